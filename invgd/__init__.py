@@ -1,0 +1,72 @@
+"""Linear inverse problems with nothing to tune.
+
+Recipes (`denoise`, `deblur`, `deblur_blind`) take an image and choose the rest. They are built
+from the same parts that you have: operators, a `Regularizer`, a `Problem` and `solve`.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Cauchy",
+    "Charbonnier",
+    "ConvergenceWarning",
+    "Huber",
+    "Lp",
+    "Problem",
+    "Quadratic",
+    "Regularizer",
+    "Result",
+    "Tukey",
+    "deblur",
+    "deblur_blind",
+    "denoise",
+    "diffuse",
+    "estimate_noise",
+    "psf",
+    "solve",
+]
+
+if TYPE_CHECKING:
+    from invgd._checks import ConvergenceWarning
+    from invgd.imaging import deblur, deblur_blind, denoise, estimate_noise
+    from invgd.objective import (
+        Cauchy,
+        Charbonnier,
+        Huber,
+        Lp,
+        Problem,
+        Quadratic,
+        Regularizer,
+        Tukey,
+    )
+    from invgd.operators import psf
+    from invgd.solvers import Result, diffuse, solve
+
+# Names load on first use: PyLops and Numba take a second to import, and `--help` needs neither.
+_HOMES = {
+    "_checks": ["ConvergenceWarning"],
+    "imaging": ["deblur", "deblur_blind", "denoise", "estimate_noise"],
+    "objective": [
+        *("Cauchy", "Charbonnier", "Huber", "Lp", "Quadratic", "Tukey"),
+        *("Problem", "Regularizer"),
+    ],
+    "operators": ["psf"],
+    "solvers": ["Result", "diffuse", "solve"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("io", "operators", "solvers"):
+        return import_module(f"invgd.{name}")
+    for home, names in _HOMES.items():
+        if name in names:
+            globals()[name] = getattr(import_module(f"invgd.{home}"), name)
+            return globals()[name]
+    raise AttributeError(f"module 'invgd' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "io", "operators", "solvers"]

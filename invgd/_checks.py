@@ -1,0 +1,114 @@
+"""Argument checks and warnings. Each error names the argument, what came and what is expected."""
+
+import math
+import numbers
+import sys
+import warnings
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """A solver stopped before it met its tolerance."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the first caller outside this package, however deep the call has gone."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == "invgd":
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
+
+
+def working_dtype(dtype: DTypeLike) -> np.dtype:
+    """Double precision stays double; everything else is computed in single."""
+    dtype = np.dtype(dtype)
+    if dtype.kind == "c":
+        return np.dtype(np.complex128 if dtype.itemsize > 8 else np.complex64)
+    return np.dtype(np.float64 if dtype.kind == "f" and dtype.itemsize > 4 else np.float32)
+
+
+def numeric_array(name: str, value: Any, *, allow_complex: bool = False) -> NDArray:
+    """`value` as a non-empty array of numbers with at least one axis."""
+    array = np.asarray(value)
+    if array.dtype.kind not in ("biufc" if allow_complex else "biuf"):
+        kind = "numbers" if allow_complex else "real numbers"
+        came = f"dtype {array.dtype}" if array.ndim else type(value).__name__
+        raise TypeError(f"{name} must be an array of {kind}, got {came}")
+    if array.ndim == 0:
+        raise ValueError(f"{name} must be an array with at least one axis, got the scalar {value}")
+    if array.size == 0:
+        raise ValueError(f"{name} is empty (shape {array.shape}); expected at least one value")
+    return array
+
+
+def require_finite(name: str, array: NDArray, hint: str = "") -> None:
+    """Refuse NaN and infinity, saying how many there are and where the first one is."""
+    if array.dtype.kind in "fc" and not (finite := np.isfinite(array)).all():
+        first = tuple(int(i) for i in np.unravel_index(np.argmin(finite), array.shape))
+        kind = "NaN" if np.isnan(array[first]) else "infinity"
+        raise ValueError(
+            f"{name} must be finite, but holds {kind} at index {first} "
+            f"({finite.size - np.count_nonzero(finite)} such values in all){hint}"
+        )
+
+
+def finite_array(name: str, value: Any, *, allow_complex: bool = False) -> NDArray:
+    array = numeric_array(name, value, allow_complex=allow_complex)
+    require_finite(name, array)
+    return array
+
+
+def real(name: str, value: Any) -> float:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be finite, got {value}")
+    return float(value)
+
+
+def non_negative(name: str, value: Any) -> float:
+    if (number := real(name, value)) < 0:
+        raise ValueError(f"{name} must not be negative, got {value}")
+    return number
+
+
+def positive(name: str, value: Any) -> float:
+    if (number := real(name, value)) <= 0:
+        raise ValueError(f"{name} must be positive, got {value}")
+    return number
+
+
+def integer(name: str, value: Any, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {value}")
+    return int(value)
+
+
+def shape(name: str, value: Any) -> tuple[int, ...]:
+    sides = tuple(value) if np.iterable(value) else (value,)
+    if not sides:
+        raise ValueError(f"{name} must have at least one axis, got ()")
+    return tuple(integer(f"each side of {name}", side) for side in sides)
+
+
+def axis(name: str, value: Any, ndim: int) -> int:
+    """An axis number, counted from the front."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if not -ndim <= int(value) < ndim:
+        raise ValueError(f"{name} is {value}, out of range for an array with {ndim} axes")
+    return int(value) % ndim
+
+
+def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+    return value

@@ -1,0 +1,1 @@
+from invgd.operators import psf
