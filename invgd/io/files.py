@@ -1,0 +1,150 @@
+"""Reading and writing an image in any format."""
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+from invgd import _checks as check
+from invgd.io import formats, orientation
+from invgd.io.atomic import atomic_writer
+from invgd.io.formats import Format, UnsupportedError
+from invgd.io.image import Image, guess_axes, shape_text
+from invgd.io.limits import MAX_PIXELS, Limit, TooLargeError
+
+PathLike = str | os.PathLike[str]
+
+
+def read(path: PathLike, *, max_pixels: int = MAX_PIXELS) -> Image:
+    """Read a PNG, JPEG, TIFF, BMP, WebP, `.npy` or `.mat` file.
+
+    `"data.mat:name"` picks a variable. A file that claims more than `max_pixels` values is refused
+    from its header. Raises `OSError` if the file cannot be opened, and `ValueError` if it is
+    empty, damaged or not an image.
+    """
+    return read_within(path, Limit(check.integer("max_pixels", max_pixels)))
+
+
+def write(
+    path: PathLike,
+    pixels: ArrayLike | Image,
+    *,
+    like: Image | None = None,
+    dtype: DTypeLike | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write `pixels` in the format that the extension names: a whole file, or none.
+
+    With `like`, the file gets that image's type, alpha and metadata; `dtype` chooses another type.
+    Values are rounded and clipped to the type, never rescaled. An existing file raises
+    `FileExistsError`, unless `overwrite` is true.
+    """
+    path, values = Path(path), check.numeric_array("pixels", pixels)
+    if like is None:
+        like = pixels if isinstance(pixels, Image) else Image(values, guess_axes(values.shape))
+    if values.shape != like.pixels.shape:
+        raise ValueError(f"pixels has shape {values.shape}, but like has {like.pixels.shape}")
+    dtype = like.pixels.dtype if dtype is None else np.dtype(dtype)
+    format_ = output_format(path, like, dtype)
+    image = replace(like, pixels=quantise(values, dtype))
+    if format_.name == image._metadata.format:
+        image = orientation.as_stored(image)
+    else:
+        image = _convert(image, format_)
+    with atomic_writer(path, overwrite=overwrite) as stream:
+        format_.codec.write(stream, image)
+
+
+def read_within(source: PathLike, limit: Limit) -> Image:
+    path, variable = split_variable(source)
+    with naming(source):
+        format_ = formats.by_content(path)
+        if format_ is None:
+            raise ValueError(f"not an image in a known format ({formats.NAMES})")
+        with _decoding(format_):
+            arguments = (variable,) if format_ is formats.MAT else ()
+            image = format_.codec.read(path, limit, *arguments)
+        pixels = image.pixels
+        if pixels.dtype.kind not in "biuf":
+            raise ValueError(f"it holds {pixels.dtype} values; expected real numbers")
+        if pixels.ndim == 0 or pixels.size == 0:
+            raise ValueError(f"it holds no image (shape {shape_text(pixels.shape) or '()'})")
+    pixels = pixels.astype(pixels.dtype.newbyteorder("="), copy=False)
+    metadata = replace(image._metadata, format=format_.name)
+    return orientation.upright(replace(image, pixels=pixels, _metadata=metadata))
+
+
+def split_variable(source: PathLike) -> tuple[Path, str | None]:
+    """`data.mat:name` as a file and a variable in it."""
+    match = re.fullmatch(r"(.+\.mat):(\w+)", os.fspath(source), re.IGNORECASE)
+    return (Path(match[1]), match[2]) if match else (Path(source), None)
+
+
+def output_format(path: Path, image: Image, dtype: np.dtype) -> Format:
+    """The format that `path` names, if it can hold `image` as `dtype`."""
+    with naming(path):
+        format_ = formats.by_extension(path)
+        if format_ is None:
+            raise ValueError(f"the extension must name a format ({formats.NAMES})")
+        if format_.picture and (objection := format_.picture.objection(image, dtype)):
+            raise ValueError(f"{format_.name} cannot hold {objection}; write a .tif or .npy file")
+    return format_
+
+
+def quantise(values: NDArray, dtype: np.dtype) -> NDArray:
+    """The nearest values of that type: out of range they stop at its ends, never wrap round."""
+    if dtype.kind not in "biuf":
+        raise TypeError(f"dtype must be a type of real numbers, got {dtype}")
+    if np.can_cast(values.dtype, dtype):
+        return values.astype(dtype, copy=False)
+    if dtype.kind == "f":
+        largest = float(np.finfo(dtype).max)
+        values = values if values.dtype.kind == "f" else values.astype(np.float64)
+        return np.where(np.isinf(values), values, values.clip(-largest, largest)).astype(dtype)
+    check.require_finite("pixels", values, f", which {dtype} cannot store")
+    if dtype.kind == "b":
+        return values >= 0.5
+    low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
+    if values.dtype.kind != "f":
+        own = np.iinfo(values.dtype)
+        return values.clip(max(low, own.min), min(high, own.max)).astype(dtype)
+    rounded = np.rint(values, dtype=np.result_type(values, dtype, np.float32))
+    # The largest 64-bit integer rounds up as a float, to a value that would wrap.
+    top = high if float(high) == high else np.nextafter(float(high), 0)
+    return rounded.clip(low, top, out=rounded).astype(dtype)
+
+
+@contextmanager
+def naming(source: PathLike) -> Iterator[None]:
+    """Start the message of any `ValueError` with the file that it is about."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{os.fspath(source)}: {error}") from error
+
+
+@contextmanager
+def _decoding(format_: Format) -> Iterator[None]:
+    """Decoders meet a damaged file with every kind of exception; callers get one."""
+    try:
+        yield
+    except (UnsupportedError, TooLargeError, MemoryError):
+        raise
+    except Exception as error:
+        detail = " ".join(str(error).split()) or type(error).__name__
+        raise ValueError(f"the {format_.name} file is truncated or damaged ({detail})") from error
+
+
+def _convert(image: Image, format_: Format) -> Image:
+    """Keep the metadata that means the same in another format, and say what has no room there."""
+    if format_.picture or format_ is formats.TIFF:
+        for field, name in (("icc", "ICC profile"), ("exif", "EXIF data")):
+            if getattr(image._metadata, field) and field not in format_.carries:
+                check.warn(f"the {name} cannot be written to {format_.name}, and is left out")
+    image = orientation.forget(image)
+    return replace(image, _metadata=replace(image._metadata, native={}))

@@ -1,0 +1,71 @@
+"""PNG. Pillow handles the metadata and libpng the pixels, since Pillow cuts 16-bit colour to 8."""
+
+from io import BytesIO
+from pathlib import Path
+from typing import BinaryIO
+
+import imagecodecs
+import numpy as np
+import PIL.Image
+from PIL.PngImagePlugin import ChunkStream, PngImageFile, PngInfo
+
+from invgd.io.formats import pillow
+from invgd.io.formats.logs import captured_log
+from invgd.io.image import Image, collapse_grey, from_samples, to_samples
+from invgd.io.limits import Limit
+
+_SIGNATURE_END, _HEADER_END = 8, 33
+_COLOUR_CHUNKS = (b"cHRM", b"cICP", b"gAMA", b"sRGB")
+_XMP_KEY = "XML:com.adobe.xmp"
+
+
+def read(path: Path, limit: Limit) -> Image:
+    with PngImageFile(path) as picture:
+        pillow.check_header(picture, limit)
+        with captured_log("imagecodecs"):  # libpng remarks on harmless things, such as interlacing.
+            samples = imagecodecs.png_decode(path.read_bytes())
+        if picture.mode == "1" and samples.ndim == 2:
+            samples = samples > 0
+        elif picture.mode == "P" and not picture.info.get("icc_profile"):
+            samples = collapse_grey(samples)
+        metadata = pillow.metadata_of(picture, text=picture.text, chunks=_colour_chunks(path))
+    return from_samples(samples, metadata)
+
+
+def write(stream: BinaryIO, image: Image) -> None:
+    options = pillow.save_options(image._metadata) | {"pnginfo": _info(image)}
+    if image.pixels.dtype == bool:
+        pillow.picture_of(image).save(stream, "PNG", **options)
+        return
+    # The metadata chunks come from a one-pixel PNG, where they follow the header.
+    PIL.Image.new("L", (1, 1)).save(buffer := BytesIO(), "PNG", **options)
+    carrier = buffer.getvalue()
+    chunks = carrier[_HEADER_END : carrier.rindex(b"IDAT") - 4]
+    encoded = bytes(imagecodecs.png_encode(np.ascontiguousarray(to_samples(image))))
+    stream.writelines([encoded[:_HEADER_END], chunks, encoded[_HEADER_END:]])
+
+
+def _colour_chunks(path: Path) -> dict[bytes, bytes]:
+    """The chunks that say what the values mean, byte for byte."""
+    found = {}
+    with path.open("rb") as stream:
+        stream.seek(_SIGNATURE_END)
+        for name, start, length in iter(ChunkStream(stream).read, None):
+            if name == b"IDAT":
+                break
+            if name in _COLOUR_CHUNKS:
+                found[name] = stream.read(length)
+            stream.seek(start + length + 4)
+    return found
+
+
+def _info(image: Image) -> PngInfo:
+    metadata, info = image._metadata, PngInfo()
+    for name, contents in metadata.native.get("chunks", {}).items():
+        info.add(name, contents)
+    for key, text in metadata.native.get("text", {}).items():
+        if key != _XMP_KEY:
+            info.add_text(key, text)
+    if metadata.xmp:
+        info.add_itxt(_XMP_KEY, metadata.xmp)
+    return info

@@ -1,0 +1,91 @@
+"""Reading and writing a point spread function."""
+
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from invgd import _checks as check
+from invgd.io import formats, psf_repair, psf_spec, psf_text
+from invgd.io.atomic import atomic_writer
+from invgd.io.files import PathLike, naming, read_within, split_variable, write
+from invgd.io.image import SPATIAL_AXES, Image, describe
+from invgd.io.limits import MAX_PSF_PIXELS, Limit
+
+
+def read_psf(source: PathLike, *, fix: bool = False, max_pixels: int = MAX_PSF_PIXELS) -> NDArray:
+    """A float64 kernel from an image, an array, a text table, or a spec such as `"disk:5"`.
+
+    The values are the file's own; `deblur` normalises them. If the kernel has a background level
+    or lies off centre, this warns, or with `fix` corrects it.
+    """
+    limit = Limit(check.integer("max_pixels", max_pixels), "--max-psf-pixels")
+    path, _ = split_variable(source)
+    if isinstance(source, str) and psf_spec.is_spec(source) and not path.is_file():
+        with naming(source):
+            return psf_spec.from_spec(source, limit)
+
+    kernel = _from_file(source, limit)
+    with naming(source):
+        check.require_finite("the PSF", kernel)
+        if not kernel.any():
+            raise ValueError("the PSF is all zeros")
+    if psf_repair.is_inverted(kernel):
+        check.warn(f"{source}: the PSF looks dark on white; it should be bright on black")
+    elif fix:
+        kernel = psf_repair.repaired(kernel)
+    elif flaws := psf_repair.flaws(kernel):
+        check.warn(
+            f"{source}: the PSF {' and '.join(flaws)}; "
+            "correct that with --fix-psf (fix=True in Python)"
+        )
+    return kernel
+
+
+def write_psf(path: Path, kernel: NDArray, *, overwrite: bool) -> None:
+    """Exact values as text or an array; as a picture, scaled to fill its range."""
+    dtype, format_ = psf_dtype(path, kernel), formats.by_extension(path)
+    if format_ is None:
+        with atomic_writer(path, overwrite=overwrite) as stream:
+            stream.write(psf_text.format_table(kernel, path))
+        return
+    if format_.picture:
+        kernel = kernel * (np.iinfo(dtype).max / kernel.max())
+    if format_ is formats.MAT and kernel.ndim == 3:
+        kernel = np.moveaxis(kernel, 0, -1)
+    write(path, Image(kernel, SPATIAL_AXES[-kernel.ndim :]), dtype=dtype, overwrite=overwrite)
+
+
+def psf_dtype(path: Path, kernel: NDArray) -> np.dtype:
+    """The type in which the format that `path` names would hold `kernel`, if it can."""
+    format_, is_text = formats.by_extension(path), path.suffix.lower() in psf_text.EXTENSIONS
+    if format_ is None and not is_text:
+        raise ValueError(f"{path}: the extension must name a format (.txt, .csv, {formats.NAMES})")
+    picture = format_.picture if format_ else None
+    if (is_text or picture) and kernel.ndim > 2:
+        raise ValueError(f"{path}: this format cannot hold a 3-D PSF; write a .tif or .npy file")
+    if picture and kernel.min() < 0:
+        raise ValueError(f"{path}: this format cannot hold negative values; write a .txt file")
+    return np.dtype(picture.dtypes[-1]) if picture else kernel.dtype
+
+
+def _from_file(source: PathLike, limit: Limit) -> NDArray:
+    path, _ = split_variable(source)
+    with naming(source):
+        if not formats.by_content(path) and not formats.by_extension(path):
+            return psf_text.read_table(path, limit)
+    image = read_within(source, limit)
+    kernel, axes = image.pixels.astype(np.float64), image.axes
+    if image._metadata.colour == "rgb":
+        if np.ptp(kernel, axis=-1).any():
+            check.warn(f"{source}: the PSF is in colour; the mean of its channels is used")
+        kernel, axes = kernel.mean(axis=-1), axes[:-1]
+    elif axes == "YXS" and not image._metadata.colour:
+        axes = "YXZ" if image._metadata.format == formats.MAT.name else "ZYX"
+    if image.alpha is not None and image.alpha.min() < image.alpha.max():
+        kernel = kernel * (image.alpha / image.alpha.max())  # As it looks on black.
+    if any(n > 1 and a not in SPATIAL_AXES for a, n in zip(axes, kernel.shape, strict=True)):
+        raise ValueError(f"{source}: expected a single PSF, got {describe(image)}")
+    order = [axes.index(letter) for letter in SPATIAL_AXES if letter in axes]
+    shape = [kernel.shape[i] for i in order]
+    return np.moveaxis(kernel, order, range(len(order))).reshape(shape)

@@ -1,0 +1,90 @@
+"""A PSF written as `name:arguments`, such as `motion:15,30`."""
+
+import difflib
+import math
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from invgd.io.limits import Limit
+
+
+@dataclass(frozen=True)
+class Family:
+    parameters: tuple[str, ...]
+    required: int
+    example: str
+    #: The kernel's size for these arguments, without making it.
+    shape: Callable[..., tuple[float, ...]]
+
+
+def _motion_shape(length: float, angle: float = 0) -> tuple[float, ...]:
+    phi = math.radians(angle)
+    return tuple(round(max(length, 0) * abs(c), 0) + 1 for c in (math.sin(phi), math.cos(phi)))
+
+
+FAMILIES = {
+    "motion": Family(("length", "angle"), 1, "15,30", _motion_shape),
+    "disk": Family(("radius",), 1, "5", lambda radius: (2 * max(radius, 0) + 1,) * 2),
+    "gaussian": Family(("size", "sigma"), 2, "15,2", lambda size, _: size),
+    "log": Family(("size", "sigma"), 2, "5,0.5", lambda size, _: size),
+    "laplacian": Family(("alpha",), 0, "0.2", lambda *_: (3, 3)),
+    "unsharp": Family(("alpha",), 0, "0.2", lambda *_: (3, 3)),
+}
+
+
+def is_spec(text: str) -> bool:
+    """Whether text that names no file was meant as a spec, mistyped or not."""
+    if text.strip().lower() in FAMILIES:
+        return True
+    return re.fullmatch(r"\s*[A-Za-z]{2,}\s*[:(=,\s][^/\\]*(?<!\.[A-Za-z]{3})", text) is not None
+
+
+def from_spec(spec: str, limit: Limit) -> NDArray:
+    name, _, rest = (part.strip() for part in spec.lower().partition(":"))
+    if name not in FAMILIES:
+        raise ValueError(_unknown(name))
+    family, words = FAMILIES[name], rest.split(",") if rest else []
+    if not family.required <= len(words) <= len(family.parameters):
+        form = ",".join(family.parameters).upper()
+        raise ValueError(f"expected {name}:{form}, as in {name}:{family.example}")
+    arguments = [_argument(*pair) for pair in zip(family.parameters, words, strict=False)]
+    limit.check(family.shape(*arguments))
+
+    from invgd.operators import psf  # Slow to import, so only for a sound spec.
+
+    try:
+        with np.errstate(all="raise", under="ignore"):
+            return getattr(psf, name)(*arguments)
+    except ArithmeticError as error:
+        raise ValueError("its numbers are too large or too small to compute with") from error
+
+
+def _unknown(name: str) -> str:
+    word = re.split(r"\W", name)[0]
+    if close := difflib.get_close_matches(word, FAMILIES, n=1):
+        return f"not a file or a PSF spec; try {close[0]}:{FAMILIES[close[0]].example}"
+    return f"not a file or a PSF spec; the specs are {', '.join(FAMILIES)}"
+
+
+def _argument(parameter: str, word: str) -> Any:
+    if parameter != "size":
+        return _number(parameter, word)
+    sides = [_number(parameter, side) for side in re.split("[x×]", word)]
+    if len(sides) > 3 or not all(side >= 1 and side.is_integer() for side in sides):
+        raise ValueError(f"size must be a whole number, or a shape such as 9x15, got {word!r}")
+    return tuple(map(int, sides * 2 if len(sides) == 1 else sides))
+
+
+def _number(parameter: str, word: str) -> float:
+    try:
+        number = float(word)
+    except ValueError:
+        number = math.nan
+    if not math.isfinite(number):
+        raise ValueError(f"{parameter} must be a finite number, got {word!r}")
+    return number
