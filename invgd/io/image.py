@@ -65,8 +65,8 @@ def shape_text(shape: tuple[int, ...]) -> str:
 
 
 def guess_axes(shape: tuple[int, ...]) -> str:
-    """Axes for a bare array: a last axis of two to four entries holds colours."""
-    samples = "S" if len(shape) > 2 and 2 <= shape[-1] <= 4 else ""
+    """Axes for a bare array: a last axis of up to four entries holds colours."""
+    samples = "S" if len(shape) > 2 and shape[-1] <= 4 else ""
     others = len(shape) - len(samples)
     return (SPATIAL_AXES[-others:] if others <= 3 else "YX".rjust(others, "Q")) + samples
 

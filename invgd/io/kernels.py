@@ -80,7 +80,7 @@ def _from_file(source: PathLike, limit: Limit) -> NDArray:
         if np.ptp(kernel, axis=-1).any():
             check.warn(f"{source}: the PSF is in colour; the mean of its channels is used")
         kernel, axes = kernel.mean(axis=-1), axes[:-1]
-    elif axes == "YXS" and not image._metadata.colour:
+    elif axes == "YXS" and kernel.shape[-1] > 1 and not image._metadata.colour:
         axes = "YXZ" if image._metadata.format == formats.MAT.name else "ZYX"
     if image.alpha is not None and image.alpha.min() < image.alpha.max():
         kernel = kernel * (image.alpha / image.alpha.max())  # As it looks on black.

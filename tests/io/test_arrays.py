@@ -11,7 +11,14 @@ from invgd import io
 
 @pytest.mark.parametrize(
     ("shape", "axes"),
-    [((9,), "X"), ((9, 3), "YX"), ((9, 8, 3), "YXS"), ((5, 9, 8), "ZYX"), ((2, 5, 9, 8), "QQYX")],
+    [
+        ((9,), "X"),
+        ((9, 3), "YX"),
+        ((9, 8, 1), "YXS"),
+        ((9, 8, 3), "YXS"),
+        ((5, 9, 8), "ZYX"),
+        ((2, 5, 9, 8), "QQYX"),
+    ],
 )
 def test_npy(tmp_path, noise, copy, shape, axes):
     pixels = noise(shape, "float32")
@@ -88,3 +95,8 @@ def test_mat_that_cannot_be_used(tmp_path):
         savemat(path, {"a": value})
         with pytest.raises(ValueError, match=cause):
             io.read(path)
+
+
+def test_booleans_in_colour_become_bytes_in_tiff(tmp_path, noise):
+    io.write(tmp_path / "out.tif", bits := noise((9, 13, 3), bool))
+    assert_array_equal(tifffile.imread(tmp_path / "out.tif"), 255 * bits)

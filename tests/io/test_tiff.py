@@ -50,6 +50,8 @@ def test_every_type_keeps_its_values(path, noise, copy, dtype, byteorder):
         ((5, 9, 13), {}, "ZYX"),
         ((5, 9, 13), {"metadata": None}, "ZYX"),
         ((5, 9, 13), {"metadata": {"axes": "TYX"}}, "TYX"),
+        ((5, 9, 13), {"truncate": True}, "ZYX"),
+        ((13,), {}, "X"),
         ((1, 9, 13), {}, "QYX"),
         ((2, 5, 9, 13), {}, "QQYX"),
     ],

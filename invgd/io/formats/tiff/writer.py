@@ -32,11 +32,13 @@ def write(stream: BinaryIO, image: Image) -> None:
     elif layout.white_is_zero and not layout.inverted:
         photometric = "miniswhite"
 
-    samples = to_samples(image)
+    samples = np.atleast_2d(to_samples(image))
     planes = layout.samples or ("contig" if colours > 1 else None)
     extras: list[int] = [EXTRASAMPLE.UNSPECIFIED] * (samples.shape[-1] - colours if planes else 0)
     if image.alpha is not None:
         extras[-1] = layout.alpha
+    if planes and samples.dtype == bool:
+        samples = samples * np.uint8(255)  # Bits are packed for one sample only.
     if planes == "separate":
         samples = np.moveaxis(samples, -1, -3)
 
@@ -65,8 +67,6 @@ def _arrange(image: Image) -> tuple[Image, Layout]:
     axes, metadata = image.axes, image._metadata
     order = sorted(range(len(axes)), key=lambda i: "YXS".find(axes[i]))
     axes, pixels = "".join(axes[i] for i in order), image.pixels.transpose(order)
-    if pixels.ndim == 1:
-        axes, pixels = "YX", pixels[None]
     if axes.endswith("YXS") and pixels.shape[-1] == 3:
         metadata = replace(metadata, colour="rgb")
     has_samples = (axes.endswith("YXS") and pixels.shape[-1] > 1) or image.alpha is not None
@@ -77,12 +77,13 @@ def _arrange(image: Image) -> tuple[Image, Layout]:
 
 def _description(image: Image, layout: Layout) -> dict[str, Any]:
     if layout.description is None:
-        is_stack = len(image.axes.removesuffix("S")) != 2
+        is_stack = len(image.axes.removesuffix("S")) > 2
         return {"metadata": {"axes": image.axes} if is_stack else None}
     if layout.is_ome:
         description = standalone_ome(layout.description, image.pixels.dtype)
     else:
-        description = layout.description.encode()
+        # tifffile's own mark for a stack with a single directory no longer holds.
+        description = layout.description.replace(', "truncated": true', "").encode()
     return {"description": description or None, "metadata": None}
 
 
