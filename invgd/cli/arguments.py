@@ -1,0 +1,263 @@
+"""The commands' flags and help."""
+
+import argparse
+from textwrap import dedent, indent
+from typing import Any, NoReturn
+
+from invgd import __version__
+from invgd.cli import values
+from invgd.cli.console import plain
+
+# Repeated from `invgd.io.limits`, which cannot be imported without NumPy.
+MAX_PIXELS = 500_000_000
+MAX_PSF_PIXELS = 30_000_000
+
+_PSF_HELP = (
+    "an image, array or text file, or one of motion:LENGTH,ANGLE  disk:RADIUS  "
+    "gaussian:SIZE,SIGMA  log:SIZE,SIGMA  laplacian:ALPHA  unsharp:ALPHA"
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, *, examples: str, **options: Any) -> None:
+        super().__init__(
+            epilog="examples:" + indent(dedent(examples), "  "),
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,  # An abbreviation would break when a flag is added.
+            **options,
+        )
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"invgd: error: {plain(message)}; see `{self.prog} --help`\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="invgd",
+        description="Denoise and deblur images, with nothing to tune.",
+        examples="""
+            invgd demo
+            invgd denoise noisy.tif -o clean.tif
+            invgd deblur shaken.jpg --psf motion:15,30 -o sharp.jpg
+            invgd deblur --help
+        """,
+    )
+    parser.add_argument("--version", action="version", version=f"invgd {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for add_command in (_denoise, _deblur, _degrade, _psf, _demo):
+        _add_output_flags(add_command(commands))
+    return parser
+
+
+def _command(commands: Any, name: str, usage: str, summary: str, examples: str) -> _Parser:
+    return commands.add_parser(
+        name,
+        usage=f"invgd {name} {usage} [options]",
+        help=summary,
+        description=f"{summary[0].upper()}{summary[1:]}.",
+        examples=examples,
+    )
+
+
+def _denoise(commands: Any) -> _Parser:
+    examples = """
+        invgd denoise noisy.png -o clean.png
+        invgd denoise noisy.png -o clean.png --sigma 20 --report report.png
+        invgd denoise scans/*.tif -o clean/ --json
+    """
+    parser = _command(commands, "denoise", "IN... -o OUT", "remove noise", examples)
+    _add_files(parser)
+    _add_recipe_flags(parser, ("auto", "diffusion", "hybrid", "nonlocal"))
+    parser.set_defaults(psf=None, blind=None, save_psf=None)
+    return parser
+
+
+def _deblur(commands: Any) -> _Parser:
+    examples = """
+        invgd deblur shaken.jpg --psf motion:15,30 -o sharp.jpg
+        invgd deblur stack.tif --psf bead.tif --fix-psf -o sharp.tif
+        invgd deblur shaken.jpg --blind 25 --save-psf shake.txt -o sharp.jpg
+    """
+    usage = "IN... (--psf PSF | --blind SIZE) -o OUT"
+    parser = _command(commands, "deblur", usage, "remove blur, known or not", examples)
+    _add_files(parser)
+    blur = parser.add_argument_group("the blur")
+    source = blur.add_mutually_exclusive_group(required=True)
+    source.add_argument("--psf", help=_PSF_HELP)
+    source.add_argument(
+        "--blind",
+        type=values.count,
+        metavar="SIZE",
+        help="estimate a PSF of SIZE by SIZE pixels; choose a few more than the blur is long",
+    )
+    _add_psf_flags(blur)
+    blur.add_argument("--save-psf", metavar="FILE", help="write the PSF that was used")
+    blur.add_argument(
+        "--boundary",
+        choices=("unknown", "periodic", "reflect", "zero"),
+        default="unknown",
+        help="what lies beyond the edges (default: unknown, as in any photograph)",
+    )
+    blur.add_argument(
+        "--saturation",
+        type=values.word_or(values.number, "auto", "none"),
+        default="auto",
+        metavar="LEVEL",
+        help="the level at which pixels are clipped, or none (default: auto)",
+    )
+    _add_recipe_flags(parser, ("auto", "descent", "split", "nonlocal"))
+    return parser
+
+
+def _degrade(commands: Any) -> _Parser:
+    examples = """
+        invgd degrade photo.png --sigma 20 -o noisy.png
+        invgd degrade photo.png --psf disk:5 --sigma 2 --seed 7 --float -o blurred.tif
+    """
+    summary = "make test data by adding blur and seeded noise"
+    parser = _command(commands, "degrade", "IN... -o OUT", summary, examples)
+    _add_files(parser)
+    damage = parser.add_argument_group("the damage")
+    damage.add_argument(
+        "--sigma",
+        type=values.non_negative,
+        default=0.0,
+        help="standard deviation of Gaussian noise, in the file's units (default: 0)",
+    )
+    damage.add_argument("--seed", type=values.seed, default=0, help="of the noise (default: 0)")
+    damage.add_argument("--psf", help=_PSF_HELP)
+    _add_psf_flags(damage)
+    damage.add_argument(
+        "--boundary",
+        choices=("reflect", "periodic", "zero"),
+        default="reflect",
+        help="what lies beyond the edges (default: reflect)",
+    )
+    return parser
+
+
+def _psf(commands: Any) -> _Parser:
+    examples = """
+        invgd psf motion:15,30 -o motion.txt
+        invgd psf gaussian:9x15x15,2 -o volume.tif
+        invgd psf bead.tif --fix-psf -o corrected.npy
+    """
+    parser = _command(commands, "psf", "PSF -o OUT", "write a blur kernel", examples)
+    parser.add_argument("psf", metavar="PSF", help=_PSF_HELP)
+    parser.add_argument(
+        "-o",
+        "--output",
+        required=True,
+        metavar="OUT",
+        help=".txt, .csv, .npy, .mat and .tif hold exact values; .png is scaled to its range",
+    )
+    _add_psf_flags(parser)
+    return parser
+
+
+def _demo(commands: Any) -> _Parser:
+    examples = """
+        invgd demo
+        invgd demo -o figure.png --force
+    """
+    summary = "degrade a photograph, restore it and draw before and after"
+    parser = _command(commands, "demo", "[-o OUT]", summary, examples)
+    parser.add_argument(
+        "-o",
+        "--output",
+        metavar="OUT",
+        help="the figure (default: invgd-demo.png, numbered if that exists)",
+    )
+    return parser
+
+
+def _add_files(parser: _Parser) -> None:
+    files = parser.add_argument_group("files")
+    files.add_argument(
+        "inputs",
+        nargs="+",
+        metavar="IN",
+        help="PNG, JPEG, TIFF, BMP, WebP, .npy, .mat or FILE.mat:VARIABLE",
+    )
+    files.add_argument(
+        "-o", "--output", required=True, metavar="OUT", help="a file, or a folder for many inputs"
+    )
+    files.add_argument(
+        "--float",
+        action="store_true",
+        help="write floating point, neither rounded nor clipped (.tif, .npy or .mat)",
+    )
+    axes = files.add_mutually_exclusive_group()
+    axes.add_argument(
+        "--axes",
+        type=values.axes,
+        help="a letter for each axis, such as TYX: Z, Y, X are space and S is colour; "
+        "T (time) and C (channels) are taken one by one (default: from the file)",
+    )
+    axes.add_argument(
+        "--channel-axis", type=int, metavar="N", help="the axis of colours; the others are space"
+    )
+    files.add_argument(
+        "--max-pixels",
+        type=values.count,
+        default=MAX_PIXELS,
+        metavar="N",
+        help=f"refuse an image of more values than this (default: {MAX_PIXELS:,})",
+    )
+
+
+def _add_psf_flags(group: Any) -> None:
+    group.add_argument(
+        "--fix-psf", action="store_true", help="remove a measured PSF's background, and centre it"
+    )
+    group.add_argument(
+        "--max-psf-pixels",
+        type=values.count,
+        default=MAX_PSF_PIXELS,
+        metavar="N",
+        help=f"refuse a PSF of more values than this (default: {MAX_PSF_PIXELS:,})",
+    )
+
+
+def _add_recipe_flags(parser: _Parser, methods: tuple[str, ...]) -> None:
+    recipe = parser.add_argument_group("restoration")
+    recipe.add_argument(
+        "--sigma",
+        type=values.non_negative,
+        help="standard deviation of the noise, in the file's units (default: estimated)",
+    )
+    recipe.add_argument(
+        "--beta",
+        type=values.word_or(values.non_negative, "auto", "discrepancy"),
+        default="auto",
+        help="a number (larger smooths more), auto or discrepancy (default: auto)",
+    )
+    recipe.add_argument("--method", choices=methods, default="auto", help="(default: auto)")
+    recipe.add_argument("--sharpen", action="store_true", help="finish by sharpening the edges")
+    recipe.add_argument(
+        "--mask",
+        metavar="FILE",
+        help="an image that is zero at the pixels to fill in; or nan, to fill in NaN and infinity",
+    )
+    recipe.add_argument(
+        "--spacing",
+        type=values.spacing,
+        metavar="Z,Y,X",
+        help="voxel size; only the ratios matter (default: from the file)",
+    )
+    recipe.add_argument(
+        "--workers", type=values.count, metavar="N", help="threads to use (default: every core)"
+    )
+    review = parser.add_argument_group(
+        "seeing what was done", "In these file names, {name} stands for the input's name."
+    )
+    review.add_argument(
+        "--report", metavar="FILE", help="draw before, after, what was removed and the convergence"
+    )
+    review.add_argument("--reference", metavar="FILE", help="the true image, for PSNR and SSIM")
+
+
+def _add_output_flags(parser: _Parser) -> None:
+    parser.add_argument("-f", "--force", action="store_true", help="replace existing files")
+    parser.add_argument("-q", "--quiet", action="store_true", help="print only errors")
+    parser.add_argument("--json", action="store_true", help="print a line of JSON for each file")

@@ -1,0 +1,105 @@
+"""Many inputs: where each one's outputs go, and carrying on after a bad one."""
+
+import os
+from argparse import Namespace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+from invgd import io
+from invgd.cli.console import Console
+from invgd.cli.frames import label_axes
+from invgd.io import formats
+from invgd.io.atomic import require_writable
+from invgd.io.files import naming, output_format, split_variable
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Job:
+    source: str
+    output: Path
+
+    def path(self, template: str) -> Path:
+        """A companion file, with `{name}` filled in."""
+        return Path(template.replace("{name}", split_variable(self.source)[0].stem))
+
+
+def plan(
+    args: Namespace, *, reads: Iterable[str | None], writes: Iterable[str | None]
+) -> list[Job]:
+    """A job for each input. `reads` and `writes` are the companion files that flags name."""
+    output, folder = Path(args.output), _is_folder(args)
+    jobs = [
+        Job(source, output / split_variable(source)[0].name if folder else output)
+        for source in dict.fromkeys(args.inputs)
+    ]
+    _require_no_clash(jobs, list(filter(None, reads)), list(filter(None, writes)))
+    if folder:
+        output.mkdir(parents=True, exist_ok=True)
+    return jobs
+
+
+def run_all(jobs: list[Job], process: Callable[[Job], None], console: Console) -> None:
+    for job in counted(jobs, "file", console):
+        try:
+            process(job)
+        except BrokenPipeError:
+            raise
+        except Exception as error:
+            console.failure(error, job.source)
+    if console.failures and len(jobs) > 1:
+        console.note(f"{console.failures} of {len(jobs)} files failed")
+
+
+def counted(items: list[T], unit: str, console: Console) -> Iterable[T]:
+    """The items, under a progress bar if there are several and someone is watching."""
+    if len(items) == 1 or not console.shows_progress:
+        return items
+    from tqdm import tqdm
+
+    return tqdm(items, unit=unit, leave=False)
+
+
+def open_input(job: Job, args: Namespace) -> tuple[io.Image, np.dtype]:
+    """The input and the output's type, once it is certain that the output can be written."""
+    image = io.read(job.source, max_pixels=args.max_pixels)
+    with naming(job.source):
+        image = label_axes(image, args.axes, args.channel_axis)
+    dtype = image.pixels.dtype
+    if args.float:
+        dtype = np.result_type(dtype, np.float32)
+    output_format(job.output, image, dtype)
+    require_writable(job.output, overwrite=args.force)
+    return image, dtype
+
+
+def _is_folder(args: Namespace) -> bool:
+    output = Path(args.output)
+    if output.is_dir() or args.output.endswith(("/", os.sep)):
+        return True
+    if len(args.inputs) > 1 and (output.exists() or formats.by_extension(output)):
+        raise ValueError(f"{output}: with {len(args.inputs)} inputs, the output must be a folder")
+    return len(args.inputs) > 1
+
+
+def _require_no_clash(jobs: list[Job], reads: list[str], writes: list[str]) -> None:
+    """Not even --force lets one file of a run replace another, but for an input's own result."""
+    real = os.path.realpath
+    inputs = {real(split_variable(job.source)[0]) for job in jobs}
+    companions = {real(split_variable(job.path(name))[0]) for job in jobs for name in reads}
+    written: set[str] = set()
+    for job in jobs:
+        for path in [job.output, *map(job.path, writes)]:
+            is_main = path is job.output
+            in_place = is_main and real(path) == real(split_variable(job.source)[0])
+            if real(path) in written:
+                cure = "give them different folders" if is_main else "rename one, or use {name}"
+                raise ValueError(f"{path}: two outputs would have this name; {cure}")
+            if real(path) in companions or (real(path) in inputs and not in_place):
+                raise ValueError(f"{path}: this command reads that file, so it cannot write it")
+            written.add(real(path))

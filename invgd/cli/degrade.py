@@ -1,0 +1,58 @@
+"""`invgd degrade`: test data whose truth is known."""
+
+from argparse import Namespace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from invgd import _checks as check
+from invgd import io
+from invgd.cli import batch, quality
+from invgd.cli.batch import Job
+from invgd.cli.console import Console
+from invgd.cli.frames import Frames
+from invgd.cli.kernel import load_psf
+from invgd.io.files import quantise
+from invgd.io.image import describe
+
+
+def run(args: Namespace, console: Console) -> None:
+    if args.psf is None and not args.sigma:
+        raise ValueError("there is nothing to do; give --sigma, --psf or both")
+    psf = load_psf(args)
+    jobs = batch.plan(args, reads=[args.psf], writes=[])
+    batch.run_all(jobs, lambda job: _process(job, args, psf, console), console)
+
+
+def degrade(
+    image: io.Image, psf: NDArray | None, sigma: float, seed: int, boundary: str = "reflect"
+) -> NDArray:
+    """The pixels in float64: blurred, then with Gaussian noise."""
+    check.require_finite("the image", image.pixels)
+    pixels, frames = image.pixels.astype(np.float64), Frames(image)
+    if psf is not None:
+        from invgd.operators import Blur
+
+        kernel = frames.fit_psf(_normalised(psf))
+        planes = frames.split(pixels)
+        if frames.channel_axis is not None:
+            planes = [plane for frame in planes for plane in np.moveaxis(frame, -1, 0)]
+        blur = Blur(planes[0].shape, kernel, boundary=boundary)
+        for plane in planes:
+            plane[...] = blur.matvec(plane.ravel()).reshape(plane.shape)
+    return pixels + np.random.default_rng(seed).normal(0, sigma, pixels.shape)
+
+
+def _normalised(psf: NDArray) -> NDArray:
+    """As `deblur` takes it: summing to one, unless it sums to zero."""
+    return psf / psf.sum() if abs(psf.sum()) > 1e-6 * np.abs(psf).sum() else psf
+
+
+def _process(job: Job, args: Namespace, psf: NDArray | None, console: Console) -> None:
+    image, dtype = batch.open_input(job, args)
+    pixels = quantise(degrade(image, psf, args.sigma, args.seed, args.boundary), dtype)
+    io.write(job.output, pixels, like=image, dtype=dtype, overwrite=args.force)
+    psnr = quality.psnr(pixels, image.pixels, quality.peak_of(image.pixels))
+    record = {"input": job.source, "output": str(job.output), "psf": args.psf}
+    record |= {"sigma": args.sigma, "seed": args.seed, "psnr": psnr}
+    console.result(f"{job.source} → {job.output}: {describe(image)}, PSNR {psnr:.2f} dB", record)

@@ -1,0 +1,24 @@
+"""`invgd psf`, and the PSF of the other commands."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from numpy.typing import NDArray
+
+from invgd import io
+from invgd.cli.console import Console
+from invgd.io.image import shape_text
+from invgd.io.kernels import write_psf
+
+
+def run(args: Namespace, console: Console) -> None:
+    kernel = io.read_psf(args.psf, fix=args.fix_psf, max_pixels=args.max_psf_pixels)
+    write_psf(Path(args.output), kernel, overwrite=args.force)
+    record = {"input": args.psf, "output": args.output, "shape": kernel.shape}
+    console.result(f"{args.psf} → {args.output}: {shape_text(kernel.shape)}", record)
+
+
+def load_psf(args: Namespace) -> NDArray | None:
+    if args.psf is None:
+        return None
+    return io.read_psf(args.psf, fix=args.fix_psf, max_pixels=args.max_psf_pixels)

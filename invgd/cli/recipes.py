@@ -1,0 +1,87 @@
+"""From flags to calls of a recipe, frame by frame."""
+
+import time
+from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+import invgd
+from invgd.cli.batch import counted
+from invgd.cli.console import Console
+from invgd.cli.frames import Frames, precise
+from invgd.io.files import quantise
+
+if TYPE_CHECKING:
+    from invgd import Result
+
+
+@dataclass(frozen=True)
+class Restoration:
+    """The restored pixels in the output's type, and how they came about."""
+
+    pixels: NDArray
+    #: σ, β and the steps of each frame.
+    frames: list[dict[str, Any]]
+    seconds: float
+    #: One frame's whole result, for the report. Keeping them all would double the memory.
+    example: "Result"
+    example_index: int
+
+
+def choose_recipe(args: Namespace, frames: Frames, psf: NDArray | None) -> Callable[..., "Result"]:
+    options = {name: getattr(args, name) for name in ("sigma", "beta", "method", "sharpen")}
+    options |= {"workers": args.workers, "channel_axis": frames.channel_axis}
+    if args.command == "deblur":
+        options["saturation"] = None if args.saturation == "none" else args.saturation
+    if args.blind:
+        if len(frames.space) != 2:
+            raise ValueError("--blind needs a 2-D image; for a series of pictures, add --axes TYX")
+        return partial(invgd.deblur_blind, psf_size=args.blind, **options)
+
+    options["spacing"] = _spacing(args, frames)
+    if psf is None:
+        return partial(invgd.denoise, **options)
+    return partial(invgd.deblur, psf=frames.fit_psf(psf), boundary=args.boundary, **options)
+
+
+def restore_frames(
+    recipe: Callable[..., "Result"],
+    pixels: NDArray,
+    mask: NDArray | None,
+    frames: Frames,
+    dtype: np.dtype,
+    console: Console,
+) -> Restoration:
+    restored = np.empty(pixels.shape, dtype)
+    sources, targets, labels = frames.split(pixels), frames.split(restored), frames.labels()
+    masks = [None] * len(sources) if mask is None else frames.split(mask)
+    records, middle, start = [], len(sources) // 2, time.perf_counter()
+    for index in counted(list(range(len(sources))), "frame", console):
+        result = recipe(precise(sources[index]), mask=masks[index], progress=console.shows_progress)
+        targets[index][...] = quantise(result.x, dtype)
+        records.append({"frame": labels[index], **_record(result)})
+        if index == middle:
+            example = result
+    return Restoration(restored, records, time.perf_counter() - start, example, middle)
+
+
+def _spacing(args: Namespace, frames: Frames) -> tuple[float, ...] | None:
+    spacing, ndim = args.spacing or frames.spacing, len(frames.space)
+    if spacing and len(spacing) != ndim:
+        raise ValueError(f"--spacing needs {ndim} sizes ({','.join(frames.space)}) for this image")
+    # A spacing also tells the recipe that a thin volume is not a colour picture.
+    return spacing or ((1.0,) * 3 if ndim == 3 else None)
+
+
+def _record(result: "Result") -> dict[str, Any]:
+    return {
+        "sigma": None if result.sigma is None else float(result.sigma),
+        "beta": None if result.beta is None else float(result.beta),
+        "iterations": int(result.iterations),
+        "converged": bool(result.converged),
+    }

@@ -1,0 +1,168 @@
+"""`invgd denoise` and `invgd deblur`."""
+
+from argparse import Namespace
+from statistics import fmean, median
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from invgd import _checks as check
+from invgd import io
+from invgd.cli import batch, quality
+from invgd.cli.batch import Job
+from invgd.cli.console import Console
+from invgd.cli.figures import require_figure_path, save_figure
+from invgd.cli.frames import Frames
+from invgd.cli.kernel import load_psf
+from invgd.cli.recipes import Restoration, choose_recipe, restore_frames
+from invgd.io.atomic import require_writable
+from invgd.io.files import naming
+from invgd.io.image import describe, shape_text
+from invgd.io.kernels import psf_dtype, write_psf
+from invgd.io.limits import Limit
+
+
+def run(args: Namespace, console: Console) -> None:
+    if args.blind:
+        _check_blind_flags(args)
+    psf = load_psf(args)
+    jobs = batch.plan(
+        args, reads=[args.psf, args.mask, args.reference], writes=[args.report, args.save_psf]
+    )
+    batch.run_all(jobs, lambda job: _process(job, args, psf, console), console)
+
+
+def restore_file(
+    job: Job,
+    image: io.Image,
+    dtype: np.dtype,
+    psf: NDArray | None,
+    args: Namespace,
+    console: Console,
+) -> Restoration:
+    """Restore one image, and write it."""
+    frames = Frames(image)
+    mask = _mask(job, image, frames, args)
+    recipe = choose_recipe(args, frames, psf)
+    restoration = restore_frames(recipe, image.pixels, mask, frames, dtype, console)
+    io.write(job.output, restoration.pixels, like=image, dtype=dtype, overwrite=args.force)
+    return restoration
+
+
+def _process(job: Job, args: Namespace, psf: NDArray | None, console: Console) -> None:
+    image, dtype = batch.open_input(job, args)
+    frames = Frames(image)
+    reference = _reference(job, image, args)
+    _check_companions(job, frames, psf, args)
+
+    restoration = restore_file(job, image, dtype, psf, args, console)
+
+    record = _record(job, image, restoration)
+    if reference is not None:
+        record |= _scores(frames, reference, image.pixels, restoration.pixels)
+    kernel = restoration.example.psf if args.blind else psf
+    if args.save_psf and kernel is not None:
+        write_psf(job.path(args.save_psf), kernel, overwrite=args.force)
+    if args.report:
+        from invgd.cli.report import draw_report
+
+        figure = draw_report(image, restoration, kernel, [job.source, _figures(record)])
+        save_figure(figure, job.path(args.report), overwrite=args.force)
+    console.result(f"{job.source} → {job.output}: {describe(image)}, {_figures(record)}", record)
+
+
+def _check_blind_flags(args: Namespace) -> None:
+    unused = {
+        "--boundary": args.boundary != "unknown",
+        "--spacing": args.spacing,
+        "--fix-psf": args.fix_psf,
+    }
+    for flag, given in unused.items():
+        if given:
+            raise ValueError(f"{flag} does not go with --blind")
+    with naming("--blind"):
+        Limit(args.max_psf_pixels, "--max-psf-pixels").check((args.blind, args.blind))
+
+
+def _check_companions(job: Job, frames: Frames, psf: NDArray | None, args: Namespace) -> None:
+    """Find out before the solve whether the report and the PSF can be written."""
+    if args.report:
+        require_figure_path(job.path(args.report), overwrite=args.force)
+    if args.save_psf:
+        if args.blind and len(frames.labels()) > 1:
+            raise ValueError("--save-psf needs a single picture: each frame has a PSF of its own")
+        psf_dtype(job.path(args.save_psf), np.ones((1, 1)) if psf is None else psf)
+        require_writable(job.path(args.save_psf), overwrite=args.force)
+
+
+def _mask(job: Job, image: io.Image, frames: Frames, args: Namespace) -> NDArray | None:
+    if args.mask is None:
+        check.require_finite("the image", image.pixels, "; --mask nan fills them in")
+        return None
+    if args.mask.lower() == "nan":
+        return np.isfinite(image.pixels)
+    mask = io.read(job.path(args.mask), max_pixels=args.max_pixels)
+    valid = np.nan_to_num(mask.pixels) != 0
+    if mask._metadata.colour == "rgb":
+        valid = valid.any(axis=-1)
+    return frames.broadcast(valid if mask.alpha is None else valid & (mask.alpha > 0))
+
+
+def _reference(job: Job, image: io.Image, args: Namespace) -> NDArray | None:
+    if args.reference is None:
+        return None
+    truth = io.read(job.path(args.reference), max_pixels=args.max_pixels).pixels
+    check.require_finite("the reference", truth)
+    pixels = image.pixels
+    differs_in_units = (
+        truth.dtype != pixels.dtype and "f" not in truth.dtype.kind + pixels.dtype.kind
+    )
+    if truth.shape != pixels.shape or differs_in_units:
+        raise ValueError(
+            f"the reference is {shape_text(truth.shape)} {truth.dtype}, "
+            f"but the image is {shape_text(pixels.shape)} {pixels.dtype}"
+        )
+    return truth
+
+
+def _scores(frames: Frames, truth: NDArray, before: NDArray, after: NDArray) -> dict[str, float]:
+    peak = quality.peak_of(truth)
+    scores = {"peak": peak}
+    for when, pixels in (("before", np.nan_to_num(before, posinf=0, neginf=0)), ("after", after)):
+        pairs = zip(frames.split(pixels), frames.split(truth), strict=True)
+        scores[f"psnr_{when}"] = quality.psnr(pixels, truth, peak)
+        scores[f"ssim_{when}"] = fmean(quality.ssim(*p, peak, frames.channel_axis) for p in pairs)
+    return scores
+
+
+def _record(job: Job, image: io.Image, restoration: Restoration) -> dict[str, Any]:
+    def typical(name: str) -> float | None:
+        known = [frame[name] for frame in restoration.frames if frame[name] is not None]
+        return median(known) if known else None
+
+    return {
+        "input": job.source,
+        "output": str(job.output),
+        "shape": image.pixels.shape,
+        "axes": image.axes,
+        "dtype": restoration.pixels.dtype.name,
+        "sigma": typical("sigma"),
+        "beta": typical("beta"),
+        "iterations": sum(frame["iterations"] for frame in restoration.frames),
+        "converged": all(frame["converged"] for frame in restoration.frames),
+        "seconds": restoration.seconds,
+        "frames": restoration.frames,
+    }
+
+
+def _figures(record: dict[str, Any]) -> str:
+    parts = [f"{len(record['frames'])} frames"] if len(record["frames"]) > 1 else []
+    for symbol, name in (("σ", "sigma"), ("β", "beta")):
+        if record[name] is not None:
+            parts.append(f"{symbol} {float(f'{record[name]:.3g}'):g}")
+    parts += [f"{record['iterations']} steps", f"{record['seconds']:.2f} s"]
+    if "peak" in record:
+        parts.append("PSNR {psnr_before:.2f} → {psnr_after:.2f} dB".format_map(record))
+        parts.append("SSIM {ssim_before:.3f} → {ssim_after:.3f}".format_map(record))
+    return ", ".join(parts)

@@ -1,0 +1,60 @@
+"""The types of the flags' values."""
+
+import math
+import re
+from argparse import ArgumentTypeError
+from collections.abc import Callable
+
+
+def number(text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise ArgumentTypeError(f"expected a number, got {text!r}")
+    return value
+
+
+def non_negative(text: str) -> float:
+    if (value := number(text)) < 0:
+        raise ArgumentTypeError(f"must not be negative, got {text}")
+    return value
+
+
+def count(text: str) -> int:
+    """A positive whole number, which may be written as `2e9`."""
+    if (value := number(text)) < 1 or not value.is_integer():
+        raise ArgumentTypeError(f"expected a whole number of at least 1, got {text!r}")
+    return int(value)
+
+
+def seed(text: str) -> int:
+    if not text.isdecimal():
+        raise ArgumentTypeError(f"expected a whole number of at least 0, got {text!r}")
+    return int(text)
+
+
+def word_or(kind: Callable[[str], float], *words: str) -> Callable[[str], float | str]:
+    def parse(text: str) -> float | str:
+        try:
+            return text if text in words else kind(text)
+        except ArgumentTypeError as error:
+            raise ArgumentTypeError(f"{error} (or use {' or '.join(words)})") from None
+
+    return parse
+
+
+def spacing(text: str) -> tuple[float, ...]:
+    sizes = tuple(map(number, text.split(",")))
+    if min(sizes) <= 0:
+        raise ArgumentTypeError(f"every size must be positive, got {text}")
+    return sizes
+
+
+def axes(text: str) -> str:
+    letters = text.upper()
+    is_unique = len(set(letters)) == len(letters)
+    if not (re.fullmatch("[TZYXCS]+", letters) and is_unique and set(letters) & set("ZYX")):
+        raise ArgumentTypeError(f"expected distinct letters of TZYXCS, such as TYX, got {text!r}")
+    return letters
