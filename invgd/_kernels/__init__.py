@@ -1,0 +1,1 @@
+"""Compiled loops and FFTs: arrays in, arrays out."""

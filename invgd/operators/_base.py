@@ -1,0 +1,110 @@
+"""What our operators share, and the way in for everyone else's."""
+
+from typing import Any
+
+import numpy as np
+import pylops
+import scipy.sparse
+import scipy.sparse.linalg
+from numpy.typing import DTypeLike, NDArray
+
+from invgd import _checks as check
+from invgd._kernels.loops import Loops
+
+
+class Operator(pylops.LinearOperator):
+    """A PyLops operator written on shaped arrays. The output keeps the input's precision."""
+
+    def __init__(self, dims: tuple[int, ...], dimsd: tuple[int, ...], dtype: DTypeLike) -> None:
+        if np.dtype(dtype).char not in "fdFD":
+            raise TypeError(f"dtype must be float32, float64 or complex, got {np.dtype(dtype)}")
+        super().__init__(dtype=np.dtype(dtype), dims=dims, dimsd=dimsd, name=type(self).__name__)
+
+    def _forward(self, x: NDArray) -> NDArray:
+        raise NotImplementedError
+
+    def _backward(self, y: NDArray) -> NDArray:
+        raise NotImplementedError
+
+    def _details(self) -> list[str]:
+        return []
+
+    def _matvec(self, x: NDArray) -> NDArray:
+        return self._forward(self._floating(x).reshape(self.dims)).ravel()
+
+    def _rmatvec(self, y: NDArray) -> NDArray:
+        return self._backward(self._floating(y).reshape(self.dimsd)).ravel()
+
+    def _floating(self, x: NDArray) -> NDArray:
+        return np.asarray(x, check.working_dtype(x.dtype) if x.dtype.kind in "fc" else self.dtype)
+
+    def __repr__(self) -> str:
+        shapes = f"{sides(self.dims)} → {sides(self.dimsd)}"
+        return f"{type(self).__name__}({', '.join([shapes, *self._details(), str(self.dtype)])})"
+
+
+class Differences(Operator):
+    """A stack of k local differences, `dimsd == (k, *dims)`, that has fused kernels."""
+
+    axes: tuple[int, ...]
+
+    def _loops(self, gains: NDArray, coupled: bool) -> Loops | None:
+        """Fused passes in the precision of `gains`, the squared weight of each channel.
+
+        With `coupled`, the first axis holds the channels. `None` if no kernel fits.
+        """
+        raise NotImplementedError
+
+    def _gram(self, weights: NDArray) -> scipy.sparse.csr_array:
+        """Dᵀ diag(weights) D, for weights shaped as `dimsd`."""
+        raise NotImplementedError
+
+    def _gram_diagonal(self, weights: NDArray) -> NDArray:
+        raise NotImplementedError
+
+    def _gram_spectrum(self, frequencies: list[NDArray]) -> NDArray:
+        """The transfer function closest to DᵀD, on a mesh of angular frequencies."""
+        raise NotImplementedError
+
+
+def as_operator(name: str, operator: Any) -> pylops.LinearOperator:
+    """A PyLops operator from one, from a SciPy operator, or from a dense or sparse matrix."""
+    if isinstance(operator, pylops.LinearOperator):
+        return operator
+    if isinstance(operator, scipy.sparse.linalg.LinearOperator):
+        return pylops.aslinearoperator(operator)
+    if scipy.sparse.issparse(operator):
+        matrix = scipy.sparse.csr_array(operator)
+        check.require_finite(name, matrix.data)
+    elif isinstance(operator, np.ndarray):
+        matrix = check.finite_array(name, operator, allow_complex=True)
+    else:
+        raise TypeError(
+            f"{name} must be a PyLops or SciPy LinearOperator or a matrix, got "
+            f"{type(operator).__name__}; wrap a pair of functions in pylops.FunctionOperator"
+        )
+    if matrix.ndim != 2:
+        raise ValueError(f"{name} must be a 2-D matrix, got shape {matrix.shape}")
+    return pylops.MatrixMult(matrix, dtype=np.result_type(matrix.dtype, np.float32))
+
+
+def factors(operator: pylops.LinearOperator) -> list[pylops.LinearOperator]:
+    """The factors of a product, from left to right."""
+    if type(operator).__name__ == "_ProductLinearOperator":  # PyLops does not export the class.
+        return [factor for side in operator.args for factor in factors(side)]
+    return [operator]
+
+
+def is_ours(operator: pylops.LinearOperator) -> bool:
+    """Whether the adjoint is known to be exact and each call returns a new array."""
+    return all(type(factor).__module__.startswith("invgd.") for factor in factors(operator))
+
+
+def matrix_of(operator: pylops.LinearOperator) -> Any:
+    """The dense or sparse matrix that an operator holds, or `None`."""
+    matrix = getattr(operator, "A", None) if operator.explicit else None
+    return matrix if getattr(matrix, "shape", None) == operator.shape else None
+
+
+def sides(shape: tuple[int, ...]) -> str:
+    return "×".join(map(str, shape))

@@ -1,0 +1,232 @@
+"""Finite differences, each described once by its taps.
+
+The operator, its adjoint, its sparse matrix, its spectrum and the tables of its fused kernels all
+follow from the taps. A difference is zero wherever one of its taps would fall outside the array.
+"""
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import Self
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import DTypeLike, NDArray
+
+from invgd import _checks as check
+from invgd._kernels import gradient, stencil
+from invgd._kernels.loops import Loops
+from invgd.operators._base import Differences
+
+Offset = tuple[int, ...]
+Taps = dict[Offset, float]
+Window = tuple[slice, ...]
+
+
+class Stencil(Differences):
+    """A stack of finite differences on a grid."""
+
+    symmetric = False
+
+    def __init__(
+        self,
+        dims: int | tuple[int, ...],
+        *,
+        spacing: float | Sequence[float] = 1.0,
+        axes: int | Sequence[int] | None = None,
+        dtype: DTypeLike = np.float64,
+    ) -> None:
+        dims = check.shape("dims", dims)
+        self.axes = _checked_axes(axes, len(dims))
+        self.spacing = checked_spacing(spacing, len(self.axes))
+        self._origin = (0,) * len(dims)
+        self._taps = self._make_taps()
+        super().__init__(dims, (len(self._taps), *dims), dtype)
+
+    def _make_taps(self) -> list[Taps]:
+        raise NotImplementedError
+
+    def _offset(self, *axes: int, by: int = 1) -> Offset:
+        return tuple(by * axes.count(axis) for axis in range(len(self._origin)))
+
+    def _window(self, taps: Taps, offset: Offset) -> Window:
+        """The pixels at which all `taps` fall inside the array, moved by `offset`."""
+        return tuple(
+            slice(shift - min(reach), shift + max(side - max(reach), -min(reach)))
+            for side, shift, *reach in zip(self.dims, offset, *taps, strict=True)
+        )
+
+    def _windows(self) -> Iterator[tuple[int, Window, list[tuple[float, Window]]]]:
+        """Each difference's number and extent, and the coefficient and extent of its taps."""
+        for k, taps in enumerate(self._taps):
+            reads = [(factor, self._window(taps, offset)) for offset, factor in taps.items()]
+            yield k, self._window(taps, self._origin), reads
+
+    def _forward(self, x: NDArray) -> NDArray:
+        y = np.zeros(self.dimsd, x.dtype)
+        for k, inside, ((_, base), *others) in self._windows():
+            for factor, window in others:  # Taps sum to zero; this form keeps constants exact.
+                y[k][inside] += factor * (x[window] - x[base])
+        return y
+
+    def _backward(self, y: NDArray) -> NDArray:
+        x = np.zeros(self.dims, y.dtype)
+        for k, inside, reads in self._windows():
+            for factor, window in reads:
+                x[window] += factor * y[k][inside]
+        return x
+
+    def _gram(self, weights: NDArray) -> scipy.sparse.csr_array:
+        strides = _strides(self.dims)
+        diagonals: dict[int, NDArray] = defaultdict(lambda: np.zeros(self.dims))
+        for taps, weight in zip(self._taps, weights, strict=True):
+            inside = weight[self._window(taps, self._origin)].astype(np.float64)
+            for row, column in itertools.product(taps, repeat=2):
+                diagonal = diagonals[int(np.subtract(column, row) @ strides)]
+                diagonal[self._window(taps, column)] += taps[row] * taps[column] * inside
+        bands = np.reshape(list(diagonals.values()), (len(diagonals), -1))
+        return scipy.sparse.dia_array((bands, list(diagonals)), shape=(self.shape[1],) * 2).tocsr()
+
+    def _gram_diagonal(self, weights: NDArray) -> NDArray:
+        diagonal = np.zeros(self.dims, weights.dtype)
+        for k, inside, reads in self._windows():
+            for factor, window in reads:
+                diagonal[window] += factor**2 * weights[k][inside]
+        return diagonal
+
+    def _gram_spectrum(self, frequencies: list[NDArray]) -> NDArray:
+        # Each difference is a product of first differences, whose power is (2·sin(ω/2) / h)².
+        steps = zip(self.axes, self.spacing, strict=True)
+        return np.asarray(sum((2 / h * np.sin(frequencies[axis] / 2)) ** 2 for axis, h in steps))
+
+    def _loops(self, gains: NDArray, coupled: bool) -> Loops | None:
+        if coupled and 0 in self.axes:
+            return None
+        grid = self.dims[coupled:]
+        rows, width = math.prod(grid[:-1]), grid[-1]
+        offsets = np.zeros((len(self._taps), stencil.TAPS), np.int64)
+        factors = np.zeros((len(self._taps), stencil.TAPS), gains.dtype)
+        fits = np.zeros((len(self._taps), *grid[:-1]), bool)
+        spans = np.zeros((len(self._taps), 2), np.uint64)
+        for k, taps in enumerate(self._taps):
+            *across, columns = self._window(taps, self._origin)[coupled:]
+            fits[k, *across] = True
+            spans[k] = columns.start, columns.stop - columns.start
+            offsets[k] = columns.start
+            offsets[k, : len(taps)] += np.array(list(taps))[:, int(coupled) :] @ _strides(grid)
+            factors[k, : len(taps)] = list(taps.values())
+        lag = int(np.abs(offsets).max()) // width + 1
+        tables = offsets.astype(np.uint64), factors, fits.reshape(-1, rows), spans, gains
+        shape = len(gains), rows * width
+        return Loops(stencil, shape, rows, (*tables, np.uint64(width)), cost=len(fits), lag=lag)
+
+    def _on(self, dims: tuple[int, ...], axes: Sequence[int]) -> Self:
+        """The same differences along `axes` of another grid."""
+        other = type(self).__new__(type(self))
+        other.symmetric = self.symmetric
+        Stencil.__init__(other, dims, spacing=self.spacing, axes=axes, dtype=self.dtype)
+        return other
+
+    def _details(self) -> list[str]:
+        axes = [f"axes={self.axes}"] * (len(self.axes) < len(self.dims))
+        return axes + [f"spacing={self.spacing}"] * (set(self.spacing) != {1})
+
+
+class Gradient(Stencil):
+    """Forward differences along each axis, zero across the far edge. `dimsd` is `(k, *dims)`.
+
+    Args:
+        dims: Shape of the image.
+        spacing: The distance between pixels: one number, or one for each of `axes`.
+        axes: The axes to differentiate along; all by default.
+        symmetric: Follow the forward differences by the backward ones, all divided by √2. The
+            norm then favours no diagonal, which restores photographs a little better.
+        dtype: The type declared to PyLops. The output keeps the precision of the input.
+
+    >>> Gradient(4) @ np.array([0.0, 1, 3, 6])
+    array([[1., 2., 3., 0.]])
+    """
+
+    def __init__(
+        self,
+        dims: int | tuple[int, ...],
+        *,
+        spacing: float | Sequence[float] = 1.0,
+        axes: int | Sequence[int] | None = None,
+        symmetric: bool = False,
+        dtype: DTypeLike = np.float64,
+    ) -> None:
+        self.symmetric = bool(symmetric)
+        super().__init__(dims, spacing=spacing, axes=axes, dtype=dtype)
+
+    def _make_taps(self) -> list[Taps]:
+        ways = (1, -1) if self.symmetric else (1,)
+        factors = [1 / (h * math.sqrt(len(ways))) for h in self.spacing]
+        return [
+            {self._origin: -way * factor, self._offset(axis, by=way): way * factor}
+            for way in ways
+            for axis, factor in zip(self.axes, factors, strict=True)
+        ]
+
+    def _loops(self, gains: NDArray, coupled: bool) -> Loops | None:
+        scales = {axis: 1 / h**2 for axis, h in zip(self.axes, self.spacing, strict=True)}
+        along_rows = scales.pop(len(self.dims) - 1, 0.0)
+        if len(scales) > 2 or (coupled and 0 in self.axes):
+            return super()._loops(gains, coupled)
+        strides = _strides(self.dims[:-1])
+        axes = tuple((int(strides[axis]), self.dims[axis]) for axis in scales)
+        rows, width = math.prod(self.dims[coupled:-1]), self.dims[-1]
+        runs, joined, lag = gradient.cut_into_runs(rows, width, axes)
+        factors = np.outer(gains, [along_rows, *scales.values(), 0, 0][:3]) / (1 + self.symmetric)
+        flags = len(axes) == 2 or None, self.symmetric or None
+        tables = runs, joined.astype(gains.dtype), factors.astype(gains.dtype), *flags
+        shape = len(gains), rows * width
+        return Loops(gradient, shape, len(runs), tables, lag=lag, scatters=False)
+
+    def _details(self) -> list[str]:
+        return super()._details() + ["symmetric"] * self.symmetric
+
+
+class Hessian(Stencil):
+    """Second differences. Penalising them favours ramps where the gradient favours plateaus.
+
+    The pure differences come first, then the mixed ones times √2, so that the norm over the
+    leading axis is the Frobenius norm: k is 1, 3 and 6 in one, two and three dimensions. The
+    arguments `dims`, `spacing`, `axes` and `dtype` are those of `Gradient`.
+
+    >>> Hessian(4) @ np.array([0.0, 1, 3, 6])
+    array([[0., 1., 1., 0.]])
+    """
+
+    def _make_taps(self) -> list[Taps]:
+        steps = list(zip(self.axes, self.spacing, strict=True))
+        at = self._offset
+        pure = [{at(): -2 / h**2, at(a, by=-1): 1 / h**2, at(a): 1 / h**2} for a, h in steps]
+        mixed = []
+        for (a, h), (b, k) in itertools.combinations(steps, 2):
+            factor = math.sqrt(2) / (h * k)
+            mixed.append({at(): factor, at(a): -factor, at(b): -factor, at(a, b): factor})
+        return pure + mixed
+
+    def _gram_spectrum(self, frequencies: list[NDArray]) -> NDArray:
+        return super()._gram_spectrum(frequencies) ** 2
+
+
+def checked_spacing(spacing: float | Sequence[float], count: int) -> tuple[float, ...]:
+    steps = list(spacing) if np.iterable(spacing) else [spacing] * count
+    if len(steps) != count:
+        raise ValueError(f"spacing must be one number or {count}, one for each axis, got {spacing}")
+    return tuple(check.positive("spacing", step) for step in steps)
+
+
+def _checked_axes(axes: int | Sequence[int] | None, ndim: int) -> tuple[int, ...]:
+    listed = range(ndim) if axes is None else axes if np.iterable(axes) else [axes]
+    chosen = tuple(check.axis("axes", axis, ndim) for axis in listed)
+    if not chosen or len(set(chosen)) < len(chosen):
+        raise ValueError(f"axes must name at least one axis and none twice, got {axes}")
+    return chosen
+
+
+def _strides(shape: tuple[int, ...]) -> NDArray:
+    return np.array([math.prod(shape[axis + 1 :]) for axis in range(len(shape))], np.int64)
