@@ -1,0 +1,76 @@
+"""The fast path for denoising: the identity, no weights, and one penalty on a gradient."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from invgd._kernels import vectors
+from invgd._kernels.sweep import sweep
+from invgd.objective.penalties import Quadratic, compiled_rule, is_compiled
+from invgd.objective.problem import Problem
+from invgd.objective.state import State
+from invgd.operators._differences import Gradient
+
+
+class SweptState(State):
+    """A `State` that gets the gradient, and the curvature along it, from the freezing pass."""
+
+    def __init__(self, problem: Problem, start: NDArray, jacobi: bool) -> None:
+        self.gradient_is_preconditioned = jacobi
+        self._steepest = not jacobi  # Whether the solver searches along the gradient itself.
+        super().__init__(problem, start, spectral=False)
+
+    def _freeze(self) -> None:
+        term = self.penalties[0]
+        penalty = term.fixed_penalty(self.x)  # `None` on a flat image: the term drops out.
+        rule = compiled_rule(penalty or Quadratic())
+        fidelity, scale = float(not self.is_flow), term.part.scale * (penalty is not None)
+        arrays = self.x, self.loss.data, term.weights, self._gradient
+        value, self._misfit, length, energy = sweep(
+            term.loops,
+            *arrays,
+            rule,
+            fidelity,
+            scale,
+            self._steepest,
+            self.gradient_is_preconditioned,
+        )
+        if penalty is None:
+            term.weights[...] = 0
+        self.value = fidelity * self._misfit / 2 + scale * value
+        self._along_gradient = length, length, fidelity * length + scale * energy
+
+    def _fill_gradient(self) -> None:
+        pass
+
+    def _squared_misfit(self) -> float:
+        return self._misfit
+
+    def along(self, gradient: NDArray, d: NDArray) -> tuple[float, float, float]:
+        if self._steepest and d is gradient:
+            return self._along_gradient
+        self._steepest = False
+        slope, length = vectors.dots(d, gradient, d)
+        return slope, length, (not self.is_flow) * length + self.penalties[0].curvature(d)
+
+
+def make_state(problem: Problem, start: NDArray, spectral: bool, jacobi: bool) -> State:
+    """The fastest state that can hold this problem.
+
+    Args:
+        spectral: Whether the solver can work in Fourier coordinates.
+        jacobi: Whether it needs the gradient only after division by the Hessian's diagonal.
+    """
+    part, *others = problem.regularizer._parts
+    options = problem.operator, problem.weights, problem.loss, problem.bounds, problem.saturation
+    gradient = part.operator
+    if (
+        all(option is None for option in options)
+        and not (others or np.iscomplexobj(start) or np.iscomplexobj(problem.data))
+        and type(gradient) is Gradient
+        and len(set(gradient.axes) - {len(gradient.dims) - 1}) <= 2
+        and (part.grouped == (0,) or (part.grouped == (0, 1) and 0 not in gradient.axes))
+        and is_compiled(part.penalty)
+        and problem.beta * part.scale > 0
+    ):
+        return SweptState(problem, start, jacobi and problem.beta < np.inf)
+    return State(problem, start, spectral)

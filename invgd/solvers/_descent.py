@@ -1,0 +1,157 @@
+"""Gradient descent with the paper's step rules, and the nonlinear CG that it compares them with.
+
+A step rule is a function from the exact steps so far, the current one last, to the step to take.
+Steepest descent takes the current one and falls into a slow zigzag. Taking an older one breaks the
+zigzag at no cost, but the objective no longer falls at every step.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from invgd import _checks as check
+from invgd._kernels import vectors
+from invgd.objective.state import State
+from invgd.solvers._driver import History, Move, Solver, exact_move
+from invgd.solvers._preconditioners import make_preconditioner
+
+StepRule = Callable[[Sequence[float]], float]
+
+# Below two, a step still lowers an objective that its frozen quadratic bounds from above.
+_MOST_STRETCH = 1.9
+
+
+def steepest(exact: Sequence[float]) -> float:
+    return exact[-1]
+
+
+def lagged(exact: Sequence[float]) -> float:
+    return exact[-2] if len(exact) > 1 else exact[-1]
+
+
+def half_lagged(exact: Sequence[float]) -> float:
+    return exact[-2] if len(exact) % 2 == 0 else exact[-1]
+
+
+STEP_RULES = {"sd": steepest, "lsd": lagged, "hlsd": half_lagged}
+
+
+@dataclass(frozen=True, kw_only=True)
+class GradientDescent(Solver):
+    """x ← x − τ·g, with τ from a step rule.
+
+    Args:
+        step: `"sd"` (steepest descent), `"lsd"` (lagged), `"hlsd"` (half-lagged), a constant, or
+            a function from the sequence of exact steps so far to the step to take. A rule's step
+            is cut back if the objective blows up; a constant one ends the run with a warning.
+        tol: Stop when ‖Δx‖/‖x‖ falls below this, unless the step was far shorter than the exact
+            one. `0` runs exactly `max_iter` steps.
+        max_iter: The most steps to take.
+        preconditioner: `None`, `"auto"`, `"fourier"`, `"jacobi"`, `"amg"`, or a positive definite
+            operator that approximates the inverse of the Hessian.
+        momentum: With a constant step, the share of the last move to repeat, from 0 to below 1.
+    """
+
+    step: str | float | StepRule = field(default="lsd", kw_only=False)
+    momentum: float = 0.0
+    _memory = 30
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.step, str):
+            check.one_of("step", self.step, STEP_RULES)
+        elif self._is_constant():
+            check.positive("step", self.step)
+        if check.non_negative("momentum", self.momentum) >= 1:
+            raise ValueError(f"momentum must be below 1, got {self.momentum}")
+        if self.momentum and not self._is_constant():
+            raise ValueError(f"momentum needs a constant step, got step={self.step!r}")
+
+    def _moves(self, state: State, history: History) -> Iterator[Move]:
+        gradients = _preconditioned_gradients(state, self.preconditioner)
+        if isinstance(self.step, str):
+            return _by_rule(state, gradients, STEP_RULES[self.step])
+        if callable(self.step):
+            return _by_rule(state, gradients, self.step)
+        return _by_constant(state, gradients, float(self.step), self.momentum)
+
+    def _allowed_lag(self) -> float:
+        # The lagged rules take short and long steps in turn, and the paper stops on a short one.
+        return 10.0 if self.step in ("lsd", "hlsd") else 1.0
+
+    def _is_constant(self) -> bool:
+        return not (isinstance(self.step, str) or callable(self.step))
+
+    def _is_local(self) -> bool:
+        named = isinstance(self.preconditioner, str)
+        return self._is_constant() and named and self.preconditioner == "jacobi"
+
+
+Gradients = Iterator[tuple[NDArray, NDArray]]
+
+
+def _by_rule(state: State, gradients: Gradients, rule: StepRule) -> Iterator[Move]:
+    exact_steps: list[float] = []
+    for gradient, direction in gradients:
+        move = exact_move(state, gradient, direction)
+        if move.step > 0:
+            exact_steps.append(move.step)
+            move = move._replace(step=check.positive("a step rule's step", rule(exact_steps)))
+        yield move
+
+
+def _by_constant(
+    state: State, gradients: Gradients, step: float, momentum: float
+) -> Iterator[Move]:
+    velocity = np.zeros_like(state.x)
+    for _, direction in gradients:
+        squared_length = vectors.scale_and_add(state.restrict(velocity), momentum, direction)
+        yield Move(velocity, math.sqrt(squared_length), step)
+
+
+@dataclass(frozen=True, kw_only=True)
+class NonlinearCG(Solver):
+    """Polak and Ribière's conjugate gradients, taking the exact step of the frozen objective.
+
+    Args:
+        tol: Stop when ‖Δx‖/‖x‖ falls below this. `0` runs exactly `max_iter` steps.
+        max_iter: The most steps to take.
+        preconditioner: As for `GradientDescent`.
+        stretch: Lengthen each step by the factor by which the last one fell short, up to nearly
+            two. Frozen weights overstate the curvature at edges, so this saves steps. The
+            paper's method is without it.
+    """
+
+    stretch: bool = False
+
+    def _moves(self, state: State, history: History) -> Iterator[Move]:
+        direction = last_gradient = np.zeros_like(state.x)
+        last_norm = last_slope = math.inf
+        stretch = 1.0
+        for gradient, downhill in _preconditioned_gradients(state, self.preconditioner):
+            norm, overlap = vectors.dots(downhill, gradient, last_gradient)
+            slope_left = vectors.dot(gradient, state.restrict(direction))
+            memory = max(0.0, (norm - overlap) / last_norm)
+            if memory * slope_left < -norm / 2:  # The new direction would barely descend.
+                memory = 0.0
+            if self.stretch:
+                share_gone = max(1 - slope_left / last_slope, 0.1)
+                stretch = min(max(stretch / share_gone, 1.0), _MOST_STRETCH)
+            vectors.scale_and_add(direction, memory, downhill)
+            last_gradient, last_norm, last_slope = gradient, norm, norm + memory * slope_left
+            del downhill
+            yield exact_move(state, gradient, direction, stretch)
+
+
+def _preconditioned_gradients(state: State, choice: object) -> Gradients:
+    preconditioner = make_preconditioner(choice, state, multigrid=False)
+    for count in itertools.count():
+        gradient = state.gradient()
+        # Averages of the weights settle, so for most, steps 0, 1, 2, 4, 8, … will do.
+        if preconditioner.follows_every_step or count & (count - 1) == 0:
+            preconditioner.refresh()
+        yield gradient, state.restrict(preconditioner(gradient))

@@ -1,0 +1,88 @@
+"""Iteratively reweighted least squares, which the paper calls lagged diffusivity.
+
+Each iteration freezes the weights and solves the linear system that results, inexactly, by
+preconditioned conjugate gradients.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from invgd import _checks as check
+from invgd._kernels import vectors
+from invgd.objective.state import State
+from invgd.solvers._driver import History, Move, Solver, exact_move
+from invgd.solvers._preconditioners import Preconditioner, make_preconditioner
+
+_MAX_INNER = 5000
+
+
+@dataclass(frozen=True, kw_only=True)
+class IRLS(Solver):
+    """Solve (AᴴWA + βL(x))·x′ = AᴴWb again and again, with L frozen at the last x.
+
+    Args:
+        tol: Stop when ‖Δx‖/‖x‖ falls below this. `0` runs exactly `max_iter` iterations.
+        max_iter: The most systems to solve.
+        preconditioner: `"auto"`, `"amg"`, `"fourier"`, `"jacobi"`, `None`, or a positive definite
+            operator that approximates the inverse of the system.
+        inner_tol: The factor by which CG reduces the residual of each system.
+    """
+
+    max_iter: int = 200
+    preconditioner: Any = "auto"
+    inner_tol: float = 0.1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if check.positive("inner_tol", self.inner_tol) >= 1:
+            raise ValueError(f"inner_tol must be below 1, got {self.inner_tol}")
+
+    def _moves(self, state: State, history: History) -> Iterator[Move]:
+        preconditioner = make_preconditioner(self.preconditioner, state, multigrid=True)
+        counts = history["inner_iterations"]
+        work = np.empty((4, state.x.size), state.x.dtype)
+        while True:
+            gradient = state.gradient()
+            preconditioner.refresh()
+            counts.append(
+                _conjugate_gradients(state, preconditioner, gradient, self.inner_tol, *work)
+            )
+            yield exact_move(state, gradient, work[0])
+
+
+def _conjugate_gradients(
+    state: State,
+    preconditioner: Preconditioner,
+    target: NDArray,
+    tol: float,
+    solution: NDArray,
+    residual: NDArray,
+    direction: NDArray,
+    image: NDArray,
+) -> int:
+    """Solve (frozen Hessian)·solution = target, and return the number of iterations.
+
+    SciPy's CG would allocate at every step, sum float32 in float32 and wake the threads of BLAS.
+    """
+    solution[:], direction[:], residual[:] = 0, 0, target
+    squared_residual = vectors.dot(residual, residual)
+    goal, last_slope = tol**2 * squared_residual, np.inf
+    for count in range(_MAX_INNER):
+        if not squared_residual > goal:
+            return count
+        downhill = state.restrict(preconditioner(residual))
+        slope = vectors.dot(residual, downhill)
+        vectors.scale_and_add(direction, slope / last_slope, downhill)
+        curvature = vectors.dot(direction, state.apply(direction, image))
+        if not (curvature > 0 and slope > 0):  # Rounding has won, or an operator is at fault.
+            if count == 0:
+                solution[:] = downhill
+            return count
+        vectors.add_scaled(solution, slope / curvature, direction)
+        squared_residual = vectors.add_scaled(residual, -slope / curvature, image)
+        last_slope = slope
+    return _MAX_INNER

@@ -1,0 +1,61 @@
+"""Solutions over a range of β, for those who want to see the L-curve."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from invgd import _checks as check
+from invgd.objective.problem import Problem
+from invgd.objective.state import State
+from invgd.solvers._beta import first_guess, with_noise_level
+from invgd.solvers._driver import Solver
+from invgd.solvers._result import Result
+from invgd.solvers._solve import solve
+from invgd.solvers._start import starting_model
+
+
+@dataclass(frozen=True, eq=False)
+class BetaPath:
+    """What `beta_path` returns: one entry for each β, from the smallest up."""
+
+    beta: NDArray
+    misfit: NDArray
+    penalty: NDArray
+    results: list[Result]
+
+
+def beta_path(
+    problem: Problem,
+    betas: ArrayLike | None = None,
+    solver: Solver | None = None,
+    *,
+    check_adjoint: bool = True,
+) -> BetaPath:
+    """Solve for several β, each from the last. Plot `misfit` against `penalty` for the L-curve.
+
+    Args:
+        problem: Its own β is not used.
+        betas: By default, eleven values over a range of a thousand round a first guess.
+        solver: As for `solve`.
+        check_adjoint: As for `solve`.
+
+    Returns:
+        An object with the arrays `beta` (ascending), `misfit` (root mean square) and `penalty`
+        (R(x)), and the list `results`.
+    """
+    if betas is None:
+        guess = first_guess(with_noise_level(problem), starting_model(problem, None))
+        betas = guess * 2.0 ** np.arange(-6, 5)
+    values = np.sort(check.finite_array("betas", betas).astype(float).ravel())
+    check.non_negative("betas", values[0])
+    results: list[Result] = []
+    for beta in values:
+        nearby = results[-1].x if results else None
+        trial = problem._with(beta=float(beta))
+        results.append(solve(trial, solver, x0=nearby, check_adjoint=check_adjoint and not results))
+    misfit = [
+        State(problem._with(beta=0.0), r.x.flatten(), spectral=False).misfit() for r in results
+    ]
+    penalty = [problem.regularizer.value(result.x) for result in results]
+    return BetaPath(values, np.array(misfit), np.array(penalty), results)

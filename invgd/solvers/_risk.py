@@ -1,0 +1,102 @@
+"""Estimates of how well a β predicts noise-free data, made from the noisy data alone.
+
+The misfit flatters a fit by twice its degrees of freedom, the sensitivity of the prediction to its
+own data. A second solve, on data nudged by seeded random signs, measures that for any operator,
+regularizer, bounds and solver.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from invgd.objective.losses import Poisson
+from invgd.objective.problem import Problem
+from invgd.objective.terms import forward
+
+# Solves a problem, perhaps from the solution for a nearby β, and returns the model.
+Fit = Callable[[Problem, NDArray | None], NDArray]
+
+_NUDGE = 0.3  # In standard deviations: far above a solver's error, yet nearly linear.
+_HELD_OUT = 0.15
+
+
+class Trials:
+    """Solves one problem for several β, each from the last."""
+
+    def __init__(self, problem: Problem, fit: Fit) -> None:
+        self.problem, self._fit = problem, fit
+        self.data = problem.data.ravel()
+        weights = np.ones(self.data.size, bool) if problem.weights is None else problem.weights
+        self.weights = weights.ravel().astype(self.data.real.dtype)
+        if problem.saturation is not None:
+            self.weights[self.data >= problem.saturation] = 0
+        self.count = max(int(np.count_nonzero(self.weights)), 1)
+        self.sigma_at: dict[float, float] = {}  # The noise level that each trial implies.
+        self._last: dict[str, NDArray] = {}
+        signs = 2 * np.random.default_rng(0).integers(0, 2, (2, self.data.size), np.int8) - 1
+        self._signs = (
+            (signs[0] + 1j * signs[1]) / 2**0.5 if np.iscomplexobj(self.data) else signs[0]
+        )
+
+    def squared_misfit(self, beta: float) -> float:
+        return self._total(np.abs(self._predict("data", beta) - self.data) ** 2)
+
+    def risk(self, beta: float) -> float:
+        """The best estimate that the problem's loss and noise level allow."""
+        if self.problem.loss == "poisson":
+            return self._poisson_risk(beta)
+        if self.problem.loss is not None:
+            return self._held_out_error(beta)
+        predicted = self._predict("data", beta)
+        misfit = self._total(np.abs(predicted - self.data) ** 2)
+        sigma = self.problem.sigma
+        size = _NUDGE * (sigma or max(2 * (misfit / self.count) ** 0.5, 3e-3 * self.spread()))
+        root = np.sqrt(self.weights)
+        nudge = size * self._signs * np.divide(1, root, out=np.zeros_like(root), where=root > 0)
+        response = self._response(beta, nudge, predicted)
+        freedom = self._total((response * nudge.conj()).real) / size**2
+        if sigma is not None:  # Stein's unbiased estimate.
+            return misfit + 2 * sigma**2 * freedom
+        spare = max(self.count - freedom, 0.01 * self.count)
+        self.sigma_at[beta] = (misfit / spare) ** 0.5
+        # Generalised cross-validation, which says nothing of a fit that passes through the data.
+        return misfit / spare**2 if spare > 0.01 * self.count else np.inf
+
+    def spread(self) -> float:
+        """The weighted standard deviation of the data."""
+        mean = np.sum(self.weights * self.data) / (self.weights.sum() or 1)
+        return (self._total(np.abs(self.data - mean).astype(float) ** 2) / self.count) ** 0.5
+
+    def _poisson_risk(self, beta: float) -> float:
+        predicted = self._predict("data", beta)
+        size = np.minimum(_NUDGE * np.sqrt(self.data), self.data)
+        response = self._response(beta, size * self._signs, predicted)
+        counted = self.data > 0
+        relative = np.zeros_like(predicted)
+        mean = np.maximum(predicted, 1e-3 * self.data)
+        np.divide(self.data * response * self._signs, mean * size, out=relative, where=counted)
+        return Poisson(self.data, self.weights).freeze(predicted) + self._total(relative)
+
+    def _held_out_error(self, beta: float) -> float:
+        """Outliers break Stein's formula, so fit most of the data and score the rest robustly."""
+        held = np.random.default_rng(0).random(self.data.size) < _HELD_OUT
+        weights = (self.weights * ~held).reshape(self.problem.data.shape)
+        return self._total(held * np.abs(self._predict("rest", beta, weights=weights) - self.data))
+
+    def _response(self, beta: float, nudge: NDArray, predicted: NDArray) -> NDArray:
+        nudged = (self.data + nudge).astype(self.data.dtype).reshape(self.problem.data.shape)
+        if self.problem.saturation is not None:  # A nudge must not saturate a datum.
+            below = np.nextafter(self.data.dtype.type(self.problem.saturation), -np.inf)
+            np.minimum(nudged, below, out=nudged, where=self.problem.data <= below)
+        return self._predict("nudged", beta, data=nudged) - predicted
+
+    def _predict(self, chain: str, beta: float, **changes: Any) -> NDArray:
+        x = self._fit(self.problem._with(beta=beta, **changes), self._last.get(chain))
+        self._last[chain] = x
+        operator = self.problem.operator
+        return x.ravel() if operator is None else np.array(forward(operator, x.ravel()))
+
+    def _total(self, values: NDArray) -> float:
+        return float(np.sum(self.weights * values, dtype=np.float64))

@@ -1,0 +1,135 @@
+"""Diagonal and circulant approximations of Aᴴ diag(w) A, which never densify A.
+
+Where an operator does not offer its own, both come from one estimator: for random signs u, the
+vector Aᴴ(√w·u) has that matrix as its covariance, so its mean square is the diagonal, and the mean
+square of its Fourier transform is the spectrum of the nearest circulant. One probe is exact for a
+matrix that is diagonal in that basis.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pylops
+import scipy.sparse
+from numpy.typing import NDArray
+
+from invgd._kernels import fft
+from invgd.objective.terms import backward
+from invgd.operators._base import Differences, factors, matrix_of
+from invgd.operators._blur import Blur, transfer_function
+from invgd.operators._mixing import ChannelRotation
+
+_PROBES = 8
+
+
+@dataclass(frozen=True)
+class Gram:
+    """Aᴴ diag(weights) A on models of shape `dims`. `None` is the identity, or weights of one."""
+
+    operator: pylops.LinearOperator | None
+    weights: NDArray | None
+    dims: tuple[int, ...]
+    dtype: np.dtype
+
+    def diagonal(self) -> NDArray:
+        """The flat diagonal."""
+        operator, weights = self.operator, self._all_weights()
+        if operator is None:
+            return weights.astype(self._real).ravel()
+        if isinstance(operator, Differences):
+            return operator._gram_diagonal(weights).ravel()
+        if isinstance(operator, Blur):
+            squared = Blur(operator.dims, operator.psf**2, boundary=operator.boundary)
+            return np.maximum(squared.rmatvec(weights.astype(self._real).ravel()), 0)
+        if (matrix := matrix_of(operator)) is not None:
+            return np.asarray(
+                (
+                    abs(
+                        scipy.sparse.csr_array(matrix)
+                        if scipy.sparse.issparse(matrix)
+                        else np.asarray(matrix)
+                    )
+                    ** 2
+                ).T
+                @ weights.ravel(),
+                self._real,
+            )
+        return self._probed(lambda x: x).ravel()
+
+    def spectrum(self, axes: tuple[int, ...]) -> NDArray:
+        """The spectrum along `axes`, which broadcasts to that of a model."""
+        operator = self.operator
+        if operator is None:
+            return self._mean_weight()
+        if isinstance(operator, Differences) and operator.dims == self.dims:
+            weights = self._all_weights()[:1] if self.weights is None else self.weights
+            mean = weights.mean(axis=(0, *(axis + 1 for axis in axes)), keepdims=True)[0]
+            return mean * operator._gram_spectrum(self._frequencies(axes)).astype(self._real)
+        if (blur := self.blur()) is not None and self.dtype.kind != "c":
+            transfer = transfer_function(blur.psf, self.dims, axes, self._real)
+            return self._mean_weight() * (transfer.real**2 + transfer.imag**2)
+        return self._probed(lambda x: fft.spectrum_of(x, axes)) / math.prod(
+            self.dims[a] for a in axes
+        )
+
+    def matrix(self) -> scipy.sparse.csr_array:
+        """The sparse matrix if the operator is local and offers it, else the diagonal."""
+        if isinstance(self.operator, Differences):
+            return self.operator._gram(self._all_weights())
+        held = None if self.operator is None else matrix_of(self.operator)
+        if scipy.sparse.issparse(held) and held.nnz <= 8 * held.shape[0]:
+            held = scipy.sparse.csr_array(held)
+            weights = scipy.sparse.diags_array(self._all_weights().ravel().astype(float))
+            return (held.conj().T @ weights @ held).real.tocsr()
+        return scipy.sparse.diags_array(self.diagonal().astype(float), format="csr")
+
+    def blur(self) -> Blur | None:
+        """The operator, if but for a change of colour basis it is a blur."""
+        if self.operator is None:
+            return None
+        *outer, last = factors(self.operator)
+        plain = all(isinstance(factor, ChannelRotation) for factor in outer)
+        return last if plain and isinstance(last, Blur) and last.dims == self.dims else None
+
+    @property
+    def _real(self) -> np.dtype:
+        return np.finfo(self.dtype).dtype
+
+    def _all_weights(self) -> NDArray:
+        shape = self.dims if self.operator is None else tuple(self.operator.dimsd)
+        weights = np.ones((), self._real) if self.weights is None else self.weights
+        whole = weights.size == math.prod(shape)
+        return weights.reshape(shape) if whole else np.broadcast_to(weights, shape)
+
+    def _mean_weight(self) -> Any:
+        return self._real.type(1 if self.weights is None else self.weights.mean())
+
+    def _frequencies(self, axes: tuple[int, ...]) -> list[NDArray]:
+        halved = axes[-1] if self.dtype.kind != "c" else None
+        cycles = [
+            np.fft.rfftfreq(side) if axis == halved else np.fft.fftfreq(side)
+            for axis, side in enumerate(self.dims)
+        ]
+        return list(np.ix_(*((2 * np.pi * f).astype(self._real) for f in cycles)))
+
+    def _probed(self, transform: Callable[[NDArray], NDArray]) -> NDArray:
+        operator: Any = self.operator
+        root = np.sqrt(self._all_weights(), dtype=self._real).ravel()
+        real = self.dtype.kind != "c"
+        random = np.random.default_rng(0)
+
+        def probe() -> NDArray:
+            signs = 2 * random.integers(0, 2, (2, root.size), np.int8) - 1
+            u = root * signs[0]
+            if operator.dtype.kind == "c":
+                u = (u + 1j * root * signs[1]) * (1 if real else math.sqrt(0.5))
+            pulled = backward(operator, u, real).astype(self.dtype, copy=False)
+            return np.abs(transform(pulled.reshape(self.dims))) ** 2
+
+        first, second = probe(), probe()
+        if np.abs(first - second).max() <= 1e-4 * first.max():
+            return first
+        return sum((probe() for _ in range(_PROBES - 2)), first + second) / _PROBES

@@ -1,0 +1,33 @@
+"""A user's callback and a progress bar, as one watcher of the loop."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from invgd.solvers._driver import Solver, Watch
+from invgd.solvers._result import Result
+
+Callback = Callable[[Result], Any]
+
+
+@contextmanager
+def watching(
+    callback: Callback | None, progress: bool, solver: Solver, label: str | None = None
+) -> Iterator[Watch]:
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of the result so far, got {callback!r}")
+    with ExitStack() as stack:
+        bar = None
+        if progress:
+            from tqdm.auto import tqdm
+
+            total = None if solver.tol else solver.max_iter
+            name = label or type(solver).__name__
+            bar = stack.enter_context(tqdm(desc=name, total=total, unit=" steps", leave=False))
+
+        def watch(result: Callable[[], Result]) -> Any:
+            if bar is not None:
+                bar.update()
+            return callback and callback(result())
+
+        yield watch
