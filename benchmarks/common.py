@@ -1,0 +1,106 @@
+"""What the benchmarks share: photographs, kernels, scores, timing, and tables in the docs."""
+
+import os
+import re
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from PIL import Image
+from scipy.optimize import minimize_scalar
+from scipy.signal import fftconvolve
+from skimage import color, data
+
+DOCS = Path(__file__).parents[1] / "docs"
+DATA = Path(os.environ["INVGD_DATA"]) if os.environ.get("INVGD_DATA") else None
+
+
+def halved(image: NDArray) -> NDArray:
+    """Reduced by 2×2 means, which also removes most of a photograph's own noise."""
+    even = image[: len(image) // 2 * 2, : image.shape[1] // 2 * 2].astype(float)
+    return (even[::2, ::2] + even[1::2, ::2] + even[::2, 1::2] + even[1::2, 1::2]) / 4
+
+
+def colour_photographs() -> dict[str, NDArray]:
+    return {
+        "astronaut": halved(data.astronaut()),
+        "coffee": halved(data.coffee()),
+        "chelsea": data.chelsea().astype(float),
+        "rocket": halved(data.rocket()),
+    }
+
+
+def photographs() -> dict[str, NDArray]:
+    """Grey photographs from 0 to 255: six of scikit-image's, and those in INVGD_DATA."""
+    images = {name: color.rgb2gray(image) for name, image in colour_photographs().items()}
+    images |= {"camera": halved(data.camera()), "coins": data.coins().astype(float)}
+    for path in sorted(DATA.glob("images/*.png")) if DATA else []:
+        images[path.stem] = np.asarray(Image.open(path), float)
+    return images
+
+
+def shake_kernels() -> list[NDArray]:
+    """The recorded camera shakes in INVGD_DATA, or else seeded random walks."""
+    if DATA:
+        return [np.load(path) for path in sorted(DATA.glob("kernels/*.npy"))]
+    kernels = []
+    for seed, size in enumerate((19, 17, 15, 27)):
+        path = np.random.default_rng(seed).normal(size=(400, 2)).cumsum(0).cumsum(0)
+        path -= path.mean(0)
+        path *= (size / 2 - 1) / np.abs(path).max()
+        counts = np.histogram2d(*path.T, bins=size, range=[[-size / 2, size / 2]] * 2)[0]
+        kernels.append(counts / counts.sum())
+    return kernels
+
+
+def noisy(image: NDArray, sigma: float, seed: int = 0) -> NDArray:
+    return (image + np.random.default_rng(seed).normal(0, sigma, image.shape)).astype(np.float32)
+
+
+def shaken(image: NDArray, kernel: NDArray, sigma: float) -> tuple[NDArray, NDArray]:
+    """The truth and the data, both cropped so that the borders hold light from outside."""
+    blurred = fftconvolve(image, kernel, "valid")
+    top, left = ((size - 1) // 2 for size in kernel.shape)
+    return image[top : top + len(blurred), left : left + blurred.shape[1]], noisy(blurred, sigma)
+
+
+def psnr(image: ArrayLike, truth: NDArray, peak: float = 255) -> float:
+    return float(10 * np.log10(peak**2 / np.mean(np.abs(np.asarray(image) - truth) ** 2)))
+
+
+def tuned(score: Callable[[float], float], low: float, high: float) -> tuple[float, float]:
+    """The highest score over a range of one parameter, and that parameter."""
+    found = minimize_scalar(
+        lambda t: -score(float(np.exp(t))), bounds=np.log([low, high]), options={"xatol": 0.04}
+    )
+    return -found.fun, float(np.exp(found.x))
+
+
+def seconds(call: Callable[[], object], repeats: int = 5) -> float:
+    """The median time of warm calls."""
+    call()
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def publish(page: str, name: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    """Print a table, and put it between the comments `name` and `end` in a page of the docs."""
+    lines = [header, ["---"] * len(header), *rows]
+    table = "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+    print(table)
+    path = DOCS / page
+    text, found = re.subn(
+        rf"(<!-- {name} -->\n).*?(<!-- end -->)",
+        lambda match: f"{match[1]}\n{table}\n\n{match[2]}",
+        path.read_text(encoding="utf-8"),
+        flags=re.DOTALL,
+    )
+    if not found:
+        raise ValueError(f"{page} has no place for the table {name!r}")
+    path.write_text(text, encoding="utf-8")

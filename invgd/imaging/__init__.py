@@ -1,0 +1,7 @@
+"""Recipes: they take an image and choose the rest, from the same parts that a user has."""
+
+from invgd.imaging.deblurring import deblur
+from invgd.imaging.denoising import denoise
+from invgd.imaging.noise import estimate_noise
+
+__all__ = ["deblur", "denoise", "estimate_noise"]

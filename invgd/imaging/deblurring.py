@@ -1,0 +1,230 @@
+"""Deblurring with a known kernel.
+
+The edges of a real photograph hold light from outside the frame. So by default the model is larger
+than the image, and its margin is solved for too, as missing data of a periodic blur.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from invgd import _checks as check
+from invgd._kernels.fft import fast_size
+from invgd._kernels.threads import limited_to
+from invgd.imaging.layout import Pixels, checked_image, is_lazy
+from invgd.imaging.recipe import Recipe, Window, filled
+from invgd.imaging.stages import Stages
+from invgd.objective import Huber, Problem, Regularizer
+from invgd.operators import Blur, Gradient, Hessian
+from invgd.operators._blur import checked_psf
+from invgd.solvers import GradientDescent, NonlinearCG, Result
+from invgd.solvers._beta import choose_beta, first_guess
+from invgd.solvers._driver import Solver
+from invgd.solvers._watch import Callback
+
+METHODS = ("auto", "descent", "split", "nonlocal")
+BOUNDARIES = ("unknown", "periodic", "reflect", "zero")
+NL = dict(k=1.0, g=0.04, s=0.1, h=0.1, o={})
+TOL = dict(t=1e-3, n=8)
+
+_SAMPLE_SIZE = 140_000
+_TILE_SIDE = {1: 4096, 2: 128, 3: 32}
+_FEWEST_SATURATED = 4
+
+
+def deblur(
+    image: Any,
+    psf: ArrayLike,
+    *,
+    sigma: float | None = None,
+    beta: float | str = "auto",
+    boundary: str = "unknown",
+    method: str = "auto",
+    sharpen: bool = False,
+    channel_axis: int | None = None,
+    regularizer: Regularizer | None = None,
+    solver: Solver | None = None,
+    mask: Any = None,
+    spacing: float | Sequence[float] | None = None,
+    saturation: float | str | None = "auto",
+    callback: Callback | None = None,
+    progress: bool = False,
+    workers: int | None = None,
+) -> Result:
+    """Undo a known blur in a signal, an image or a volume.
+
+    Args:
+        image: One to three spatial axes, in any units. A Dask array gives a lazy result.
+        psf: The kernel, centred at `size // 2`, with one axis for each spatial axis; a 2-D kernel
+            on a volume blurs each plane. It is scaled to sum to one, unless it sums to zero.
+        sigma: The noise's standard deviation; measured if `None`.
+        beta: The strength of smoothing, in the image's units; or `"auto"`, or `"discrepancy"`.
+        boundary: What lies outside the image: `"unknown"`, as for any photograph, or
+            `"periodic"`, `"reflect"` or `"zero"`.
+        method: `"auto"` is fast: total variation and a Hessian term. `"nonlocal"` follows it with
+            a pass over similar patches, for the best quality. `"descent"` is the paper's lagged
+            steepest descent. `"split"` is its scheme for heavy noise: denoise, deblur, sharpen.
+        sharpen: Finish with ten steps of Tukey's diffusion, which crisps edges.
+        channel_axis: The axis of colour channels, which then share their edges.
+        regularizer: In place of the method's own, built for the image's shape.
+        solver: In place of the method's own, for its main stage.
+        mask: True where a pixel is valid. The others may be NaN, and are filled in.
+        spacing: The distance between pixels along each spatial axis. Only the ratios count.
+        saturation: The level at which the sensor clips, so that brighter light may lie behind
+            it. `"auto"` takes the image's maximum if several pixels share it; `None`, no level.
+        callback: Called after each step with the `Result` so far. Returning `True` stops the run.
+        progress: Show a progress bar.
+        workers: The most threads to use; by default `INVGD_WORKERS`, or all cores.
+    """
+    layout, image, mask = checked_image(image, mask, channel_axis, spacing)
+    kernel = _normalised(psf, len(layout.grid))
+    check.one_of("method", method, METHODS)
+    check.one_of("boundary", boundary, BOUNDARIES)
+    if saturation is not None and not (isinstance(saturation, str) and saturation == "auto"):
+        saturation = check.real("saturation, if not 'auto' or None,", saturation)
+    if method == "nonlocal" and regularizer is not None:
+        raise ValueError("regularizer cannot be given with method='nonlocal', which makes its own")
+    with limited_to(workers):
+        plan = Deblurring.plan(
+            layout, image, mask, sigma=sigma, beta=beta, method=method, sharpen=bool(sharpen),
+            regularizer=regularizer, solver=solver, psf=kernel, boundary=boundary,
+            saturation=saturation, centre=boundary != "zero" and not _sums_to_zero(kernel),
+        )  # fmt: skip
+        if is_lazy(image):
+            from invgd.imaging.tiles import restore_lazily
+
+            return restore_lazily(plan, image, mask, callback, progress)
+        return plan(image, mask, callback, progress)
+
+
+def _sums_to_zero(psf: NDArray) -> bool:
+    return bool(abs(psf.sum()) < 1e-3 * np.abs(psf).sum())  # Loosely: files hold few digits.
+
+
+def _normalised(psf: ArrayLike, ndim: int) -> NDArray:
+    kernel = checked_psf(np.asarray(psf)[None] if np.ndim(psf) == 2 and ndim == 3 else psf, ndim)
+    if not _sums_to_zero(kernel):
+        return kernel / kernel.sum()
+    check.warn("psf sums to zero, so the image's mean and most of its low frequencies are lost")
+    return kernel
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Deblurring(Recipe):
+    psf: NDArray
+    boundary: str
+    saturation: float | str | None
+
+    def restore(self, pixels: Pixels, stages: Stages) -> None:
+        problem, start = self._set_up(pixels)
+        paper = GradientDescent("lsd", tol=2e-4) if self.method in ("descent", "split") else None
+        given = None if self.method == "nonlocal" else self.solver
+        x = self._deblurred(problem, start, given or paper or self._own_solver(), stages)
+        if self.method == "nonlocal":
+            contrast = self.survey.contrast
+            regularizer = NL["k"] * self._nonlocal(
+                x, NL["g"] * contrast, sigma=NL["s"] * contrast, **NL["o"]
+            )
+            regularizer += NL["h"] * problem.regularizer
+            x = stages.solve(
+                "nonlocal",
+                problem._with(regularizer=regularizer),
+                self.solver or self._own_solver(),
+                x,
+            )
+        if self.sharpen or self.method == "split":
+            self._sharpened(x, stages)
+
+    def _deblurred(
+        self, problem: Problem, start: NDArray, solver: Solver, stages: Stages
+    ) -> NDArray:
+        if self.method == "split":
+            rotated = isinstance(problem.operator, Blur)  # Else the operator holds the rotation.
+            data = problem.data if rotated else self.survey.rotated(problem.data)
+            if problem.weights is not None:
+                data = filled(
+                    data.copy(), problem.weights.all(axis=0, keepdims=True).repeat(len(data), 0)
+                )
+            start = self._smoothed(data, self._papers(data.shape), stages)
+            problem = problem._with(data=start if rotated else self.survey.unrotated(start))
+        return stages.solve("deblur", problem, solver, start)
+
+    def _own_solver(self) -> Solver:
+        return NonlinearCG(tol=TOL["t"], max_iter=300, preconditioner="fourier", stretch=True)
+
+    def window(self, shape: tuple[int, ...]) -> Window:
+        margins = self._margins(shape)
+        return tuple(slice(lead, lead + n) for (lead, _), n in zip(margins, shape, strict=True))
+
+    def _margins(self, shape: tuple[int, ...]) -> list[tuple[int, int]]:
+        """Room for the kernel's reach on each side, and then up to a fast FFT size."""
+        extra = [
+            fast_size(side + size - 1) - side if self.boundary == "unknown" else 0
+            for side, size in zip(shape[2:], self.psf.shape, strict=True)
+        ]
+        return [(0, 0), (0, 0), *((n // 2, n - n // 2) for n in extra)]
+
+    def _set_up(self, pixels: Pixels) -> tuple[Problem, NDArray]:
+        values, valid = pixels
+        data, margins = filled(self.survey.centred(values), valid), self._margins(values.shape)
+        if np.any(margins):
+            data = np.pad(data, margins, mode="edge")
+            valid = np.pad(np.ones(values.shape, bool) if valid is None else valid, margins)
+        boundary = "periodic" if self.boundary == "unknown" else self.boundary
+        blur = Blur(data.shape, self.psf[None, None], boundary=boundary)
+        regularizer = self._users(data.shape, self.window(values.shape)) or self._own(data.shape)
+        problem = self._problem(blur, data, valid, regularizer, self._saturation_level(pixels))
+        return (
+            problem,
+            problem.data
+            if valid is None and problem.operator is blur
+            else self.survey.rotated(data),
+        )
+
+    def _own(self, dims: tuple[int, ...]) -> Regularizer:
+        if self.method in ("descent", "split"):
+            return self._papers(dims)
+        huber = Huber(0.03 * self.survey.contrast)
+        return self._penalised(Gradient, dims, huber) + 0.3 * self._penalised(Hessian, dims, huber)
+
+    def _saturation_level(self, pixels: Pixels) -> float | None:
+        """In working units; `None` if no pixel is saturated."""
+        if self.saturation is None:
+            return None
+        values = pixels.values if pixels.valid is None else pixels.values[pixels.valid]
+        automatic = isinstance(self.saturation, str)
+        level = values.max() if automatic else values.dtype.type(self.saturation)
+        count = np.count_nonzero(values >= level)
+        if count < (_FEWEST_SATURATED if automatic else 1) or count == values.size:
+            return None
+        return float(self.survey.centred(np.array([level]))[0])
+
+    def sample(self, image: Any, mask: Any, surveyed: Pixels) -> Pixels:
+        # Tiles of several kernel widths, whose padded sides are fast FFT sizes with no waste.
+        least = _TILE_SIDE[len(self.layout.grid)]
+        sides = [fast_size(max(least, 3 * size) + size - 1) - size + 1 for size in self.psf.shape]
+        return self.layout.sample(image, mask, sides, _SAMPLE_SIZE)
+
+    def _chosen(self, sample: Pixels) -> Self:
+        is_whole = sample.values.shape[2:] == self.layout.grid
+        problem, start = (self if is_whole else replace(self, boundary="unknown"))._set_up(sample)
+        contrast = self.survey.contrast
+        noise = max(self.survey.sigma, 2e-3 * contrast)  # No kernel is exact, nor is float32.
+        problem = problem._with(sigma=problem.sigma if problem.sigma is None else noise)
+
+        def fit(trial: Problem, nearby: NDArray | None) -> NDArray:
+            steps = TOL["n"] * (2 if nearby is None else 1)
+            solver = replace(self._own_solver(), tol=0, max_iter=steps)
+            return self._deblurred(trial, start if nearby is None else nearby, solver, Stages())
+
+        if self.regularizer is None:
+            guess = 0.26 * noise**1.4 / contrast**0.4
+            search = {"guess": guess, "ratio": 1.8, "lowest": guess / 30, "highest": 100 * guess}
+        else:
+            search = {"guess": first_guess(problem, start.ravel()) / 3}
+        if problem._count < 30:
+            return replace(self, beta=search["guess"])
+        return replace(self, beta=choose_beta(problem, fit, **search)[0])

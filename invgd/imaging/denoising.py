@@ -1,0 +1,172 @@
+"""Denoising: total variation by default, the paper's two schemes, and a nonlocal second pass."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+from numpy.typing import NDArray
+
+from invgd import _checks as check
+from invgd._kernels.threads import limited_to
+from invgd.imaging.layout import Pixels, checked_image, is_lazy
+from invgd.imaging.recipe import Recipe, filled
+from invgd.imaging.stages import Stages
+from invgd.objective import Huber, Problem, Regularizer
+from invgd.operators import Gradient
+from invgd.solvers import IRLS, GradientDescent, NonlinearCG, Result, estimate_beta
+from invgd.solvers._beta import choose_beta, first_guess
+from invgd.solvers._driver import Solver
+from invgd.solvers._solve import default_solver
+from invgd.solvers._watch import Callback
+
+METHODS = ("auto", "diffusion", "hybrid", "nonlocal")
+NL = dict(k=1.0, g=0.1, s=0.5, n=12, o={})
+
+
+def denoise(
+    image: Any,
+    *,
+    sigma: float | None = None,
+    beta: float | str = "auto",
+    method: str = "auto",
+    sharpen: bool = False,
+    channel_axis: int | None = None,
+    regularizer: Regularizer | None = None,
+    solver: Solver | None = None,
+    mask: Any = None,
+    spacing: float | Sequence[float] | None = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+    workers: int | None = None,
+) -> Result:
+    """Remove white noise from a signal, an image or a volume.
+
+    Args:
+        image: One to three spatial axes, in any units. A Dask array gives a lazy result.
+        sigma: The noise's standard deviation; measured if `None`.
+        beta: The strength of smoothing, in the image's units; or `"auto"`, or `"discrepancy"`.
+        method: `"auto"` is fast: total variation. `"nonlocal"` follows it with a pass over similar
+            patches, for the best quality. `"diffusion"` is the paper's flow, which has no β.
+            `"hybrid"` is the paper's flow, its formula for β, and three IRLS iterations.
+        sharpen: Finish with ten steps of Tukey's diffusion, which crisps edges.
+        channel_axis: The axis of colour channels, which then share their edges.
+        regularizer: In place of the method's own, built for the image's shape.
+        solver: In place of the method's own, for its main stage.
+        mask: True where a pixel is valid. The others may be NaN, and are filled in.
+        spacing: The distance between pixels along each spatial axis. Only the ratios count.
+        callback: Called after each step with the `Result` so far. Returning `True` stops the run.
+        progress: Show a progress bar.
+        workers: The most threads to use; by default `INVGD_WORKERS`, or all cores.
+
+    >>> import numpy as np
+    >>> steps = np.kron([[0.0, 100.0]], np.ones((64, 32)))
+    >>> noisy = steps + np.random.default_rng(0).normal(0, 10, steps.shape)
+    >>> bool(np.std(denoise(noisy).x - steps) < 2)
+    True
+    """
+    layout, image, mask = checked_image(image, mask, channel_axis, spacing)
+    check.one_of("method", method, METHODS)
+    if method == "diffusion" and beta != "auto":
+        raise ValueError(f"beta is {beta!r}, but method='diffusion' has no β: set sigma instead")
+    if method == "diffusion" and mask is not None:
+        raise ValueError("mask needs a data term, and method='diffusion' has none: use another")
+    if method == "nonlocal" and regularizer is not None:
+        raise ValueError("regularizer cannot be given with method='nonlocal', which makes its own")
+    with limited_to(workers):
+        plan = Denoising.plan(
+            layout, image, mask, sigma=sigma, beta=beta, method=method, sharpen=bool(sharpen),
+            regularizer=regularizer, solver=solver,
+        )  # fmt: skip
+        if is_lazy(image):
+            from invgd.imaging.tiles import restore_lazily
+
+            return restore_lazily(plan, image, mask, callback, progress)
+        return plan(image, mask, callback, progress)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Denoising(Recipe):
+    def restore(self, pixels: Pixels, stages: Stages) -> None:
+        problem, x = self._set_up(pixels)
+        if self.method in ("diffusion", "hybrid"):
+            data, given = x, self.solver if self.method == "diffusion" else None
+            x = self._smoothed(data, problem.regularizer, stages, given)
+        if self.method == "hybrid":
+            if self.beta == "auto":
+                problem = problem._with(beta=estimate_beta(x, data, problem.regularizer))
+            solver = self.solver or IRLS(tol=0, max_iter=3, inner_tol=0.03)
+            x = stages.solve("irls", problem, solver, x)
+        elif self.method != "diffusion":
+            x = self._minimised(problem, x, stages)
+        if self.method == "nonlocal" and self.beta > 0:
+            noise = max(self.survey.sigma, self.beta / 10)
+            regularizer = NL["k"] * self._nonlocal(
+                x, NL["g"] * noise, sigma=NL["s"] * noise, **NL["o"]
+            )
+            solver = self.solver or NonlinearCG(tol=0, max_iter=NL["n"], stretch=True)
+            x = stages.solve("nonlocal", problem._with(regularizer=regularizer), solver, x)
+        if self.sharpen:
+            self._sharpened(x, stages)
+
+    def _set_up(self, pixels: Pixels) -> tuple[Problem, NDArray]:
+        data = filled(self.survey.centred(pixels.values), pixels.valid)
+        regularizer = self._users(data.shape, self.window(data.shape))
+        if regularizer is None and self.method in ("diffusion", "hybrid"):
+            regularizer = self._papers(data.shape)
+        elif regularizer is None:
+            threshold = max(0.05 * self.survey.sigma, 1e-3 * self.survey.contrast)
+            regularizer = self._penalised(Gradient, data.shape, Huber(threshold), symmetric=True)
+        problem = self._problem(None, data, pixels.valid, regularizer)
+        plain = pixels.valid is None
+        return problem, problem.data if plain else self.survey.rotated(data)
+
+    def _minimised(self, problem: Problem, start: NDArray, stages: Stages) -> NDArray:
+        solver = self.solver if self.method == "auto" else None
+        return stages.solve("denoise", problem, solver or self._own_solver(problem), start)
+
+    def _own_solver(self, problem: Problem) -> Solver:
+        if problem.weights is not None:
+            return IRLS(tol=1e-3, max_iter=500)
+        if self.regularizer is not None or self.method == "hybrid":
+            return replace(default_solver(problem), tol=1e-4)
+        # Jacobi steps with momentum. They need no sum over the image, so they are quick, and a
+        # pixel's result does not depend on the tile that it is in.
+        smoothing = float(problem.beta) / max(self.survey.sigma, 0.02 * self.survey.contrast)
+        length = min(12 * smoothing, 24 * math.sqrt(smoothing)) * (
+            3 if len(self.layout.grid) == 1 else 1
+        )
+        steps = min(math.ceil(length) + 2, 200)
+        momentum = max(0.0, 1 - 1.9 / math.sqrt(steps))
+        return GradientDescent(
+            1.15, momentum=momentum, preconditioner="jacobi", tol=0, max_iter=steps
+        )
+
+    def _chosen(self, sample: Pixels) -> Self:
+        if self.method in ("diffusion", "hybrid") and self.beta == "auto":
+            return self
+        problem, start = self._set_up(sample)
+        noise = self.survey.sigma
+        if problem.weights is not None:  # Holes need some smoothing even if there is no noise.
+            noise = max(noise, 1e-3 * self.survey.contrast)
+            problem = problem._with(sigma=problem.sigma if problem.sigma is None else noise)
+        if noise == 0:
+            return replace(self, beta=0.0)
+
+        def fit(trial: Problem, nearby: NDArray | None) -> NDArray:
+            begin = trial.data if trial.weights is None else start if nearby is None else nearby
+            return self._minimised(trial, begin, Stages())
+
+        if self.regularizer is None and problem.sigma is not None:
+            search = {
+                "guess": 0.65 * noise,
+                "ratio": 1.3,
+                "lowest": noise / 50,
+                "highest": 8 * noise,
+            }
+        else:
+            search = {"guess": first_guess(problem, start.ravel())}
+        if problem.data.size < 30:
+            return replace(self, beta=search["guess"])
+        beta, sigma = choose_beta(problem, fit, **search)
+        return replace(self, beta=beta)

@@ -1,0 +1,64 @@
+"""Regularizers on working arrays: the recipes' own, and a user's carried over from the image."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from invgd.imaging.layout import Layout
+from invgd.objective.regularizer import Part, Regularizer, fits
+from invgd.operators._base import Operator
+from invgd.operators._differences import Gradient, Hessian, Stencil
+
+
+def is_portable(regularizer: Regularizer, layout: Layout) -> bool:
+    """Whether it can be rebuilt on a tile or a padded image, and ignores an offset."""
+    ndim = len(layout.with_channels(layout.grid, 0))
+    return all(
+        type(part.operator) in (Gradient, Hessian)
+        and len(part.operator.dims) == ndim
+        and layout.channel_axis not in part.operator.axes
+        and {axis - 1 for axis in part.grouped[1:]} <= {layout.channel_axis}
+        for part in regularizer._parts
+    )
+
+
+def require_fit(regularizer: Regularizer, shape: tuple[int, ...]) -> None:
+    if not fits(regularizer.dims, shape):
+        raise ValueError(
+            f"regularizer is for shape {regularizer.dims}, but image has shape {shape}"
+        )
+
+
+def carried_over(
+    regularizer: Regularizer, layout: Layout, dims: tuple[int, ...], window: tuple[slice, ...]
+) -> Regularizer:
+    """A user's regularizer for working arrays of shape `dims`, which hold the image in `window`."""
+    if is_portable(regularizer, layout):
+        return regularizer._with(_rebuilt(part, layout, dims) for part in regularizer._parts)
+    view = _ImageOf(layout, dims, window)
+    return regularizer._with(replace(p, operator=p.operator @ view) for p in regularizer._parts)
+
+
+def _rebuilt(part: Part, layout: Layout, dims: tuple[int, ...]) -> Part:
+    stencil: Stencil = part.operator
+    places = layout.with_channels(layout.axes, 0)
+    operator = stencil._on(dims, [places[axis] for axis in stencil.axes])
+    gains = part.gains.reshape(1, -1, *[1] * (len(dims) - 1))
+    return replace(part, operator=operator, grouped=(0, 1)[: len(part.grouped)], gains=gains)
+
+
+class _ImageOf(Operator):
+    """From a working array to the image inside it."""
+
+    def __init__(self, layout: Layout, dims: tuple[int, ...], window: tuple[slice, ...]) -> None:
+        super().__init__(dims, layout.with_channels(layout.grid, dims[0]), np.float32)
+        self._layout, self._window = layout, window
+
+    def _forward(self, x: NDArray) -> NDArray:
+        return self._layout.image(x[self._window].copy())
+
+    def _backward(self, y: NDArray) -> NDArray:
+        x = np.zeros(self.dims, y.dtype)
+        x[self._window] = self._layout.pixels(y[None], None).values
+        return x

@@ -1,0 +1,88 @@
+"""What a sample tells of the whole image: its level, contrast, noise and colours.
+
+Recipes work on the image less its level, which makes them blind to an offset, and in the basis of
+its principal colours.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from invgd._kernels import vectors
+from invgd.imaging.layout import Pixels
+from invgd.imaging.noise import measure
+
+_COLOUR_LAG = 4  # Differences over a few pixels lift the edges above the noise.
+_MOST_CHROMA_WEIGHT = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """`contrast` and `sigma` are in working units, which are the image's divided by `unit`."""
+
+    level: float
+    unit: float
+    contrast: float
+    sigma: float
+    sigma_is_sure: bool
+    colours: NDArray | None  # Orthonormal rows, from the one with the strongest edges down.
+    colour_weights: tuple[float, ...]
+
+    @classmethod
+    def of(cls, sample: Pixels, sigma: float | None, *, centre: bool, free: bool) -> "Survey":
+        """With `free`, the regularizer is ours, so units and colour basis may be changed."""
+        values = (sample.values if sample.valid is None else sample.values[sample.valid]).astype(
+            float
+        )
+        level = float(sample.values.dtype.type(values.mean())) if centre else 0.0
+        contrast = float(values.std())
+        sigma, is_sure = measure(sample) if sigma is None else (sigma, True)
+        size = contrast or sigma or 1.0
+        # Far from one, squares would leave the range of float32. A power of two changes no digit.
+        unit = 2.0 ** round(math.log2(size)) if free and not 1e-6 < size < 1e6 else 1.0
+        colours, weights = None, (1.0,) * len(sample.values)
+        if free and len(sample.values) > 1:
+            colours, weights = _principal_colours(sample, size, sigma / size)
+        return cls(level, unit, size / unit, sigma / unit, is_sure, colours, weights)
+
+    def centred(self, values: NDArray) -> NDArray:
+        """A new array in working units."""
+        work = np.subtract(values, self.level, order="C")
+        return work if self.unit == 1 else np.divide(work, self.unit, out=work)
+
+    def rotated(self, work: NDArray) -> NDArray:
+        return work if self.colours is None else vectors.mix(self.colours, work)
+
+    def unrotated(self, model: NDArray) -> NDArray:
+        return model if self.colours is None else vectors.mix(self.colours.T, model)
+
+    def restored(self, model: NDArray) -> NDArray:
+        """A model in the image's colours and units. It may be overwritten."""
+        values = self.unrotated(model)
+        if self.unit != 1:
+            values *= self.unit
+        values += self.level
+        return values
+
+
+def _principal_colours(
+    sample: Pixels, size: float, noise: float
+) -> tuple[NDArray, tuple[float, ...]]:
+    """Colour directions with weak edges, such as chroma, can be smoothed harder."""
+    values, valid = sample
+    axis = 2 + int(np.argmax(values.shape[2:]))
+    lag = min(_COLOUR_LAG, values.shape[axis] - 1)
+
+    def ends(array: NDArray) -> tuple[NDArray, NDArray]:
+        lines = np.moveaxis(array, axis, -1)
+        return lines[..., lag:], lines[..., : lines.shape[-1] - lag]
+
+    jumps = np.subtract(*ends(values), dtype=float) / size
+    whole = np.ones(jumps.shape[1:], bool) if valid is None else np.logical_and(*ends(valid)).all(0)
+    jumps = jumps[:, whole]
+    powers, directions = np.linalg.eigh(np.einsum("ci,di->cd", jumps, jumps) / max(whole.sum(), 1))
+    edges = np.maximum(powers[::-1] - 2 * noise**2, 1e-12)
+    weights = np.minimum((edges[0] / edges) ** 0.25, _MOST_CHROMA_WEIGHT)
+    return directions.T[::-1].copy(), tuple(weights.tolist())
