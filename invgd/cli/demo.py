@@ -78,7 +78,7 @@ def _play(case: Case, photograph: io.Image, console: Console) -> Outcome:
 
 
 def _draw(outcomes: dict[Case, Outcome]) -> Figure:
-    figure = Figure(figsize=(10.6, 11.4), dpi=100, layout="constrained")
+    figure = Figure(figsize=(10.6, 11.7), dpi=100, layout="constrained")
     for row, (case, outcome) in zip(figure.subplots(2, 2), outcomes.items(), strict=True):
         pictures = {
             f"{case.damage}: {outcome.psnr_before:.1f} dB": outcome.before,

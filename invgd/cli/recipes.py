@@ -1,10 +1,13 @@
 """From flags to calls of a recipe, frame by frame."""
 
+import gc
+import sys
 import time
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -34,6 +37,7 @@ class Restoration:
 
 
 def choose_recipe(args: Namespace, frames: Frames, psf: NDArray | None) -> Callable[..., "Result"]:
+    _import_recipes()
     options = {name: getattr(args, name) for name in ("sigma", "beta", "method", "sharpen")}
     options |= {"workers": args.workers, "channel_axis": frames.channel_axis}
     if args.command == "deblur":
@@ -68,6 +72,18 @@ def restore_frames(
         if index == middle:
             example = result
     return Restoration(restored, records, time.perf_counter() - start, example, middle)
+
+
+def _import_recipes() -> None:
+    """Imports make many objects and little garbage: spare the collector, now and at exit."""
+    if "invgd.imaging" in sys.modules or not gc.isenabled():
+        return
+    gc.disable()
+    try:
+        import_module("invgd.imaging")
+        gc.freeze()
+    finally:
+        gc.enable()
 
 
 def _spacing(args: Namespace, frames: Frames) -> tuple[float, ...] | None:
