@@ -218,3 +218,14 @@ def diverge(
             outflow(x, w, c, k, *tables, row)
             for i in range(runs[k, LENGTH]):
                 out[c, start + i] = (out[c, start + i] if add else zero) + scale * row[i]
+
+
+@kernel
+def diagonal(first: int, stop: int, out: NDArray, w: NDArray, tables: Any, scale: Any) -> None:
+    runs, row = tables[0], np.empty(RUN, w.dtype)
+    for k in range(first, stop):
+        start = runs[k, START]
+        for c in range(len(out)):
+            stiffness(w, c, k, *tables, row)
+            for i in range(runs[k, LENGTH]):
+                out[c, start + i] += scale * row[i]

@@ -68,3 +68,16 @@ def diverge(
                     target[other] += flux
                     outflow += flux
                 target[pixel] -= outflow
+
+
+@kernel
+def diagonal(start: int, stop: int, out: NDArray, w: NDArray, tables: Any, scale: Any) -> None:
+    neighbours, affinity, gains = tables
+    weights = w.ravel()
+    for c in range(len(out)):
+        target = out[c].ravel()
+        for pixel in range(start * w.shape[1], stop * w.shape[1]):
+            for k in range(neighbours.shape[1]):
+                link = scale * gains[c] * weights[pixel] * affinity[pixel, k]
+                target[neighbours[pixel, k]] += link
+                target[pixel] += link

@@ -28,7 +28,8 @@ def helper(function: Callable[..., Any], **options: Any) -> Any:
 
     It counts no references to its arrays: on short rows that would cost more than the arithmetic.
     """
-    return numba.njit(_nrt=False, no_cpython_wrapper=True, **options, **_OPTIONS)(function)
+    options |= {"_nrt": False, "no_cpython_wrapper": True}
+    return numba.njit(**options, **_OPTIONS)(function)
 
 
 def inline(function: Callable[..., Any]) -> Any:

@@ -1,4 +1,4 @@
-"""The three passes that a fused regularizer makes, whatever its operator D."""
+"""The passes that a fused regularizer makes, whatever its operator D."""
 
 from dataclasses import dataclass
 from types import ModuleType
@@ -11,7 +11,7 @@ from invgd._kernels.threads import run
 
 @dataclass(frozen=True)
 class Loops:
-    """Binds a module of kernels (`weigh`, `diverge`, `energy`) to the tables of one operator.
+    """Binds a module of kernels to the tables of one operator.
 
     Channels share one weight for each pixel.
     """
@@ -38,6 +38,11 @@ class Loops:
     def energy(self, x: NDArray, weights: NDArray) -> float:
         """Σ weights·|Dx|²."""
         return self._run(self.kernels.energy, x, weights)
+
+    def add_diagonal(self, weights: NDArray, scale: float, out: NDArray) -> None:
+        """Add the diagonal of scale·Dᴴ diag(weights) D to `out`."""
+        factor = weights.dtype.type(scale)
+        self._run(self.kernels.diagonal, out, weights, factor, apart=self.scatters)
 
     def _run(
         self, loop: Any, x: NDArray, weights: NDArray, *extra: Any, apart: bool = False

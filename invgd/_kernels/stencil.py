@@ -91,3 +91,17 @@ def diverge(
                     if factor != 0:
                         for i in range(length):
                             out[c, target + i] += factor * flux[i]
+
+
+@kernel
+def diagonal(start: int, stop: int, out: NDArray, w: NDArray, tables: Any, scale: Any) -> None:
+    offsets, factors, fits, spans, gains, width = tables
+    for r in range(start, stop):
+        row = np.uint64(r) * width
+        for c in range(len(out)):
+            for k in range(len(fits)):
+                for tap in range(TAPS if fits[k, r] else 0):
+                    first, target = row + spans[k, 0], row + offsets[k, tap]
+                    factor = scale * gains[c] * factors[k, tap] * factors[k, tap]
+                    for i in range(spans[k, 1]):
+                        out[c, target + i] += factor * w[first + i]

@@ -38,7 +38,7 @@ def sweep(
     arguments = x, w.ravel(), loops.tables, real(scale), data, real(fidelity), jacobi, out
     # The fewer the blocks, the less is left over at their ends.
     count, lag = loops.count, loops.lag
-    totals = sum(
+    totals: Any = sum(
         run(_sweep, count, x.size, stage, lag, with_energy, *rule, *arguments, least=24 * lag)
         for stage in range(2 + with_energy)
     )

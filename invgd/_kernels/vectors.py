@@ -1,6 +1,6 @@
 """Threaded arithmetic on flat arrays, summed in float64 and free of BLAS and its threads.
 
-A complex array counts as twice as many real numbers, so `dot` is the real part of the inner product.
+A complex array counts as twice as many real numbers, so `dot` is the real inner product.
 """
 
 from typing import Any

@@ -23,15 +23,13 @@ from invgd.operators._blur import checked_psf
 from invgd.solvers import GradientDescent, NonlinearCG, Result
 from invgd.solvers._beta import choose_beta, first_guess
 from invgd.solvers._driver import Solver
+from invgd.solvers._sample import TILE_SIDE
 from invgd.solvers._watch import Callback
 
 METHODS = ("auto", "descent", "split", "nonlocal")
 BOUNDARIES = ("unknown", "periodic", "reflect", "zero")
-NL = dict(k=1.0, g=0.04, s=0.1, h=0.1, o={})
-TOL = dict(t=1e-3, n=8)
 
 _SAMPLE_SIZE = 140_000
-_TILE_SIDE = {1: 4096, 2: 128, 3: 32}
 _FEWEST_SATURATED = 4
 
 
@@ -77,7 +75,8 @@ def deblur(
             it. `"auto"` takes the image's maximum if several pixels share it; `None`, no level.
         callback: Called after each step with the `Result` so far. Returning `True` stops the run.
         progress: Show a progress bar.
-        workers: The most threads to use; by default `INVGD_WORKERS`, or all cores.
+        workers: The most threads to use; by default `INVGD_WORKERS`, or all cores. For a Dask
+            image, the threads for each tile; `callback` and `progress` do not apply to it.
     """
     layout, image, mask = checked_image(image, mask, channel_axis, spacing)
     kernel = _normalised(psf, len(layout.grid))
@@ -108,7 +107,7 @@ def _normalised(psf: ArrayLike, ndim: int) -> NDArray:
     kernel = checked_psf(np.asarray(psf)[None] if np.ndim(psf) == 2 and ndim == 3 else psf, ndim)
     if not _sums_to_zero(kernel):
         return kernel / kernel.sum()
-    check.warn("psf sums to zero, so the image's mean and most of its low frequencies are lost")
+    check.warn("psf sums to zero, so the image's mean is lost, and often its low frequencies too")
     return kernel
 
 
@@ -124,17 +123,8 @@ class Deblurring(Recipe):
         given = None if self.method == "nonlocal" else self.solver
         x = self._deblurred(problem, start, given or paper or self._own_solver(), stages)
         if self.method == "nonlocal":
-            contrast = self.survey.contrast
-            regularizer = NL["k"] * self._nonlocal(
-                x, NL["g"] * contrast, sigma=NL["s"] * contrast, **NL["o"]
-            )
-            regularizer += NL["h"] * problem.regularizer
-            x = stages.solve(
-                "nonlocal",
-                problem._with(regularizer=regularizer),
-                self.solver or self._own_solver(),
-                x,
-            )
+            problem = problem._with(regularizer=self._second_pass(x))
+            x = stages.solve("nonlocal", problem, self.solver or self._own_solver(), x)
         if self.sharpen or self.method == "split":
             self._sharpened(x, stages)
 
@@ -153,7 +143,7 @@ class Deblurring(Recipe):
         return stages.solve("deblur", problem, solver, start)
 
     def _own_solver(self) -> Solver:
-        return NonlinearCG(tol=TOL["t"], max_iter=300, preconditioner="fourier", stretch=True)
+        return NonlinearCG(tol=1e-3, max_iter=300, preconditioner="fourier", stretch=True)
 
     def window(self, shape: tuple[int, ...]) -> Window:
         margins = self._margins(shape)
@@ -190,6 +180,12 @@ class Deblurring(Recipe):
         huber = Huber(0.03 * self.survey.contrast)
         return self._penalised(Gradient, dims, huber) + 0.3 * self._penalised(Hessian, dims, huber)
 
+    def _second_pass(self, pilot: NDArray) -> Regularizer:
+        """Scaled so that the pilot's β suits it too."""
+        huber = Huber(0.04 * self.survey.contrast)
+        similar = self._nonlocal(pilot, huber, sigma=0.2 * self.survey.contrast)
+        return 3.2 * similar + 0.07 * self._penalised(Hessian, pilot.shape, huber)
+
     def _saturation_level(self, pixels: Pixels) -> float | None:
         """In working units; `None` if no pixel is saturated."""
         if self.saturation is None:
@@ -204,7 +200,7 @@ class Deblurring(Recipe):
 
     def sample(self, image: Any, mask: Any, surveyed: Pixels) -> Pixels:
         # Tiles of several kernel widths, whose padded sides are fast FFT sizes with no waste.
-        least = _TILE_SIDE[len(self.layout.grid)]
+        least = TILE_SIDE[len(self.layout.grid)]
         sides = [fast_size(max(least, 3 * size) + size - 1) - size + 1 for size in self.psf.shape]
         return self.layout.sample(image, mask, sides, _SAMPLE_SIZE)
 
@@ -216,12 +212,12 @@ class Deblurring(Recipe):
         problem = problem._with(sigma=problem.sigma if problem.sigma is None else noise)
 
         def fit(trial: Problem, nearby: NDArray | None) -> NDArray:
-            steps = TOL["n"] * (2 if nearby is None else 1)
+            steps = 16 if nearby is None else 8
             solver = replace(self._own_solver(), tol=0, max_iter=steps)
             return self._deblurred(trial, start if nearby is None else nearby, solver, Stages())
 
         if self.regularizer is None:
-            guess = 0.26 * noise**1.4 / contrast**0.4
+            guess = 0.22 * noise**1.4 / contrast**0.4
             search = {"guess": guess, "ratio": 1.8, "lowest": guess / 30, "highest": 100 * guess}
         else:
             search = {"guess": first_guess(problem, start.ravel()) / 3}

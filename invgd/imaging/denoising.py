@@ -13,7 +13,7 @@ from invgd.imaging.layout import Pixels, checked_image, is_lazy
 from invgd.imaging.recipe import Recipe, filled
 from invgd.imaging.stages import Stages
 from invgd.objective import Huber, Problem, Regularizer
-from invgd.operators import Gradient
+from invgd.operators import Gradient, Hessian
 from invgd.solvers import IRLS, GradientDescent, NonlinearCG, Result, estimate_beta
 from invgd.solvers._beta import choose_beta, first_guess
 from invgd.solvers._driver import Solver
@@ -21,7 +21,6 @@ from invgd.solvers._solve import default_solver
 from invgd.solvers._watch import Callback
 
 METHODS = ("auto", "diffusion", "hybrid", "nonlocal")
-NL = dict(k=1.0, g=0.1, s=0.5, n=12, o={})
 
 
 def denoise(
@@ -57,7 +56,8 @@ def denoise(
         spacing: The distance between pixels along each spatial axis. Only the ratios count.
         callback: Called after each step with the `Result` so far. Returning `True` stops the run.
         progress: Show a progress bar.
-        workers: The most threads to use; by default `INVGD_WORKERS`, or all cores.
+        workers: The most threads to use; by default `INVGD_WORKERS`, or all cores. For a Dask
+            image, the threads for each tile; `callback` and `progress` do not apply to it.
 
     >>> import numpy as np
     >>> steps = np.kron([[0.0, 100.0]], np.ones((64, 32)))
@@ -88,26 +88,22 @@ def denoise(
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Denoising(Recipe):
     def restore(self, pixels: Pixels, stages: Stages) -> None:
-        problem, x = self._set_up(pixels)
+        problem, data = self._set_up(pixels)
+        x = data
         if self.method in ("diffusion", "hybrid"):
-            data, given = x, self.solver if self.method == "diffusion" else None
+            given = self.solver if self.method == "diffusion" else None
             x = self._smoothed(data, problem.regularizer, stages, given)
         if self.method == "hybrid":
             if self.beta == "auto":
-                problem = problem._with(beta=estimate_beta(x, data, problem.regularizer))
+                problem = problem._with(beta=self._papers_beta(x, data, problem.regularizer))
             solver = self.solver or IRLS(tol=0, max_iter=3, inner_tol=0.03)
             x = stages.solve("irls", problem, solver, x)
-        elif self.method != "diffusion":
-            x = self._minimised(problem, x, stages)
-        if self.method == "nonlocal" and self.beta > 0:
-            noise = max(self.survey.sigma, self.beta / 10)
-            regularizer = NL["k"] * self._nonlocal(
-                x, NL["g"] * noise, sigma=NL["s"] * noise, **NL["o"]
-            )
-            solver = self.solver or NonlinearCG(tol=0, max_iter=NL["n"], stretch=True)
-            x = stages.solve("nonlocal", problem._with(regularizer=regularizer), solver, x)
+        elif self.method == "nonlocal":
+            x = self._twice(problem, x, stages)
+        elif self.method == "auto":
+            x = stages.solve("denoise", problem, self.solver or self._own_solver(problem), x)
         if self.sharpen:
-            self._sharpened(x, stages)
+            self._sharpened(x, stages, data)
 
     def _set_up(self, pixels: Pixels) -> tuple[Problem, NDArray]:
         data = filled(self.survey.centred(pixels.values), pixels.valid)
@@ -121,9 +117,22 @@ class Denoising(Recipe):
         plain = pixels.valid is None
         return problem, problem.data if plain else self.survey.rotated(data)
 
-    def _minimised(self, problem: Problem, start: NDArray, stages: Stages) -> NDArray:
-        solver = self.solver if self.method == "auto" else None
-        return stages.solve("denoise", problem, solver or self._own_solver(problem), start)
+    def _papers_beta(self, smoothed: NDArray, data: NDArray, regularizer: Regularizer) -> float:
+        try:
+            return estimate_beta(smoothed, data, regularizer)
+        except ValueError:  # The flow has flattened the image, which leaves the formula nothing.
+            return 2 * self.survey.sigma
+
+    def _twice(self, problem: Problem, start: NDArray, stages: Stages) -> NDArray:
+        """A total variation pilot, then a solve over the patches that look alike in it."""
+        first = problem._with(beta=0.6 * float(problem.beta))
+        pilot = stages.solve("pilot", first, self._own_solver(first), start)
+        noise = max(self.survey.sigma, float(problem.beta) / 10, 1e-3 * self.survey.contrast)
+        huber = Huber(0.1 * noise)
+        regularizer = self._nonlocal(pilot, huber, sigma=0.5 * noise)
+        regularizer += 0.06 * self._penalised(Hessian, regularizer.dims, huber)
+        solver = self.solver or NonlinearCG(tol=0, max_iter=14, stretch=True)
+        return stages.solve("nonlocal", problem._with(regularizer=regularizer), solver, pilot)
 
     def _own_solver(self, problem: Problem) -> Solver:
         if problem.weights is not None:
@@ -155,11 +164,14 @@ class Denoising(Recipe):
 
         def fit(trial: Problem, nearby: NDArray | None) -> NDArray:
             begin = trial.data if trial.weights is None else start if nearby is None else nearby
-            return self._minimised(trial, begin, Stages())
+            if self.method == "nonlocal":
+                return self._twice(trial, begin, Stages())
+            own = self.solver if self.method == "auto" else None
+            return Stages().solve("denoise", trial, own or self._own_solver(trial), begin)
 
         if self.regularizer is None and problem.sigma is not None:
             search = {
-                "guess": 0.65 * noise,
+                "guess": (1.2 if self.method == "nonlocal" else 0.65) * noise,
                 "ratio": 1.3,
                 "lowest": noise / 50,
                 "highest": 8 * noise,
@@ -168,5 +180,4 @@ class Denoising(Recipe):
             search = {"guess": first_guess(problem, start.ravel())}
         if problem.data.size < 30:
             return replace(self, beta=search["guess"])
-        beta, sigma = choose_beta(problem, fit, **search)
-        return replace(self, beta=beta)
+        return replace(self, beta=choose_beta(problem, fit, **search)[0])

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from invgd import _checks as check
 from invgd.objective.problem import checked_data
 from invgd.operators._differences import checked_spacing
+from invgd.solvers._sample import spread_windows
 
 
 class Pixels(NamedTuple):
@@ -72,7 +73,7 @@ class Layout:
             mask = mask[self.with_channels([slice(None)] * len(self.grid), None)]
         elif mask.shape != shape:
             raise ValueError(f"mask has shape {mask.shape}, but the image has shape {shape}")
-        return np.broadcast_to(mask != 0, shape)
+        return np.broadcast_to(mask if mask.dtype == bool else mask != 0, shape)
 
     def pixels(self, tiles: NDArray, valid: NDArray | None) -> Pixels:
         """Working views of a stack of images, and of their masks."""
@@ -90,10 +91,13 @@ class Layout:
 
     def sample(self, image: Any, mask: Any, sides: Sequence[int], size: int) -> Pixels:
         """About `size` pixels in tiles spread over the image, or all of one that is small."""
-        windows = [self.with_channels(w, slice(None)) for w in self._windows(sides, size)]
+        windows = [
+            self.with_channels(w, slice(None)) for w in spread_windows(self.grid, sides, size)
+        ]
 
         def gathered(array: Any) -> NDArray:
-            return np.asarray(np.stack([array[window] for window in windows]))
+            tiles = [array[window] for window in windows]
+            return np.stack(sys.modules["dask"].compute(*tiles) if is_lazy(array) else tiles)
 
         tiles, valid = gathered(image), None if mask is None else gathered(mask)
         if valid is not None and not valid.any():
@@ -102,40 +106,23 @@ class Layout:
             )
         return self.pixels(*checked_data("image", tiles, "mask", valid))
 
-    def _windows(self, sides: Sequence[int], size: int) -> list[list[slice]]:
-        if math.prod(self.grid) <= 1.5 * size:
-            return [[slice(None)] * len(self.grid)]
-        tile = np.minimum(sides, self.grid)
-        count = max(1, round(size / tile.prod()))
-        # Multiples of irrational steps cover the image evenly without falling in step with it.
-        steps = np.array([(np.sqrt(5) - 1) / 2, np.sqrt(2) - 1])[: len(tile) - 1]
-        numbers = np.arange(count)[:, None] + 0.5
-        places = np.empty((count, len(tile)))
-        places[:, np.argsort(self.grid)[::-1]] = np.hstack([numbers / count, numbers * steps % 1])
-        corners = (places * (self.grid - tile + 1)).astype(int)
-        return [list(map(slice, corner.tolist(), (corner + tile).tolist())) for corner in corners]
-
 
 def checked_image(
     image: Any, mask: Any, channel_axis: int | None, spacing: Any
 ) -> tuple[Layout, Any, Any]:
     """The layout, and the image and its full mask, checked as far as they are in memory."""
-    if is_lazy(image):
-        check.numeric_array(
-            "image", np.broadcast_to(np.zeros((), image.dtype), _known(image.shape))
-        )
-    else:
-        check.numeric_array("image", image)
-    layout = Layout.of(np.shape(image), channel_axis, spacing)
-    mask = layout.full_mask(mask, np.shape(image))
-    return (
-        (layout, image, mask)
-        if is_lazy(image)
-        else (layout, *checked_data("image", image, "mask", mask))
-    )
-
-
-def _known(shape: tuple[int, ...]) -> tuple[int, ...]:
-    if any(math.isnan(side) for side in shape):
+    if not is_lazy(image):
+        shape = check.numeric_array("image", image).shape
+        layout = Layout.of(shape, channel_axis, spacing)
+        return layout, *checked_data("image", image, "mask", layout.full_mask(mask, shape))
+    if any(math.isnan(side) for side in image.shape):
         raise ValueError("image has chunks of unknown size: call image.compute_chunk_sizes() first")
-    return shape
+    check.numeric_array("image", np.broadcast_to(np.zeros((), image.dtype), image.shape))
+    layout = Layout.of(image.shape, channel_axis, spacing)
+    mask = layout.full_mask(mask, image.shape)
+    if np.ma.isMaskedArray(image._meta):
+        from dask.array import ma
+
+        known = ~ma.getmaskarray(image)
+        image, mask = ma.getdata(image), known if mask is None else known & mask
+    return layout, image, mask

@@ -180,11 +180,14 @@ class Recipe:
     def _papers(self, dims: tuple[int, ...]) -> Regularizer:
         return self._penalised(Gradient, dims, Huber())
 
-    def _nonlocal(self, pilot: NDArray, threshold: float, **options: Any) -> Regularizer:
-        """Huber's penalty on the differences between the patches that look alike in `pilot`."""
-        operator = NonlocalGradient(pilot, channel_axis=0, **options)
+    def _nonlocal(self, pilot: NDArray, penalty: Penalty, sigma: float) -> Regularizer:
+        """A penalty on the differences between the patches that look alike in `pilot`."""
+        stacked = pilot.reshape(
+            len(pilot), 1, -1, *pilot.shape[3:]
+        )  # A sample's tiles, end to end.
+        operator = NonlocalGradient(stacked, sigma=sigma, channel_axis=0)
         weights = self.survey.colour_weights
-        return Regularizer(operator, Huber(threshold), channel_axis=0, channel_weights=weights)
+        return Regularizer(operator, penalty, channel_axis=0, channel_weights=weights)
 
     def _smoothed(
         self, data: NDArray, regularizer: Regularizer, stages: Stages, solver: Solver | None = None
@@ -195,10 +198,10 @@ class Recipe:
         )
         return stages.solve("diffusion", flow(data, regularizer), solver, data)
 
-    def _sharpened(self, x: NDArray, stages: Stages) -> NDArray:
-        return stages.solve(
-            "sharpen", flow(x, self._penalised(Gradient, x.shape, Tukey())), _SHARPENING, x
-        )
+    def _sharpened(self, x: NDArray, stages: Stages, data: NDArray | None = None) -> NDArray:
+        """Tukey's diffusion from x. Its misfit is the distance from `data`, or else from x."""
+        tukey = self._penalised(Gradient, x.shape, Tukey())
+        return stages.solve("sharpen", flow(x if data is None else data, tukey), _SHARPENING, x)
 
 
 @dataclass(frozen=True, kw_only=True)

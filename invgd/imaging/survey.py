@@ -15,7 +15,7 @@ from invgd.imaging.layout import Pixels
 from invgd.imaging.noise import measure
 
 _COLOUR_LAG = 4  # Differences over a few pixels lift the edges above the noise.
-_MOST_CHROMA_WEIGHT = 2.0
+_MOST_CHROMA_WEIGHT = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,14 +38,18 @@ class Survey:
         )
         level = float(sample.values.dtype.type(values.mean())) if centre else 0.0
         contrast = float(values.std())
-        sigma, is_sure = measure(sample) if sigma is None else (sigma, True)
         size = contrast or sigma or 1.0
         # Far from one, squares would leave the range of float32. A power of two changes no digit.
         unit = 2.0 ** round(math.log2(size)) if free and not 1e-6 < size < 1e6 else 1.0
-        colours, weights = None, (1.0,) * len(sample.values)
-        if free and len(sample.values) > 1:
-            colours, weights = _principal_colours(sample, size, sigma / size)
-        return cls(level, unit, size / unit, sigma / unit, is_sure, colours, weights)
+        powers, colours = _principal_colours(sample, size) if free else (np.ones(1), None)
+        sigma, is_sure = _noise(sample, colours) if sigma is None else (sigma, True)
+        # Colours with weak edges, such as chroma, can be smoothed harder.
+        edges = np.maximum(powers - 2 * (sigma / size) ** 2, 1e-12)
+        weights = np.minimum((edges[0] / edges) ** 0.25, _MOST_CHROMA_WEIGHT)
+        weights = np.broadcast_to(weights, len(sample.values))
+        return cls(
+            level, unit, size / unit, sigma / unit, is_sure, colours, tuple(weights.tolist())
+        )
 
     def centred(self, values: NDArray) -> NDArray:
         """A new array in working units."""
@@ -67,11 +71,22 @@ class Survey:
         return values
 
 
-def _principal_colours(
-    sample: Pixels, size: float, noise: float
-) -> tuple[NDArray, tuple[float, ...]]:
-    """Colour directions with weak edges, such as chroma, can be smoothed harder."""
+def _noise(sample: Pixels, colours: NDArray | None) -> tuple[float, bool]:
+    """Noise that the channels share, as in grey saved as colour, gathers in the first colour."""
+    sigma, is_sure = measure(sample)
+    if colours is None:
+        return sigma, is_sure
+    first = np.einsum("c,c...->...", colours[0], sample.values)[None]
+    valid = None if sample.valid is None else np.array([sample.valid.all(axis=0)])
+    shared, also_sure = measure(Pixels(first, valid))
+    return (shared if also_sure and shared > 1.4 * sigma else sigma), is_sure
+
+
+def _principal_colours(sample: Pixels, size: float) -> tuple[NDArray, NDArray | None]:
+    """The power of the edges in each principal colour, in units of `size`, and the colours."""
     values, valid = sample
+    if len(values) == 1:
+        return np.ones(1), None
     axis = 2 + int(np.argmax(values.shape[2:]))
     lag = min(_COLOUR_LAG, values.shape[axis] - 1)
 
@@ -83,6 +98,4 @@ def _principal_colours(
     whole = np.ones(jumps.shape[1:], bool) if valid is None else np.logical_and(*ends(valid)).all(0)
     jumps = jumps[:, whole]
     powers, directions = np.linalg.eigh(np.einsum("ci,di->cd", jumps, jumps) / max(whole.sum(), 1))
-    edges = np.maximum(powers[::-1] - 2 * noise**2, 1e-12)
-    weights = np.minimum((edges[0] / edges) ** 0.25, _MOST_CHROMA_WEIGHT)
-    return directions.T[::-1].copy(), tuple(weights.tolist())
+    return powers[::-1], directions.T[::-1].copy()

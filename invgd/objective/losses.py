@@ -24,8 +24,9 @@ class LeastSquares(Term):
 
     def _set_weights(self, weights: NDArray | None) -> None:
         self.weights = weights
-        paired = weights is not None and np.iscomplexobj(self.data)
-        self._per_real = np.repeat(weights, 2) if paired else weights
+        self._per_real = weights
+        if weights is not None and np.iscomplexobj(self.data):
+            self._per_real = np.repeat(weights, 2)
 
     def freeze(self, x: NDArray) -> float:
         self.squared_misfit = vectors.squared_distance(x, self.data, self._per_real)

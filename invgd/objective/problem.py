@@ -3,6 +3,7 @@
 import copy
 import functools
 import math
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -132,7 +133,7 @@ def checked_beta(beta: Any) -> float | str:
 
 
 def checked_data(
-    name: str, data: ArrayLike, weights_name: str, weights: ArrayLike | None
+    name: str, data: Any, weights_name: str, weights: ArrayLike | None
 ) -> tuple[NDArray, NDArray | None]:
     """Data in working precision, with zero where missing, and weights of the same shape."""
     array = check.numeric_array(name, data, allow_complex=True)
@@ -168,7 +169,7 @@ def _checked_bounds(bounds: Any, dims: tuple[int, ...]) -> tuple[Any, Any] | Non
     """(low, high) as numbers or flat arrays; `None` if nothing is bounded."""
     if bounds is None:
         return None
-    if not np.iterable(bounds) or len(bounds) != 2:
+    if not isinstance(bounds, Collection) or len(bounds) != 2:
         raise ValueError(f"bounds must be a pair (low, high), got {bounds!r}")
     ends = []
     for end, default in zip(bounds, (-np.inf, np.inf), strict=True):

@@ -95,7 +95,7 @@ class Regularizer:
     ) -> None:
         operator = as_operator("operator", operator)
         dims, dimsd = tuple(operator.dims), tuple(operator.dimsd)
-        grouped = (0,) if dimsd[1:] == dims else ()
+        grouped: tuple[int, ...] = (0,) if dimsd[1:] == dims else ()
         gains = np.ones((1,) * len(dimsd))
         if channel_axis is not None:
             if dimsd[len(grouped) :] != dims:
@@ -108,7 +108,9 @@ class Regularizer:
             gains = _gains(channel_weights, dimsd, axis)
         elif channel_weights is not None:
             raise ValueError("channel_weights needs channel_axis, to say where the channels are")
-        self._parts = (Part(operator, checked_penalty("penalty", penalty), grouped, gains),)
+        self._parts: tuple[Part, ...] = (
+            Part(operator, checked_penalty("penalty", penalty), grouped, gains),
+        )
 
     @property
     def dims(self) -> tuple[int, ...]:

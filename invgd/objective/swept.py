@@ -1,5 +1,7 @@
 """The fast path for denoising: the identity, no weights, and one penalty on a gradient."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -20,7 +22,7 @@ class SweptState(State):
         super().__init__(problem, start, spectral=False)
 
     def _freeze(self) -> None:
-        term = self.penalties[0]
+        term: Any = self.penalties[0]
         penalty = term.fixed_penalty(self.x)  # `None` on a flat image: the term drops out.
         rule = compiled_rule(penalty or Quadratic())
         fidelity, scale = float(not self.is_flow), term.part.scale * (penalty is not None)
@@ -70,7 +72,7 @@ def make_state(problem: Problem, start: NDArray, spectral: bool, jacobi: bool) -
         and len(set(gradient.axes) - {len(gradient.dims) - 1}) <= 2
         and (part.grouped == (0,) or (part.grouped == (0, 1) and 0 not in gradient.axes))
         and is_compiled(part.penalty)
-        and problem.beta * part.scale > 0
+        and float(problem.beta) * part.scale > 0
     ):
-        return SweptState(problem, start, jacobi and problem.beta < np.inf)
+        return SweptState(problem, start, jacobi and problem.beta != np.inf)
     return State(problem, start, spectral)

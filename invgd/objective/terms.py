@@ -167,7 +167,7 @@ class FusedPenalty(Term):
 
 
 def penalty_term(part: Part, dtype: np.dtype) -> tuple[Term, PlainPenalty | FusedPenalty]:
-    """The term for a part on models of `dtype`, and the penalty inside it that holds the weights."""
+    """The term for a part on models of `dtype`, and the penalty in it that holds the weights."""
     head, *rest = factors(part.operator)
     real = np.finfo(dtype).dtype
     complex_output = dtype.kind == "c" or any(

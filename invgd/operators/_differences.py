@@ -111,7 +111,7 @@ class Stencil(Differences):
         spans = np.zeros((len(self._taps), 2), np.uint64)
         for k, taps in enumerate(self._taps):
             *across, columns = self._window(taps, self._origin)[coupled:]
-            fits[k, *across] = True
+            fits[(slice(k, k + 1), *across)] = True
             spans[k] = columns.start, columns.stop - columns.start
             offsets[k] = columns.start
             offsets[k, : len(taps)] += np.array(list(taps))[:, int(coupled) :] @ _strides(grid)

@@ -40,7 +40,7 @@ class NonlocalGradient(Differences):
         guide: ArrayLike,
         *,
         sigma: float | None = None,
-        neighbours: int = 12,
+        neighbours: int = 6,
         patch: int | None = None,
         window: int | None = None,
         channel_axis: int | None = None,

@@ -19,6 +19,8 @@ _FEWEST_DATA = 30
 # The data barely see what an operator damps, so the β that predicts them best smooths the model a
 # little too much.
 _UNSEEN_DETAIL = 0.85
+# Planted outliers show what too small a β costs better than what too large a one does.
+_UNSEEN_SMOOTHING = 0.75
 
 
 def estimate_beta(smoothed: ArrayLike, data: ArrayLike, regularizer: Regularizer) -> float:
@@ -68,7 +70,9 @@ def choose_beta(
         beta = _minimise(trials.risk, guess, ratio, limits)
         if trials.sigma_at:
             sigma = trials.sigma_at[min(trials.sigma_at, key=lambda at: abs(math.log(at / beta)))]
-        if problem.operator is not None and problem.loss in (None, "poisson"):
+        if problem.loss not in (None, "poisson"):
+            beta *= _UNSEEN_SMOOTHING
+        elif problem.operator is not None:
             beta *= _UNSEEN_DETAIL
         guess = beta
     if problem.beta == "discrepancy":
@@ -91,13 +95,17 @@ def with_noise_level(problem: Problem) -> Problem:
 
 def first_guess(problem: Problem, start: NDArray) -> float:
     """The β at which the regularizer pulls on `start` as hard as the noise does."""
-    valid = None if problem.weights is None else problem.weights > 0
-    scale = 1.0 if valid is None else float(np.mean(problem.weights, where=valid))
-    sigma = problem.sigma or rough_noise_level(problem.data, valid) * scale**0.5
-    sigma = sigma or 1e-2 * float(np.abs(problem.data).max()) or 1.0
-    noise_pull = scale if problem.loss == "poisson" else sigma**2
-    if problem.loss not in (None, "poisson"):
-        noise_pull *= float(fixed_loss(problem).weight(np.array([sigma]))[0]) or 1 / sigma**2
+    weights = problem.weights
+    valid = None if weights is None else weights > 0
+    scale = 1.0 if weights is None else float(weights[valid].mean())
+    if problem.loss is None:
+        sigma = problem.sigma or rough_noise_level(problem.data, valid) * scale**0.5
+        noise_pull = (sigma or 1e-2 * float(np.abs(problem.data).max()) or 1.0) ** 2
+    elif problem.loss == "poisson":
+        noise_pull = scale * np.count_nonzero(problem.data) / problem._count or 1.0
+    else:  # Outliers count too, so let the jumps between data stand in for the residuals.
+        jumps = np.abs(np.diff(problem.data.ravel() if valid is None else problem.data[valid]))
+        noise_pull = scale * float(np.mean(jumps**2 * fixed_loss(problem).weight(jumps))) or 1.0
     pull = float(np.sum((start.conj() * problem.regularizer.gradient(start)).real, dtype=float))
     return noise_pull * min(start.size, problem._count) / pull if pull > 0 else 1.0
 

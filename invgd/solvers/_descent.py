@@ -135,6 +135,8 @@ class NonlinearCG(Solver):
         for gradient, downhill in _preconditioned_gradients(state, self.preconditioner):
             norm, overlap = vectors.dots(downhill, gradient, last_gradient)
             slope_left = vectors.dot(gradient, state.restrict(direction))
+            if norm == 0:
+                yield Move(direction, 0.0, 0.0)
             memory = max(0.0, (norm - overlap) / last_norm)
             if memory * slope_left < -norm / 2:  # The new direction would barely descend.
                 memory = 0.0

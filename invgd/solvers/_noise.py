@@ -28,7 +28,9 @@ def noise_level(grids: NDArray, valid: NDArray | None) -> float | None:
     stride = max(1, round((grids.size / _PATCHES) ** (1 / sum(side > 1 for side in sides))))
 
     def patches(array: NDArray) -> NDArray:
-        windows = sliding_window_view(array.reshape(grids.shape), sides, range(1, grids.ndim))
+        windows = sliding_window_view(
+            array.reshape(grids.shape), sides, tuple(range(1, grids.ndim))
+        )
         return windows[:, *[slice(None, None, stride)] * len(sides)].reshape(-1, math.prod(sides))
 
     values = patches(grids)

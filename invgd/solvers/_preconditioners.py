@@ -1,7 +1,7 @@
 """Cheap inverses of the frozen Hessian AᴴWA + βL: by its diagonal, its spectrum, or multigrid."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from invgd import _checks as check
 from invgd._kernels import fft
 from invgd.objective.state import State
-from invgd.objective.terms import forward
-from invgd.operators._base import as_operator
+from invgd.objective.terms import FusedPenalty, PlainPenalty, forward
+from invgd.operators._base import Differences, as_operator
 from invgd.solvers._structure import Gram
 
 # Relative to the largest, smaller eigenvalues are raised to this: rounding must not be amplified.
@@ -44,20 +44,32 @@ class Preconditioner:
             self._kept = approximate(_data_gram(self.state)) * (not self.state.is_flow)
         return self._kept
 
-    def _penalties(self) -> Iterator[Gram]:
-        for term in self.state.penalties:
-            weights = term.part.spread(term.weights)
-            yield Gram(term.part.operator, weights, self.state.problem.dims, self.state.dtype)
+    def _gram(self, term: PlainPenalty | FusedPenalty) -> Gram:
+        weights = term.part.spread(term.weights)
+        return Gram(term.part.operator, weights, self.state.problem.dims, self.state.dtype)
 
-    def _total(self, approximate: Callable[[Gram], NDArray]) -> NDArray:
-        return sum(map(approximate, self._penalties()), self._of_data(approximate))
+    def _diagonal(self) -> NDArray:
+        total = self._of_data(Gram.diagonal).copy()
+        for term in self.state.penalties:
+            if isinstance(term, FusedPenalty) and isinstance(term.part.operator, Differences):
+                term.loops.add_diagonal(term.weights, term.part.scale, total)
+            else:
+                total += self._gram(term).diagonal()
+        return total
 
 
 class Jacobi(Preconditioner):
-    follows_every_step = True
+    @property
+    def follows_every_step(self) -> bool:  # type: ignore[override]
+        """Unless that would mean probing an operator again at every step."""
+        state = self.state
+        probes_data = state.loss.varies and state.problem.operator is not None
+        return not probes_data and all(
+            isinstance(t.part.operator, Differences) for t in state.penalties
+        )
 
     def refresh(self) -> None:
-        self._inverse = _inverted(self._total(Gram.diagonal))
+        self._inverse = _inverted(self._diagonal())
 
     def __call__(self, residual: NDArray) -> NDArray:
         return residual * self._inverse
@@ -66,7 +78,8 @@ class Jacobi(Preconditioner):
 class Fourier(Preconditioner):
     def refresh(self) -> None:
         axes = self.state.fourier_axes
-        self._inverse = _inverted(self._total(lambda gram: gram.spectrum(axes)))
+        spectra = (self._gram(term).spectrum(axes) for term in self.state.penalties)
+        self._inverse = _inverted(sum(spectra, self._of_data(lambda gram: gram.spectrum(axes))))
 
     def __call__(self, residual: NDArray) -> NDArray:
         state = self.state
@@ -82,18 +95,23 @@ class Multigrid(Preconditioner):
     _built_for: Any = None
 
     def refresh(self) -> None:
-        diagonal, built_for, free = self._total(Gram.diagonal), self._built_for, self.state.free
-        if built_for is not None and free is None:
-            if np.all((diagonal <= _DRIFT * built_for) & (built_for <= _DRIFT * diagonal)):
-                return
+        diagonal, free = self._diagonal(), self.state.free
+        if free is None and self._still_fits(diagonal):
+            return
         # The flow's matrix is singular, and so is that of a flat image with missing data.
         shift = np.where(diagonal > 0, 1e-9 * diagonal, diagonal.max() or 1.0).astype(float)
         data = _diagonal_matrix(self._of_data(Gram.diagonal) + shift)
-        matrix = sum((gram.matrix() for gram in self._penalties()), data)
+        matrix = sum((self._gram(term).matrix() for term in self.state.penalties), data)
         if free is not None:  # An entry held by a bound is cut off from its neighbours.
             keep = _diagonal_matrix(free)
             matrix = keep @ matrix @ keep + _diagonal_matrix(matrix.diagonal() * ~free)
         self._cycle, self._built_for = _v_cycle(matrix), diagonal
+
+    def _still_fits(self, diagonal: NDArray) -> bool:
+        old = self._built_for
+        return old is not None and bool(
+            np.all((diagonal <= _DRIFT * old) & (old <= _DRIFT * diagonal))
+        )
 
     def __call__(self, residual: NDArray) -> NDArray:
         result = self._cycle @ residual.real.astype(float)
@@ -162,6 +180,8 @@ def make_preconditioner(choice: Any, state: State, multigrid: bool) -> Precondit
 
 def _best_kind(state: State, multigrid: bool) -> type[Preconditioner]:
     data = _data_gram(state)
+    if state.problem.loss == "poisson":  # Its weights span decades, which a spectrum cannot follow.
+        return Jacobi
     if data.blur() is not None:
         return Fourier
     diagonal = data.diagonal()

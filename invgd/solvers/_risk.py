@@ -18,8 +18,8 @@ from invgd.objective.terms import forward
 # Solves a problem, perhaps from the solution for a nearby β, and returns the model.
 Fit = Callable[[Problem, NDArray | None], NDArray]
 
-_NUDGE = 0.3  # In standard deviations: far above a solver's error, yet nearly linear.
-_HELD_OUT = 0.15
+_NUDGE = 0.1  # In standard deviations: far above a solver's error, yet nearly linear.
+_PLANTED = 0.08
 
 
 class Trials:
@@ -48,11 +48,13 @@ class Trials:
         if self.problem.loss == "poisson":
             return self._poisson_risk(beta)
         if self.problem.loss is not None:
-            return self._held_out_error(beta)
+            return self._planted_error(beta)
         predicted = self._predict("data", beta)
         misfit = self._total(np.abs(predicted - self.data) ** 2)
         sigma = self.problem.sigma
-        size = _NUDGE * (sigma or max(2 * (misfit / self.count) ** 0.5, 3e-3 * self.spread()))
+        size = _NUDGE * (
+            sigma or max(2 * (misfit / self.count) ** 0.5, 3e-3 * self.spread()) or 1.0
+        )
         root = np.sqrt(self.weights)
         nudge = size * self._signs * np.divide(1, root, out=np.zeros_like(root), where=root > 0)
         response = self._response(beta, nudge, predicted)
@@ -79,11 +81,18 @@ class Trials:
         np.divide(self.data * response * self._signs, mean * size, out=relative, where=counted)
         return Poisson(self.data, self.weights).freeze(predicted) + self._total(relative)
 
-    def _held_out_error(self, beta: float) -> float:
-        """Outliers break Stein's formula, so fit most of the data and score the rest robustly."""
-        held = np.random.default_rng(0).random(self.data.size) < _HELD_OUT
-        weights = (self.weights * ~held).reshape(self.problem.data.shape)
-        return self._total(held * np.abs(self._predict("rest", beta, weights=weights) - self.data))
+    def _planted_error(self, beta: float) -> float:
+        """Outliers break Stein's formula, so plant some more and see how well they are undone.
+
+        Merely leaving those data out would not show a β so small that it keeps the outliers.
+        """
+        random = np.random.default_rng(0)
+        known = np.flatnonzero(self.weights)
+        places = random.choice(known, max(1, int(_PLANTED * known.size)), replace=False)
+        spoilt = self.data.copy()
+        spoilt[places] = self.data[random.choice(known, places.size)]
+        predicted = self._predict("spoilt", beta, data=spoilt.reshape(self.problem.data.shape))
+        return float(np.sum((self.weights * np.abs(predicted - self.data))[places], dtype=float))
 
     def _response(self, beta: float, nudge: NDArray, predicted: NDArray) -> NDArray:
         nudged = (self.data + nudge).astype(self.data.dtype).reshape(self.problem.data.shape)

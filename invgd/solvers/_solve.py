@@ -1,6 +1,7 @@
 """The front door: check, start, choose β if it is not given, iterate."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,11 @@ from invgd.solvers._driver import Solver, Watch, iterate, report
 from invgd.solvers._irls import IRLS
 from invgd.solvers._preconditioners import works_on_spectra
 from invgd.solvers._result import Result
+from invgd.solvers._sample import sampled
 from invgd.solvers._start import check_adjoints, starting_model
 from invgd.solvers._watch import Callback, watching
+
+_TRIAL_STEPS = 100
 
 
 def solve(
@@ -58,19 +62,29 @@ def solve(
         if check_adjoint:
             check_adjoints(problem, start.dtype)
 
-        def fit(trial: Problem, nearby: NDArray | None) -> NDArray:
-            begin = np.array(start if nearby is None else nearby).ravel()
-            return run(trial, solver, begin, lenient=not check_adjoint).x
-
         if isinstance(problem.beta, str):
-            known = with_noise_level(problem)
-            beta, sigma = choose_beta(known, fit, first_guess(known, start))
-            problem = problem._with(
-                beta=beta, sigma=sigma if problem.sigma is None else problem.sigma
-            )
+            problem = _with_beta_chosen(problem, solver, start, lenient=not check_adjoint)
         result = run(problem, solver, start, watch, lenient=not check_adjoint)
     report(result, solver)
     return result
+
+
+def _with_beta_chosen(problem: Problem, solver: Solver, start: NDArray, lenient: bool) -> Problem:
+    small = with_noise_level(problem)
+    if solver.preconditioner is None or isinstance(solver.preconditioner, str):
+        small, start = sampled(small, start)  # A user's preconditioner fits only the whole.
+
+    def fit(trial: Problem, nearby: NDArray | None) -> NDArray:
+        if solver.tol == 0:  # A fixed number of steps is itself part of the regularisation.
+            return run(trial, solver, start.copy(), None, lenient).x
+        quick = solver
+        if problem.beta == "auto":  # Each trial goes on from the last, and a minimum is forgiving.
+            steps = _TRIAL_STEPS * (2 if nearby is None else 1)
+            quick = replace(solver, tol=3 * solver.tol, max_iter=min(solver.max_iter, steps))
+        return run(trial, quick, (start if nearby is None else nearby).flatten(), None, lenient).x
+
+    beta, sigma = choose_beta(small, fit, first_guess(small, start))
+    return problem._with(beta=beta, sigma=sigma if problem.sigma is None else problem.sigma)
 
 
 def diffuse(

@@ -45,18 +45,12 @@ class Gram:
             squared = Blur(operator.dims, operator.psf**2, boundary=operator.boundary)
             return np.maximum(squared.rmatvec(weights.astype(self._real).ravel()), 0)
         if (matrix := matrix_of(operator)) is not None:
-            return np.asarray(
-                (
-                    abs(
-                        scipy.sparse.csr_array(matrix)
-                        if scipy.sparse.issparse(matrix)
-                        else np.asarray(matrix)
-                    )
-                    ** 2
-                ).T
-                @ weights.ravel(),
-                self._real,
+            entries = (
+                scipy.sparse.csr_array(matrix)
+                if scipy.sparse.issparse(matrix)
+                else np.asarray(matrix)
             )
+            return np.asarray(weights.ravel() @ abs(entries) ** 2, self._real)
         return self._probed(lambda x: x).ravel()
 
     def spectrum(self, axes: tuple[int, ...]) -> NDArray:
@@ -79,7 +73,7 @@ class Gram:
         """The sparse matrix if the operator is local and offers it, else the diagonal."""
         if isinstance(self.operator, Differences):
             return self.operator._gram(self._all_weights())
-        held = None if self.operator is None else matrix_of(self.operator)
+        held: Any = None if self.operator is None else matrix_of(self.operator)
         if scipy.sparse.issparse(held) and held.nnz <= 8 * held.shape[0]:
             held = scipy.sparse.csr_array(held)
             weights = scipy.sparse.diags_array(self._all_weights().ravel().astype(float))

@@ -1,0 +1,83 @@
+"""A small problem that stands in for a large one while β is chosen."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from invgd._kernels.fft import fast_size
+from invgd.objective.problem import Problem
+from invgd.operators._blur import Blur
+from invgd.operators._differences import Gradient, Hessian
+
+TILE_SIDE = {1: 4096, 2: 128, 3: 32}
+_SAMPLE_SHARE = 1 / 16
+_SMALLEST_SAMPLE = 80_000
+
+
+def spread_windows(grid: Sequence[int], sides: Sequence[int], size: int) -> list[tuple[slice, ...]]:
+    """Tiles of about `size` points in all, spread over a grid; or the grid, if it is that small."""
+    if math.prod(grid) <= 1.5 * size:
+        return [(slice(None),) * len(grid)]
+    tile = np.minimum(sides, grid)
+    room = np.subtract(grid, tile)
+    count = max(1, round(size / tile.prod()))
+    # Multiples of irrational steps cover the grid evenly without falling in step with the data.
+    steps = np.array([(math.sqrt(5) - 1) / 2, *np.sqrt(np.arange(2, len(tile))) % 1])
+    numbers = np.arange(count)[:, None] + 0.5
+    places = np.empty((count, len(tile)))
+    roomiest_first = np.argsort(room, kind="stable")[::-1]
+    places[:, roomiest_first] = np.hstack([numbers / count, numbers * steps % 1])[:, : len(tile)]
+    corners = (places * (room + 1)).astype(int)
+    return [tuple(map(slice, corner.tolist(), (corner + tile).tolist())) for corner in corners]
+
+
+def sampled(problem: Problem, start: NDArray) -> tuple[Problem, NDArray]:
+    """A stack of tiles of the problem and of its start; the problem itself if it cannot be cut.
+
+    It can be when every operator is local and known: the identity or a blur, and differences.
+    """
+    blur, dims, parts = problem.operator, problem.dims, problem.regularizer._parts
+    is_local = (
+        (blur is None or (type(blur) is Blur and blur.dims == blur.dimsd == dims))
+        and all(type(p.operator) in (Gradient, Hessian) and p.operator.dims == dims for p in parts)
+        and not any(np.ndim(end) for end in problem.bounds or ())
+    )
+    if not is_local:
+        return problem, start
+    axes = {axis for part in parts for axis in part.operator.axes}
+    sizes = (1,) * len(dims) if blur is None else blur.psf.shape
+    least = TILE_SIDE[min(len(axes), 3)] // (2 if blur is None else 1)
+    sides = [
+        min(fast_size(max(least, 4 * size)), side) if axis in axes else side
+        for axis, (side, size) in enumerate(zip(dims, sizes, strict=True))
+    ]
+    windows = spread_windows(dims, sides, max(_SMALLEST_SAMPLE, int(_SAMPLE_SHARE * start.size)))
+
+    def stacked(array: NDArray) -> NDArray:
+        return np.stack([array.reshape(dims)[window] for window in windows])
+
+    data = stacked(problem.data)
+    weights = None if problem.weights is None else stacked(problem.weights)
+    if blur is not None:  # Near a tile's edge the data hold light from outside it: leave them out.
+        inside = np.zeros(data.shape, bool)
+        inside[:, *(slice(k // 2, n - k // 2) for n, k in zip(sides, sizes, strict=True))] = True
+        weights = inside if weights is None else weights * inside
+    if data.size > start.size / 2 or (weights is not None and weights.sum() < 0.01 * data.size):
+        return problem, start
+    regularizer = problem.regularizer._with(
+        replace(
+            part,
+            operator=part.operator._on(data.shape, [axis + 1 for axis in part.operator.axes]),
+            grouped=tuple(axis + (axis > 0) for axis in part.grouped),
+            gains=part.gains[:, None],
+        )
+        for part in parts
+    )
+    operator = None if blur is None else Blur(data.shape, blur.psf[None])
+    small = problem._with(
+        operator=operator, data=data, weights=weights, regularizer=regularizer, dims=data.shape
+    )
+    return small, stacked(start).ravel()
