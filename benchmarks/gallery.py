@@ -1,0 +1,70 @@
+"""Rerun the gallery and the paper's experiments, and refresh their pictures and tables in the docs.
+
+`python benchmarks/gallery.py` runs them all; `python benchmarks/gallery.py mri paper` runs two.
+"""
+
+import argparse
+import contextlib
+import io
+import os
+import re
+import runpy
+import sys
+import tempfile
+from pathlib import Path
+
+from common import DOCS, publish
+from PIL import Image
+
+EXAMPLES = DOCS.parent / "examples"
+
+
+def gallery() -> list[str]:
+    """The examples that have a table in the gallery."""
+    page = (DOCS / "gallery.md").read_text(encoding="utf-8")
+    return [path.stem for path in sorted(EXAMPLES.glob("*.py")) if f"<!-- {path.stem} -->" in page]
+
+
+def refresh_example(name: str) -> None:
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        runpy.run_path(str(EXAMPLES / f"{name}.py"))
+    labels, scores = zip(*re.findall(r"(.+): (\S+ dB)", printed.getvalue()), strict=True)
+    publish("gallery.md", name, labels, [scores])
+
+
+def refresh_paper() -> None:
+    for name, rows in runpy.run_path(str(EXAMPLES / "paper.py"))["replay"]().items():
+        publish("paper.md", name, list(rows[0]), [list(row.values()) for row in rows])
+
+
+def keep(picture: Path) -> None:
+    """Copy a picture into the docs with a palette, which makes it about a third of the size."""
+    with Image.open(picture) as image:
+        image.convert("RGB").quantize(128).save(DOCS / "images" / picture.name, optimize=True)
+
+
+def main() -> None:
+    known = [*gallery(), "paper"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(known)}")
+    names = parser.parse_args().names or known
+    if unknown := set(names) - set(known):
+        parser.error(f"no such example: {', '.join(sorted(unknown))}")
+
+    os.environ.pop("INVGD_SMALL", None)
+    if folder := os.environ.get("INVGD_DATA"):
+        os.environ["INVGD_DATA"] = str(Path(folder).resolve())  # The scripts run elsewhere.
+    sys.path.append(str(EXAMPLES))
+    for name in names:
+        print(f"\n{name}", flush=True)
+        with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+            if name == "paper":
+                refresh_paper()
+            else:
+                refresh_example(name)
+            for picture in Path().glob("*.png"):
+                keep(picture)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,91 @@
+"""Every script in examples/ runs small, draws its picture and beats its baseline."""
+
+import ast
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+from PIL import Image
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+SOURCES = sorted(EXAMPLES.glob("*.py"))
+# The decibels by which each estimate must beat the baseline, which is printed first.
+MARGINS = {
+    "custom": 2,
+    "inpainting": 0.5,
+    "microscopy": 0.5,
+    "mri": 5,
+    "regularizers": 3,
+    "salt_and_pepper": 5,
+    "seismic": 1,
+    "super_resolution": 3,
+    "tomography": 5,
+    "varying_blur": 2,
+}
+OTHERS = [path.stem for path in SOURCES if path.stem not in {*MARGINS, "paper", "showcase"}]
+
+
+@pytest.fixture
+def run(monkeypatch, tmp_path):
+    """Runs a script in an empty folder. It stays in this process, to import everything once."""
+    monkeypatch.setenv("INVGD_SMALL", "1")
+    monkeypatch.syspath_prepend(EXAMPLES)
+    monkeypatch.chdir(tmp_path)
+
+    def run_script(name):
+        path = str(EXAMPLES / f"{name}.py")
+        monkeypatch.setattr("sys.argv", [path])
+        return runpy.run_path(path, run_name="__main__")
+
+    return run_script
+
+
+def is_drawn(path):
+    with Image.open(path) as picture:
+        darkest, brightest = picture.convert("L").getextrema()
+    return brightest - darkest > 100
+
+
+@pytest.mark.parametrize("name", MARGINS)
+def test_example_beats_its_baseline(name, run, capsys):
+    run(name)
+    baseline, *ours = map(float, re.findall(r": (\S+) dB", capsys.readouterr().out))
+    assert min(ours) >= baseline + MARGINS[name]
+    assert is_drawn(f"{name}.png")
+
+
+@pytest.mark.parametrize("name", OTHERS)
+def test_example_draws_its_picture(name, run):
+    run(name)
+    assert is_drawn(f"{name}.png")
+
+
+def test_paper_replays_on_stand_ins_and_says_so(run, capsys, monkeypatch):
+    monkeypatch.delenv("INVGD_DATA", raising=False)
+    images = run("paper")["STAND_INS"]
+    printed = capsys.readouterr().out
+    for image, stand_in in images.items():
+        assert f"{stand_in} for {image}" in printed
+        assert is_drawn(f"paper_{image.lower()}.png")
+    assert is_drawn("paper_steps.png")
+    assert "nan" not in printed
+
+
+def private_names(source):
+    names = []
+    for node in ast.walk(ast.parse(source)):
+        match node:
+            case ast.Attribute(attr=name) | ast.alias(name=name) | ast.ImportFrom(module=str(name)):
+                names += name.split(".")
+    return [name for name in names if name.startswith("_") and not name.endswith("__")]
+
+
+def test_private_names_are_noticed():
+    source = "import a._b\nfrom c._d import _e, f\nf._g.h.__name__"
+    assert sorted(private_names(source)) == ["_b", "_d", "_e", "_g"]
+
+
+@pytest.mark.parametrize("path", SOURCES, ids=lambda path: path.stem)
+def test_example_uses_no_private_name(path):
+    assert private_names(path.read_text(encoding="utf-8")) == []
