@@ -1,0 +1,62 @@
+"""Restoring an image that does not fit in memory, tile by tile.
+
+Whatever a recipe would choose from the whole image is chosen once, in a rehearsal on a sample.
+Each tile is then restored with an overlap round it, which is thrown away.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+from invgd._kernels import threads
+from invgd.imaging.recipe import Recipe
+from invgd.imaging.tiles.graph import restored_array, with_fixed_saturation
+from invgd.imaging.tiles.rehearsal import rehearse
+from invgd.imaging.tiles.tiling import Tiling
+from invgd.solvers import Result
+from invgd.solvers._watch import Callback
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class LazyResult(Result):
+    """Its steps and history are the sample's. The commands cut their own tiles with `_tiling`."""
+
+    _tiling: Tiling
+
+
+def restore_lazily(
+    plan: Recipe, image: Any, mask: Any, callback: Callback | None, progress: bool
+) -> LazyResult:
+    """A result whose `x` is a Dask array that restores a tile for each of its chunks."""
+    _require_lazy_options(plan, callback, progress)
+    plan = with_fixed_saturation(plan, image, mask)
+    rehearsal = rehearse(plan, image, mask)
+    # Dask runs a tile on every core, so more threads in each would only compete.
+    tiling = Tiling.of(plan, rehearsal, masked=mask is not None, workers=threads._limit.get() or 1)
+    on_sample, unit = rehearsal.outcome(lambda result: result), plan.survey.unit
+    return LazyResult(
+        x=restored_array(tiling, image, mask),
+        iterations=on_sample.iterations,
+        converged=on_sample.converged,
+        message=f"lazy; on a sample, {on_sample.message}",
+        beta=None if on_sample.beta is None else unit * on_sample.beta,
+        sigma=unit * plan.survey.sigma,
+        history=on_sample.history | {"misfit": unit * on_sample.history["misfit"]},
+        psf=getattr(plan, "psf", None),
+        _channel_axis=plan.layout.channel_axis,
+        _tiling=tiling,
+    )
+
+
+def _require_lazy_options(plan: Recipe, callback: Callback | None, progress: bool) -> None:
+    if callback is not None:
+        raise ValueError("callback cannot follow a Dask image, whose tiles are restored later")
+    if progress:
+        raise ValueError(
+            "progress cannot be shown for a Dask image, whose tiles are restored later: "
+            "compute result.x inside `with dask.diagnostics.ProgressBar():`"
+        )
+    if plan.solver is not None and not isinstance(plan.solver.preconditioner, str | None):
+        raise ValueError(
+            "solver's preconditioner must be a name or None for a Dask image: "
+            "an operator cannot be cut into tiles"
+        )

@@ -1,0 +1,149 @@
+"""What the stages would choose from the whole image: recorded on a sample, replayed on tiles."""
+
+import functools
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from invgd._kernels import vectors
+from invgd.imaging.deblurring import Deblurring
+from invgd.imaging.recipe import Recipe
+from invgd.imaging.stages import Stages
+from invgd.objective import Problem
+from invgd.objective.penalties import Penalty, adapts
+from invgd.objective.regularizer import Part
+from invgd.objective.swept import make_state
+from invgd.solvers import GradientDescent
+from invgd.solvers._driver import Solver
+
+# A threshold follows the mean slope, which takes many tiles to measure. Where nothing adapts, a
+# few tiles tell what the stages are.
+_LARGE_SAMPLE, _SMALL_SAMPLE = 1 << 20, 1 << 16
+_TILE_SIDE = {1: 4096, 2: 64, 3: 24}
+
+# From a function that measures the mean magnitude, to the penalty with its threshold fixed.
+Chooser = Callable[[Callable[[], float]], Penalty]
+
+
+@dataclass(frozen=True)
+class Script:
+    """How one stage went on the sample."""
+
+    solver: Solver
+    steps: tuple[float, ...]
+    #: For each part of the regularizer, the penalties that it adapted to, in turn.
+    penalties: tuple[tuple[Penalty, ...], ...]
+
+
+@dataclass(kw_only=True)
+class Rehearsal(Stages):
+    """Runs the stages on a sample of an image with sides `grid`, and keeps their scripts."""
+
+    grid: tuple[int, ...]
+    flat_threshold: float  # For a sample with no slope to adapt to.
+    scripts: dict[str, Script] = field(default_factory=dict)
+    problems: dict[str, Problem] = field(default_factory=dict)
+
+    def solve(self, name: str, problem: Problem, solver: Solver, start: NDArray) -> NDArray:
+        if problem.beta == math.inf:
+            _require_replayable(solver)
+        parts = problem.regularizer._parts
+        logs: list[list[Penalty]] = [[] for _ in parts]
+        choosers = [
+            functools.partial(self._choose, *pair) for pair in zip(parts, logs, strict=True)
+        ]
+        x = super().solve(name, _directed(problem, choosers), solver, start)
+        steps = tuple(self.results[name].history["step"].tolist())
+        self.scripts[name] = Script(solver, steps, tuple(map(tuple, logs)))
+        self.problems[name] = problem
+        return x
+
+    def _choose(self, part: Part, log: list[Penalty], mean: Callable[[], float]) -> Penalty:
+        """As the part would choose on the whole image, whose side enters the paper's threshold."""
+        penalty: Any = part.penalty
+        sides = [self.grid[axis - 2] for axis in part.operator.axes]
+        threshold = penalty._adaptive(mean(), math.prod(sides) ** (1 / len(sides)))
+        log.append(penalty._fixed(threshold or self.flat_threshold))
+        return log[-1]
+
+
+def rehearse(plan: Recipe, image: Any, mask: Any) -> Rehearsal:
+    layout = plan.layout
+    sides = np.full(len(layout.grid), _TILE_SIDE[len(layout.grid)])
+    if isinstance(plan, Deblurring):
+        sides = np.maximum(sides, 3 * np.array(plan.psf.shape))
+    is_fixed = plan.method in ("auto", "nonlocal") and not (plan.sharpen or plan.regularizer)
+    sample = layout.sample(
+        image, mask, sides.tolist(), _SMALL_SAMPLE if is_fixed else _LARGE_SAMPLE
+    )
+    if isinstance(plan, Deblurring) and sample.values.shape[2:] != layout.grid:
+        plan = replace(plan, boundary="unknown")
+    rehearsal = Rehearsal(grid=layout.grid, flat_threshold=1e-3 * plan.survey.contrast)
+    plan.restore(sample, rehearsal)
+    return rehearsal
+
+
+@dataclass(kw_only=True)
+class Replay(Stages):
+    """Runs the stages on a tile, with no choice of its own."""
+
+    scripts: dict[str, Script]
+    warns: bool = True
+    latest: NDArray = field(init=False)
+
+    def solve(self, name: str, problem: Problem, solver: Solver, start: NDArray) -> NDArray:
+        script = self.scripts[name]
+        problem = _directed(problem, map(_in_turn, script.penalties))
+        if problem.beta == math.inf:
+            self.latest = _diffused(problem, start, script.steps, getattr(solver, "momentum", 0.0))
+            return self.latest
+        is_plain = problem.operator is None and problem.weights is None
+        if is_plain and solver.tol and solver == script.solver and script.steps:
+            # Denoising stops short of its minimum, so tiles must stop equally short.
+            solver = replace(solver, tol=0, max_iter=len(script.steps))
+        self.latest = super().solve(name, problem, solver, start)
+        return self.latest
+
+
+def _in_turn(penalties: Sequence[Penalty]) -> Chooser:
+    """Each of the penalties, and then the last for good."""
+    remaining = iter(penalties)
+    return lambda _: next(remaining, penalties[-1])
+
+
+def _diffused(flow: Problem, start: NDArray, steps: Sequence[float], momentum: float) -> NDArray:
+    """A flow has no minimum for tiles to meet at, so all must take the very same steps."""
+    state = make_state(flow, start.flatten(), spectral=False, jacobi=False)
+    velocity = np.zeros_like(state.x)
+    for step in steps:
+        vectors.scale_and_add(velocity, momentum, state.gradient())
+        state.move(step, velocity)
+    return state.model()
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _DirectedPart(Part):
+    """A part whose adaptive threshold is chosen for it."""
+
+    chooser: Chooser
+
+    def fixed_penalty(self, mean: Callable[[], float]) -> Penalty:
+        return self.chooser(mean) if adapts(self.penalty) else self.penalty
+
+
+def _directed(problem: Problem, choosers: Iterable[Chooser]) -> Problem:
+    pairs = zip(problem.regularizer._parts, choosers, strict=True)
+    parts = (_DirectedPart(**vars(part), chooser=chooser) for part, chooser in pairs)
+    return problem._with(regularizer=problem.regularizer._with(parts))
+
+
+def _require_replayable(solver: Solver) -> None:
+    if not isinstance(solver, GradientDescent) or solver.preconditioner is not None:
+        raise ValueError(
+            f"solver must be GradientDescent with no preconditioner for method='diffusion' on a "
+            f"Dask image, so that all tiles can take the same steps; got {solver!r}"
+        )

@@ -1,0 +1,91 @@
+"""Reading and restoring one tile, anywhere in the image."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from invgd import _checks as check
+from invgd._kernels.threads import limited_to
+from invgd.imaging.deblurring import Deblurring
+from invgd.imaging.recipe import Recipe
+from invgd.imaging.tiles.overlap import overlap_for
+from invgd.imaging.tiles.rehearsal import Rehearsal, Replay, Script
+from invgd.imaging.tiles.spans import Span
+from invgd.objective.problem import checked_data
+
+
+@dataclass(frozen=True, eq=False)
+class Tiling:
+    """All that a worker needs besides pixels. It is small, whatever the image's size."""
+
+    plan: Recipe
+    scripts: dict[str, Script]
+    overlap: tuple[int, ...]
+    workers: int
+
+    @classmethod
+    def of(cls, plan: Recipe, rehearsal: Rehearsal, *, masked: bool, workers: int) -> "Tiling":
+        overlap = overlap_for(plan, rehearsal, masked)
+        betas = [result.beta for result in rehearsal.results.values() if result.beta is not None]
+        if isinstance(plan.beta, str) and betas:  # The hybrid method finds β between its stages.
+            plan = replace(plan, beta=betas[0])
+        return cls(plan, rehearsal.scripts, overlap, workers)
+
+    @property
+    def _wraps(self) -> bool:
+        return isinstance(self.plan, Deblurring) and self.plan.boundary == "periodic"
+
+    def span(self, axis: int, core: slice) -> Span:
+        """What to read along a spatial axis, to restore `core` of it."""
+        return Span.around(core, self.overlap[axis], self.plan.layout.grid[axis], self._wraps)
+
+    def read(self, source: Any, spans: Sequence[Span]) -> NDArray:
+        """A tile with its overlap, from anything that can be sliced."""
+        layout = self.plan.layout
+        axes = [axis for axis in range(source.ndim) if axis != layout.channel_axis]
+
+        def joined(*window: slice) -> NDArray:
+            if len(window) == len(spans):
+                return np.asarray(source[layout.with_channels(window, slice(None))])
+            parts = [joined(*window, piece) for piece in spans[len(window)].pieces]
+            return parts[0] if len(parts) == 1 else np.concatenate(parts, axes[len(window)])
+
+        return joined()
+
+    def restore(self, spans: Sequence[Span], tile: NDArray, mask: NDArray | None) -> NDArray:
+        """The core of a tile that was read with these spans."""
+        layout, survey = self.plan.layout, self.plan.survey
+        core = [span.core for span in spans]
+        valid = self._valid(spans, mask, tile.shape)
+        if valid is not None and not valid.any():
+            shape = tile[layout.with_channels(core, slice(None))].shape
+            return np.full(shape, survey.level, check.working_dtype(tile.dtype))
+        tile, valid = self._checked(spans, tile, valid)
+        pixels, stages = self.plan.whole(tile, valid), Replay(scripts=self.scripts)
+        with limited_to(self.workers):
+            self.plan.restore(pixels, stages)
+            model = stages.latest[self.plan.window(pixels.values.shape)][:, :, *core]
+            return layout.image(survey.restored(np.ascontiguousarray(model)))
+
+    def _valid(
+        self, spans: Sequence[Span], mask: NDArray | None, shape: tuple[int, ...]
+    ) -> NDArray | None:
+        """A boundary rule holds only at the image's edges, so data by a cut are left out."""
+        if not isinstance(self.plan, Deblurring) or self.plan.boundary == "unknown":
+            return mask
+        layout, sizes, wraps = self.plan.layout, self.plan.psf.shape, self._wraps
+        lines = [span.clear_of_cuts(n // 2, wraps) for span, n in zip(spans, sizes, strict=True)]
+        grid = functools.reduce(np.logical_and.outer, lines)
+        clear = np.broadcast_to(grid[layout.with_channels([slice(None)] * grid.ndim, None)], shape)
+        return clear if mask is None else clear & mask
+
+    def _checked(
+        self, spans: Sequence[Span], tile: NDArray, valid: NDArray | None
+    ) -> tuple[NDArray, NDArray | None]:
+        extents = [f"{span.pieces[0].start}:{span.pieces[-1].stop}" for span in spans]
+        window = ", ".join(self.plan.layout.with_channels(extents, ":"))
+        return checked_data(f"image[{window}]", tile, "mask", valid)
