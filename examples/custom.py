@@ -55,7 +55,7 @@ result = solve(Problem(A, b, R, sigma=sigma), GradientDescent(cyclic))
 
 damped = (
     pylops.optimization.basic.lsqr(A, b.ravel(), damp=damp, niter=100)[0].reshape(b.shape)
-    for damp in np.geomspace(0.02, 0.3, 9)
+    for damp in np.geomspace(0.08, 0.22, 7)
 )
 compare(
     "custom",

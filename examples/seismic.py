@@ -31,8 +31,8 @@ result = solve(Problem(both, np.r_[b, trust * background].ravel(), R, sigma=sigm
 
 least_squares = (
     PoststackInversion(b, wavelet / 2, m0=background, epsR=weight, iter_lim=steps)[0]
-    for weight in (0.1, 0.3, 1.0)
-    for steps in (10, 30, 100)
+    for weight in (0.1, 0.2, 0.4)
+    for steps in (25, 50, 100)
 )
 compare(
     "seismic",

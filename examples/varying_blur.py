@@ -26,8 +26,8 @@ result = solve(Problem(A, b, R, sigma=sigma))
 
 uniform = (
     solve(Problem(Blur(b.shape, psf.disk(radius), boundary="reflect"), b, R, beta=beta))
-    for radius in (1.5, 2, 2.5, 3)
-    for beta in (3e-4, 1e-3, 3e-3)
+    for radius in (2.25, 2.75, 3.25)
+    for beta in (1e-3, 2e-3, 4e-3, 8e-3)
 )
 compare(
     "varying_blur",
