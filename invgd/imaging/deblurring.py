@@ -204,9 +204,23 @@ class Deblurring(Recipe):
         sides = [fast_size(max(least, 3 * size) + size - 1) - size + 1 for size in self.psf.shape]
         return self.layout.sample(image, mask, sides, _SAMPLE_SIZE)
 
+    def _away_from_highlights(self, sample: Pixels) -> Pixels:
+        """The light behind a highlight takes many steps to find, and would swamp a short trial."""
+        if (level := self._saturation_level(sample)) is None:
+            return sample
+        from scipy.ndimage import maximum_filter
+
+        clipped = (self.survey.centred(sample.values) >= level).any(axis=0, keepdims=True)
+        known = np.ones(sample.values.shape, bool) if sample.valid is None else sample.valid
+        clear = known & ~maximum_filter(clipped, (1, 1, *self.psf.shape))
+        if clear.sum() < known.sum() / 4:
+            clear = known & ~clipped
+        return Pixels(sample.values, clear) if clear.any() else sample
+
     def _chosen(self, sample: Pixels) -> Self:
         is_whole = sample.values.shape[2:] == self.layout.grid
-        problem, start = (self if is_whole else replace(self, boundary="unknown"))._set_up(sample)
+        plan = replace(self, boundary=self.boundary if is_whole else "unknown", saturation=None)
+        problem, start = plan._set_up(self._away_from_highlights(sample))
         contrast = self.survey.contrast
         noise = max(self.survey.sigma, 2e-3 * contrast)  # No kernel is exact, nor is float32.
         problem = problem._with(sigma=problem.sigma if problem.sigma is None else noise)

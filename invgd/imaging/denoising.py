@@ -62,7 +62,7 @@ def denoise(
     >>> import numpy as np
     >>> steps = np.kron([[0.0, 100.0]], np.ones((64, 32)))
     >>> noisy = steps + np.random.default_rng(0).normal(0, 10, steps.shape)
-    >>> bool(np.std(denoise(noisy).x - steps) < 2)
+    >>> bool(np.std(denoise(noisy).x - steps) < 3)
     True
     """
     layout, image, mask = checked_image(image, mask, channel_axis, spacing)

@@ -83,9 +83,9 @@ class Recipe:
             )
         if not isinstance(beta, str):
             return plan
-        return plan._chosen(
-            plan.sample(image, mask, sample) if plan.is_portable else plan.whole(image, mask)
-        )
+        sample = plan.sample(image, mask, sample) if plan.is_portable else plan.whole(image, mask)
+        survey, sample = survey.where_the_noise_is(sample)
+        return replace(plan, beta=replace(plan, survey=survey)._chosen(sample).beta)
 
     @property
     def is_portable(self) -> bool:

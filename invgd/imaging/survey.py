@@ -5,7 +5,7 @@ its principal colours.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,6 +27,7 @@ class Survey:
     contrast: float
     sigma: float
     sigma_is_sure: bool
+    noise_is_shared: bool  # As in grey saved as colour. `sigma` is then the first colour's.
     colours: NDArray | None  # Orthonormal rows, from the one with the strongest edges down.
     colour_weights: tuple[float, ...]
 
@@ -42,14 +43,37 @@ class Survey:
         # Far from one, squares would leave the range of float32. A power of two changes no digit.
         unit = 2.0 ** round(math.log2(size)) if free and not 1e-6 < size < 1e6 else 1.0
         powers, colours = _principal_colours(sample, size) if free else (np.ones(1), None)
-        sigma, is_sure = _noise(sample, colours) if sigma is None else (sigma, True)
+        own, is_sure = measure(sample) if sigma is None or colours is not None else (sigma, True)
+        first, first_is_sure = (
+            (own, False) if colours is None else measure(_first_colour(sample, colours))
+        )
+        is_shared = first_is_sure and first > 1.4 * own
+        if sigma is None:
+            sigma = first if is_shared else own
+        else:
+            is_sure = True
         # Colours with weak edges, such as chroma, can be smoothed harder.
         edges = np.maximum(powers - 2 * (sigma / size) ** 2, 1e-12)
         weights = np.minimum((edges[0] / edges) ** 0.25, _MOST_CHROMA_WEIGHT)
         weights = np.broadcast_to(weights, len(sample.values))
         return cls(
-            level, unit, size / unit, sigma / unit, is_sure, colours, tuple(weights.tolist())
+            level,
+            unit,
+            size / unit,
+            sigma / unit,
+            is_sure,
+            is_shared,
+            colours,
+            tuple(weights.tolist()),
         )
+
+    def where_the_noise_is(self, sample: Pixels) -> tuple["Survey", Pixels]:
+        """Colours with no noise in them would sway the choice of β, so leave those out."""
+        if self.colours is None or not self.noise_is_shared:
+            return self, sample
+        level = self.level * float(self.colours[0].sum())
+        grey = replace(self, level=level, colours=None, colour_weights=(1.0,))
+        return grey, _first_colour(sample, self.colours)
 
     def centred(self, values: NDArray) -> NDArray:
         """A new array in working units."""
@@ -71,15 +95,9 @@ class Survey:
         return values
 
 
-def _noise(sample: Pixels, colours: NDArray | None) -> tuple[float, bool]:
-    """Noise that the channels share, as in grey saved as colour, gathers in the first colour."""
-    sigma, is_sure = measure(sample)
-    if colours is None:
-        return sigma, is_sure
-    first = np.einsum("c,c...->...", colours[0], sample.values)[None]
-    valid = None if sample.valid is None else np.array([sample.valid.all(axis=0)])
-    shared, also_sure = measure(Pixels(first, valid))
-    return (shared if also_sure and shared > 1.4 * sigma else sigma), is_sure
+def _first_colour(sample: Pixels, colours: NDArray) -> Pixels:
+    values = np.einsum("c,c...->...", colours[0].astype(sample.values.dtype), sample.values)[None]
+    return Pixels(values, None if sample.valid is None else np.array([sample.valid.all(axis=0)]))
 
 
 def _principal_colours(sample: Pixels, size: float) -> tuple[NDArray, NDArray | None]:
@@ -98,4 +116,5 @@ def _principal_colours(sample: Pixels, size: float) -> tuple[NDArray, NDArray | 
     whole = np.ones(jumps.shape[1:], bool) if valid is None else np.logical_and(*ends(valid)).all(0)
     jumps = jumps[:, whole]
     powers, directions = np.linalg.eigh(np.einsum("ci,di->cd", jumps, jumps) / max(whole.sum(), 1))
-    return powers[::-1], directions.T[::-1].copy()
+    colours = directions.T[::-1]
+    return powers[::-1], colours * np.where(colours.sum(axis=1, keepdims=True) < 0, -1, 1)

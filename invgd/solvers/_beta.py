@@ -20,7 +20,7 @@ _FEWEST_DATA = 30
 # little too much.
 _UNSEEN_DETAIL = 0.85
 # Planted outliers show what too small a β costs better than what too large a one does.
-_UNSEEN_SMOOTHING = 0.75
+_UNSEEN_SMOOTHING = 0.8
 
 
 def estimate_beta(smoothed: ArrayLike, data: ArrayLike, regularizer: Regularizer) -> float:
@@ -60,6 +60,9 @@ def choose_beta(
     The search starts at `guess`, ends on a lattice of factor `ratio`, and stays within the limits.
     """
     trials = Trials(problem, fit)
+    is_robust = problem.loss not in (None, "poisson")
+    if is_robust:  # Its error climbs a cliff just below the best β.
+        ratio = math.sqrt(ratio)
     limits = max(lowest, 1e-8 * guess), min(highest, 1e6 * guess)
     sigma = problem.sigma
     if sigma is None and problem.loss != "poisson" and trials.count < _FEWEST_DATA:
@@ -70,7 +73,7 @@ def choose_beta(
         beta = _minimise(trials.risk, guess, ratio, limits)
         if trials.sigma_at:
             sigma = trials.sigma_at[min(trials.sigma_at, key=lambda at: abs(math.log(at / beta)))]
-        if problem.loss not in (None, "poisson"):
+        if is_robust:
             beta *= _UNSEEN_SMOOTHING
         elif problem.operator is not None:
             beta *= _UNSEEN_DETAIL

@@ -1,0 +1,71 @@
+import numpy as np
+import pylops
+import pytest
+from numpy.testing import assert_allclose
+from skimage import data
+
+from invgd import Huber, Problem, Regularizer, diffuse, psf, solve
+from invgd.objective.state import State
+from invgd.operators import Blur, Gradient
+from invgd.solvers import IRLS, GradientDescent, estimate_beta
+from invgd.solvers._preconditioners import make_preconditioner
+from invgd.solvers._structure import Gram
+
+
+def tv(shape):
+    return Regularizer(Gradient(shape), Huber())
+
+
+def cg_iterations(problem, preconditioner, steps, x0=None):
+    solver = IRLS(tol=0, max_iter=steps, preconditioner=preconditioner, inner_tol=1e-6)
+    return solve(problem, solver, x0=x0).history["inner_iterations"]
+
+
+@pytest.mark.parametrize("side", [256, 1024])
+def test_multigrid_iterations_do_not_grow_with_the_grid(rng, side):
+    noisy = np.tile(data.camera(), (2, 2))[:side, :side] + rng.normal(0, 20, (side, side))
+    smoothed = diffuse(noisy, tv(noisy.shape), GradientDescent("sd", tol=0, max_iter=21)).x
+    beta = estimate_beta(smoothed, noisy, tv(noisy.shape))
+    problem = Problem(None, noisy, tv(noisy.shape), beta=beta)
+    assert cg_iterations(problem, "amg", 2, smoothed).max() <= 25
+
+
+def test_multigrid_on_inpainting(rng, photo):
+    problem = Problem(None, photo, tv(photo.shape), beta=1, weights=rng.random(photo.shape) > 0.7)
+    assert 5 * cg_iterations(problem, "amg", 4).sum() <= cg_iterations(problem, None, 4).sum()
+
+
+def test_fourier_on_deblurring(photo):
+    blur = Blur(photo.shape, psf.disk(4))
+    problem = Problem(blur, blur @ photo, Regularizer(Gradient(photo.shape), Huber(3)), beta=0.02)
+    assert 2 * cg_iterations(problem, "fourier", 2).sum() <= cg_iterations(problem, None, 2).sum()
+
+
+def test_auto_reads_the_operator(rng):
+    shape, hole = (80, 80), np.pad(np.zeros((70, 70)), 5, constant_values=1)
+    some = pylops.Restriction(6400, rng.permutation(6400)[:2000], dtype=complex)
+    for operator, weights, expected in [
+        (None, None, "Jacobi"),
+        (None, hole, "Multigrid"),
+        (some, None, "Jacobi"),
+        (Blur(shape, psf.disk(2)), None, "Fourier"),
+        (some @ pylops.signalprocessing.FFT2D(shape), None, "Fourier"),
+    ]:
+        b = np.ones(shape if operator is None else operator.shape[0])
+        state = State(
+            Problem(operator, b, tv(shape), beta=1, weights=weights), rng.random(6400), False
+        )
+        assert type(make_preconditioner("auto", state, multigrid=True)).__name__ == expected
+
+
+def test_diagonal_is_exact_where_known_and_unbiased_otherwise(rng):
+    def diagonals(operator):
+        weights = rng.random(operator.shape[0])
+        found = Gram(operator, weights, (20, 20), np.dtype(float)).diagonal()
+        return found, weights @ np.abs(operator.todense()) ** 2
+
+    blur = Blur((20, 20), rng.random((3, 4)), boundary="zero")
+    for operator in blur, pylops.MatrixMult(rng.random((9, 400))), pylops.Restriction(400, [3, 7]):
+        assert_allclose(*diagonals(operator))
+    found, true = diagonals(pylops.LinearOperator(blur))
+    assert found.mean() == pytest.approx(true.mean(), rel=0.15)
