@@ -1,10 +1,18 @@
-"""How far the edge of a tile is felt inside it."""
+"""How far the edge of a tile is felt inside it.
+
+The constants are fitted so that tiles of 8-bit photographs differ from the whole by less than half
+a grey level at their seams; `benchmarks/large.py` measures that.
+"""
 
 import math
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import fft
 
+from invgd.imaging.deblurring import Deblurring
 from invgd.imaging.recipe import Recipe
 from invgd.imaging.tiles.rehearsal import Rehearsal, Script
 from invgd.objective import Problem
@@ -12,40 +20,65 @@ from invgd.operators import Hessian, NonlocalGradient
 from invgd.operators._nonlocal import PATCH, WINDOW
 
 _SMOOTHING_LENGTHS = 6
-_KERNEL_WIDTHS = 2
+_ECHO_LEFT, _ECHO_LENGTHS, _MOST_KERNEL_WIDTHS = 0.01, 1.4, 12
 # Holes up to about this wide are filled from the same pixels in neighbouring tiles.
 _HOLE = 24
 
 
 def overlap_for(plan: Recipe, rehearsal: Rehearsal, masked: bool) -> tuple[int, ...]:
     """The pixels to add to each side of a tile, along each spatial axis."""
-    reaches = [
-        _stage_reach(plan, rehearsal.problems[name], script)
-        for name, script in rehearsal.scripts.items()
-    ]
+    stages = {name: (rehearsal.problems[name], s) for name, s in rehearsal.scripts.items()}
+    reaches = [_smoothing_reach(plan, *stage) for stage in stages.values()]
+    if isinstance(plan, Deblurring):
+        axes = range(plan.psf.ndim)
+        reaches.append(np.array([_blur_reach(plan, *stages["deblur"], axis) for axis in axes]))
     # Each stage spreads the last one's error, and spreads add as variances do.
     reach = np.linalg.norm(reaches, axis=0) + _HOLE * masked
-    if (psf := getattr(plan, "psf", None)) is not None:
-        reach += _KERNEL_WIDTHS * (np.array(psf.shape) - 1)
     return tuple(math.ceil(pixels) for pixels in reach)
 
 
-def _stage_reach(plan: Recipe, problem: Problem, script: Script) -> NDArray:
+def _smoothing_reach(plan: Recipe, problem: Problem, script: Script) -> NDArray:
     reach, steps = np.zeros(len(plan.layout.grid)), len(script.steps)
-    # The weight at this faint slope is that of a smooth area, where a change travels farthest.
-    slope = np.array([max(0.1 * plan.survey.sigma, 1e-3 * plan.survey.contrast)])
-    for part, adapted in zip(problem.regularizer._parts, script.penalties, strict=True):
-        operator, penalty = part.operator, adapted[-1] if adapted else part.penalty
-        axes, order = np.array(operator.axes, int) - 2, 2 if isinstance(operator, Hessian) else 1
+    faint = max(0.1 * plan.survey.sigma, 1e-3 * plan.survey.contrast)  # Where a change goes far.
+    for operator, order, weight in _terms(problem, script, faint):
+        axes = np.array(operator.axes, int) - 2
         if isinstance(operator, NonlocalGradient):
-            along: NDArray | float = WINDOW[len(axes)] + PATCH[len(axes)]
+            along: NDArray | float = WINDOW[len(reach)] + PATCH[len(reach)]
         elif problem.beta == math.inf:  # A flow spreads as the root of its steps.
             along = order * min(steps, 3 * math.sqrt(steps))
         elif script.solver._is_local() and problem.operator is None:
             along = order * script.solver.max_iter
         else:
-            stiffness = float(problem.beta) * part.scale * np.max(penalty.weight(slope))
-            length = stiffness ** (0.5 / order) / np.array(operator.spacing)
+            length = (float(problem.beta) * weight) ** (0.5 / order) / np.array(operator.spacing)
             along = order + _SMOOTHING_LENGTHS * length
         reach[axes] = np.maximum(reach[axes], along)
     return reach
+
+
+def _blur_reach(plan: Deblurring, problem: Problem, script: Script, axis: int) -> float:
+    """The length of the echo that a point leaves in a linear restoration of the same strength.
+
+    It is a kernel's width or two for a smooth blur, and ten for straight motion with little noise.
+    """
+    size, side = plan.psf.shape[axis], plan.layout.grid[axis]
+    if size == 1:
+        return 0
+    grid = [n + 16 * (n > 1) for n in plan.psf.shape]
+    grid[axis] = 2 * max(size, min(_MOST_KERNEL_WIDTHS * size, side))
+    grid = [fft.next_fast_len(n) for n in grid]
+    angles = [np.zeros(1)] * 2 + list(np.ix_(*(2 * np.pi * fft.fftfreq(n) for n in grid)))
+    prior = np.full(grid, 1e-7, np.float32)
+    for operator, _, weight in _terms(problem, script, 0.3 * plan.survey.contrast):
+        prior += float(problem.beta) * weight * operator._gram_spectrum(angles)
+    seen = np.abs(fft.fftn(plan.psf.astype(np.float32), grid)) ** 2
+    echo = np.moveaxis(fft.ifftn(prior / (seen + prior)).real, axis, 0)[: grid[axis] // 2]
+    beyond = np.cumsum((echo**2).reshape(len(echo), -1).sum(axis=1)[::-1])
+    return max(size, _ECHO_LENGTHS * (size // 2 + np.count_nonzero(beyond > _ECHO_LEFT**2)))
+
+
+def _terms(problem: Problem, script: Script, slope: float) -> Iterator[tuple[Any, int, float]]:
+    """Each part's operator, the order of its differences, and its weight at this slope."""
+    for part, adapted in zip(problem.regularizer._parts, script.penalties, strict=True):
+        penalty = adapted[-1] if adapted else part.penalty
+        weight = part.scale * float(np.max(penalty.weight(np.array([slope]))))
+        yield part.operator, 2 if isinstance(part.operator, Hessian) else 1, weight
