@@ -64,6 +64,7 @@ def _denoise(commands: Any) -> _Parser:
         invgd denoise noisy.png -o clean.png
         invgd denoise noisy.png -o clean.png --sigma 20 --report report.png
         invgd denoise scans/*.tif -o clean/ --json
+        invgd denoise mosaic.tif -o clean.zarr --memory 4G --resume
     """
     parser = _command(commands, "denoise", "IN... -o OUT", "remove noise", examples)
     _add_files(parser)
@@ -177,7 +178,7 @@ def _add_files(parser: _Parser) -> None:
         "inputs",
         nargs="+",
         metavar="IN",
-        help="PNG, JPEG, TIFF, BMP, WebP, .npy, .mat or FILE.mat:VARIABLE",
+        help="PNG, JPEG, TIFF, BMP, WebP, Zarr, .npy, .mat or FILE.mat:VARIABLE",
     )
     files.add_argument(
         "-o", "--output", required=True, metavar="OUT", help="a file, or a folder for many inputs"
@@ -185,7 +186,7 @@ def _add_files(parser: _Parser) -> None:
     files.add_argument(
         "--float",
         action="store_true",
-        help="write floating point, neither rounded nor clipped (.tif, .npy or .mat)",
+        help="write floating point, neither rounded nor clipped (.tif, .zarr, .npy or .mat)",
     )
     axes = files.add_mutually_exclusive_group()
     axes.add_argument(
@@ -247,6 +248,19 @@ def _add_recipe_flags(parser: _Parser, methods: tuple[str, ...]) -> None:
     )
     recipe.add_argument(
         "--workers", type=values.count, metavar="N", help="threads to use (default: every core)"
+    )
+    large = parser.add_argument_group("large images", "These need the extra invgd[dask].")
+    large.add_argument(
+        "--memory",
+        type=values.size,
+        metavar="SIZE",
+        help="work in tiles if the pixels need more than this, such as 8G (default: half of all)",
+    )
+    large.add_argument(
+        "--scheduler", metavar="ADDRESS", help="restore the tiles on this running Dask cluster"
+    )
+    large.add_argument(
+        "--resume", action="store_true", help="continue an interrupted run to a .zarr output"
     )
     review = parser.add_argument_group(
         "seeing what was done", "In these file names, {name} stands for the input's name."

@@ -13,8 +13,7 @@ from invgd import io
 from invgd.cli.console import Console
 from invgd.cli.frames import label_axes
 from invgd.io import formats
-from invgd.io.atomic import require_writable
-from invgd.io.files import naming, output_format, split_variable
+from invgd.io.files import naming, output_format, require_room, split_variable
 
 T = TypeVar("T")
 
@@ -68,19 +67,23 @@ def counted(items: list[T], unit: str, console: Console) -> Iterable[T]:
 def open_input(job: Job, args: Namespace) -> tuple[io.Image, np.dtype]:
     """The input and the output's type, once it is certain that the output can be written."""
     image = io.read(job.source, max_pixels=args.max_pixels)
+    image, dtype = labelled(image, job, args)
+    require_room(job.output, output_format(job.output, image, dtype), overwrite=args.force)
+    return image, dtype
+
+
+def labelled(image: io.Image, job: Job, args: Namespace) -> tuple[io.Image, np.dtype]:
+    """The image under the flags' axes, and the output's type."""
     with naming(job.source):
         image = label_axes(image, args.axes, args.channel_axis)
     dtype = image.pixels.dtype
-    if args.float:
-        dtype = np.result_type(dtype, np.float32)
-    output_format(job.output, image, dtype)
-    require_writable(job.output, overwrite=args.force)
-    return image, dtype
+    return image, np.result_type(dtype, np.float32) if args.float else dtype
 
 
 def _is_folder(args: Namespace) -> bool:
     output = Path(args.output)
-    if output.is_dir() or args.output.endswith(("/", os.sep)):
+    is_store = formats.by_extension(output) is formats.ZARR
+    if not is_store and (output.is_dir() or args.output.endswith(("/", os.sep))):
         return True
     if len(args.inputs) > 1 and (output.exists() or formats.by_extension(output)):
         raise ValueError(f"{output}: with {len(args.inputs)} inputs, the output must be a folder")

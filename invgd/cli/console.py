@@ -119,6 +119,6 @@ def _explain(error: Exception) -> str:
         return f"{error.filename}: {error.strerror[0].lower()}{error.strerror[1:]}"
     if isinstance(error, MemoryError):
         return f"not enough memory ({error})" if str(error) else "not enough memory"
-    if isinstance(error, (OSError, TypeError, ValueError)):
+    if isinstance(error, (ImportError, OSError, TypeError, ValueError)):
         return str(error)
     return f"unexpected {error!r}; `python -X dev -m invgd ...` shows where"

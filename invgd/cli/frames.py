@@ -1,11 +1,13 @@
 """An image as the frames that a recipe takes: one for each time point and separate channel."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
 from invgd import _checks as check
 from invgd.io import Image
-from invgd.io.image import SPATIAL_AXES, shape_text, spatial_axes, with_axes
+from invgd.io.image import shape_text, spatial_axes, with_axes
 
 
 def label_axes(image: Image, axes: str | None, channel_axis: int | None) -> Image:
@@ -40,6 +42,7 @@ class Frames:
         self.spacing = image.spacing[-len(self.space) :] if image.spacing else None
         self._order = sorted(range(len(self.axes)), key=lambda i: "ZYXS".find(self.axes[i]))
         self._outer = [i for i in self._order if self.axes[i] not in "ZYXS"]
+        self._inner = self._order[len(self._outer) :]
 
     def split(self, array: NDArray) -> list[NDArray]:
         """Views, so that assigning to them fills `array`."""
@@ -58,17 +61,19 @@ class Frames:
             for index in np.ndindex(*counts)
         ]
 
-    def broadcast(self, mask: NDArray) -> NDArray:
-        """A mask of the whole image, of one frame or of one plane, at the image's shape."""
-        every = range(len(self.axes))
-        for letters in (self.axes, self.axes.replace("S", ""), SPATIAL_AXES, "YX"):
-            kept = [i for i in every if self.axes[i] in letters]
-            if mask.shape == tuple(self.shape[i] for i in kept):
-                missing = tuple(i for i in every if i not in kept)
-                return np.broadcast_to(np.expand_dims(mask, missing), self.shape)
-        raise ValueError(
-            f"the mask is {shape_text(mask.shape)}, but the image is {shape_text(self.shape)}"
-        )
+    def in_frame(self, per_axis: Sequence[int]) -> tuple[int, ...]:
+        """From an item for each axis of the image, one for each axis of a frame."""
+        return tuple(per_axis[i] for i in self._inner)
+
+    def locate(self, number: int, window: Sequence[slice]) -> tuple[slice, ...]:
+        """Where a window of one frame lies in the image. Axes left out are taken whole."""
+        place = [slice(0, side) for side in self.shape]
+        index = np.unravel_index(number, [self.shape[i] for i in self._outer])
+        for axis, at in zip(self._outer, map(int, index), strict=True):
+            place[axis] = slice(at, at + 1)
+        for axis, part in zip(self._inner, window, strict=False):
+            place[axis] = part
+        return tuple(place)
 
     def fit_psf(self, kernel: NDArray) -> NDArray:
         """A kernel with as many axes as a frame has in space. A flat one blurs each plane."""

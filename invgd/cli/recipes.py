@@ -68,7 +68,7 @@ def restore_frames(
     for index in counted(list(range(len(sources))), "frame", console):
         result = recipe(precise(sources[index]), mask=masks[index], progress=console.shows_progress)
         targets[index][...] = quantise(result.x, dtype)
-        records.append({"frame": labels[index], **_record(result)})
+        records.append({"frame": labels[index], **frame_record(result)})
         if index == middle:
             example = result
     return Restoration(restored, records, time.perf_counter() - start, example, middle)
@@ -94,7 +94,7 @@ def _spacing(args: Namespace, frames: Frames) -> tuple[float, ...] | None:
     return spacing or ((1.0,) * 3 if ndim == 3 else None)
 
 
-def _record(result: "Result") -> dict[str, Any]:
+def frame_record(result: "Result") -> dict[str, Any]:
     return {
         "sigma": None if result.sigma is None else float(result.sigma),
         "beta": None if result.beta is None else float(result.beta),

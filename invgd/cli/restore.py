@@ -1,5 +1,6 @@
 """`invgd denoise` and `invgd deblur`."""
 
+import time
 from argparse import Namespace
 from statistics import fmean, median
 from typing import Any
@@ -9,15 +10,17 @@ from numpy.typing import NDArray
 
 from invgd import _checks as check
 from invgd import io
-from invgd.cli import batch, quality
+from invgd.cli import batch, memory, quality
 from invgd.cli.batch import Job
 from invgd.cli.console import Console
 from invgd.cli.figures import require_figure_path, save_figure
 from invgd.cli.frames import Frames
 from invgd.cli.kernel import load_psf
-from invgd.cli.recipes import Restoration, choose_recipe, restore_frames
+from invgd.cli.masks import open_mask, require_known
+from invgd.cli.recipes import choose_recipe, restore_frames
 from invgd.io.atomic import require_writable
-from invgd.io.files import naming
+from invgd.io.extra import require_extra
+from invgd.io.files import naming, open_within
 from invgd.io.image import describe, shape_text
 from invgd.io.kernels import psf_dtype, write_psf
 from invgd.io.limits import Limit
@@ -33,32 +36,59 @@ def run(args: Namespace, console: Console) -> None:
     batch.run_all(jobs, lambda job: _process(job, args, psf, console), console)
 
 
-def restore_file(
+def _process(job: Job, args: Namespace, psf: NDArray | None, console: Console) -> None:
+    image = _on_disk(job, args)
+    if image is None or not memory.needs_tiles(image, job, args):
+        image, dtype = batch.open_input(job, args)
+        if not memory.needs_tiles(image, job, args):
+            return _process_whole(job, image, dtype, args, psf, console)
+    return _process_tiles(job, *batch.labelled(image, job, args), args, psf, console)
+
+
+def _on_disk(job: Job, args: Namespace) -> io.Image | None:
+    image = open_within(job.source, Limit(args.max_pixels))
+    return image and batch.labelled(image, job, args)[0]
+
+
+def _process_tiles(
     job: Job,
     image: io.Image,
     dtype: np.dtype,
-    psf: NDArray | None,
     args: Namespace,
+    psf: NDArray | None,
     console: Console,
-) -> Restoration:
-    """Restore one image, and write it."""
-    frames = Frames(image)
-    mask = _mask(job, image, frames, args)
-    recipe = choose_recipe(args, frames, psf)
-    restoration = restore_frames(recipe, image.pixels, mask, frames, dtype, console)
-    io.write(job.output, restoration.pixels, like=image, dtype=dtype, overwrite=args.force)
-    return restoration
+) -> None:
+    require_extra("working in tiles, as this image needs or the flags ask,", "dask.array", "zarr")
+    from invgd.cli.tiled import restore_in_tiles
+
+    _check_companions(job, Frames(image), psf, args)
+    start = time.perf_counter()
+    frames, tiles = restore_in_tiles(job, image, dtype, psf, args, console)
+    record = _record(job, image, dtype, frames, time.perf_counter() - start) | tiles
+    if args.save_psf and psf is not None:
+        write_psf(job.path(args.save_psf), psf, overwrite=args.force)
+    _tell(job, image, record, console)
 
 
-def _process(job: Job, args: Namespace, psf: NDArray | None, console: Console) -> None:
-    image, dtype = batch.open_input(job, args)
+def _process_whole(
+    job: Job,
+    image: io.Image,
+    dtype: np.dtype,
+    args: Namespace,
+    psf: NDArray | None,
+    console: Console,
+) -> None:
     frames = Frames(image)
     reference = _reference(job, image, args)
     _check_companions(job, frames, psf, args)
+    if (mask := open_mask(job, image, args)) is None:
+        require_known(image.pixels)
 
-    restoration = restore_file(job, image, dtype, psf, args, console)
+    recipe, valid = choose_recipe(args, frames, psf), None if mask is None else mask[()]
+    restoration = restore_frames(recipe, image.pixels, valid, frames, dtype, console)
+    io.write(job.output, restoration.pixels, like=image, dtype=dtype, overwrite=args.force)
 
-    record = _record(job, image, restoration)
+    record = _record(job, image, dtype, restoration.frames, restoration.seconds)
     if reference is not None:
         record |= _scores(frames, reference, image.pixels, restoration.pixels)
     kernel = restoration.example.psf if args.blind else psf
@@ -69,6 +99,10 @@ def _process(job: Job, args: Namespace, psf: NDArray | None, console: Console) -
 
         figure = draw_report(image, restoration, kernel, [job.source, _figures(record)])
         save_figure(figure, job.path(args.report), overwrite=args.force)
+    _tell(job, image, record, console)
+
+
+def _tell(job: Job, image: io.Image, record: dict[str, Any], console: Console) -> None:
     console.result(f"{job.source} → {job.output}: {describe(image)}, {_figures(record)}", record)
 
 
@@ -94,19 +128,6 @@ def _check_companions(job: Job, frames: Frames, psf: NDArray | None, args: Names
             raise ValueError("--save-psf needs a single picture: each frame has a PSF of its own")
         psf_dtype(job.path(args.save_psf), np.ones((1, 1)) if psf is None else psf)
         require_writable(job.path(args.save_psf), overwrite=args.force)
-
-
-def _mask(job: Job, image: io.Image, frames: Frames, args: Namespace) -> NDArray | None:
-    if args.mask is None:
-        check.require_finite("the image", image.pixels, "; --mask nan fills them in")
-        return None
-    if args.mask.lower() == "nan":
-        return np.isfinite(image.pixels)
-    mask = io.read(job.path(args.mask), max_pixels=args.max_pixels)
-    valid = np.nan_to_num(mask.pixels) != 0
-    if mask._metadata.colour == "rgb":
-        valid = valid.any(axis=-1)
-    return frames.broadcast(valid if mask.alpha is None else valid & (mask.alpha > 0))
 
 
 def _reference(job: Job, image: io.Image, args: Namespace) -> NDArray | None:
@@ -136,9 +157,11 @@ def _scores(frames: Frames, truth: NDArray, before: NDArray, after: NDArray) -> 
     return scores
 
 
-def _record(job: Job, image: io.Image, restoration: Restoration) -> dict[str, Any]:
+def _record(
+    job: Job, image: io.Image, dtype: np.dtype, frames: list[dict[str, Any]], seconds: float
+) -> dict[str, Any]:
     def typical(name: str) -> float | None:
-        known = [frame[name] for frame in restoration.frames if frame[name] is not None]
+        known = [frame[name] for frame in frames if frame[name] is not None]
         return median(known) if known else None
 
     return {
@@ -146,18 +169,21 @@ def _record(job: Job, image: io.Image, restoration: Restoration) -> dict[str, An
         "output": str(job.output),
         "shape": image.pixels.shape,
         "axes": image.axes,
-        "dtype": restoration.pixels.dtype.name,
+        "dtype": dtype.name,
         "sigma": typical("sigma"),
         "beta": typical("beta"),
-        "iterations": sum(frame["iterations"] for frame in restoration.frames),
-        "converged": all(frame["converged"] for frame in restoration.frames),
-        "seconds": restoration.seconds,
-        "frames": restoration.frames,
+        "iterations": sum(frame["iterations"] for frame in frames),
+        "converged": all(frame["converged"] for frame in frames),
+        "seconds": seconds,
+        "frames": frames,
     }
 
 
 def _figures(record: dict[str, Any]) -> str:
     parts = [f"{len(record['frames'])} frames"] if len(record["frames"]) > 1 else []
+    if "tiles" in record:
+        resumed = f" ({record['resumed']} resumed)" if record["resumed"] else ""
+        parts.append(f"{record['tiles']} {'tile' if record['tiles'] == 1 else 'tiles'}{resumed}")
     for symbol, name in (("σ", "sigma"), ("β", "beta")):
         if record[name] is not None:
             parts.append(f"{symbol} {float(f'{record[name]:.3g}'):g}")

@@ -29,6 +29,14 @@ def count(text: str) -> int:
     return int(value)
 
 
+def size(text: str) -> int:
+    """Bytes, from a number with a unit. As for memory everywhere, a K is 1024."""
+    match = re.fullmatch(r"(\d+\.?\d*|\.\d+) ?([KMGT])(I?B)?", text.upper())
+    if not match or not 0 < float(match[1]) < 1e12:
+        raise ArgumentTypeError(f"expected a size such as 500M or 8G, got {text!r}")
+    return math.ceil(float(match[1]) * 1024 ** (1 + "KMGT".index(match[2])))
+
+
 def seed(text: str) -> int:
     if not text.isdecimal():
         raise ArgumentTypeError(f"expected a whole number of at least 0, got {text!r}")

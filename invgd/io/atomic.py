@@ -9,6 +9,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
+EXISTS = "it exists; replace it with --force (overwrite=True in Python)"
+
 
 class _CheckedStream(io.BufferedWriter):
     """Hides its descriptor. Given one, NumPy writes to it directly and can miss a full disk."""
@@ -43,17 +45,57 @@ def require_writable(path: Path, *, overwrite: bool) -> None:
 
 
 @contextmanager
-def _draft(path: Path, overwrite: bool) -> Iterator[tuple[_CheckedStream, Path, Path]]:
-    """A hidden file beside the target, so that renaming it never crosses file systems."""
-    target = Path(os.path.realpath(path))
-    draft = target.with_name(f".invgd-{os.urandom(6).hex()}.part")
+def scratch_folder(path: Path) -> Iterator[Path]:
+    """A hidden folder beside `path`, which lasts as long as the block."""
+    folder = _hidden_beside(Path(os.path.realpath(path)))
     try:
-        _require_available(target, overwrite)
-        with _CheckedStream(io.FileIO(draft, "xb")) as stream:
-            yield stream, draft, target
+        with writing(path):
+            folder.mkdir()
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def publish_folder(draft: Path, path: Path) -> None:
+    """Flush a folder to disk and name it `path`. One that it replaces is left beside `draft`."""
+    target, replaced = Path(os.path.realpath(path)), _hidden_beside(draft)
+    with writing(path):
+        for file in filter(Path.is_file, draft.rglob("*")):
+            with file.open("r+b") as stream:
+                os.fsync(stream.fileno())
+        try:
+            if target.exists():
+                target.rename(replaced)
+            draft.rename(target)
+        finally:
+            if replaced.exists() and not target.exists():
+                replaced.rename(target)
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Make any `OSError` name the output, not a draft of it."""
+    try:
+        yield
     except OSError as error:
         reason = f"cannot write: {error.strerror or error}"
         raise OSError(error.errno, reason, str(path)) from error
+
+
+def _hidden_beside(target: Path) -> Path:
+    """In the target's folder, so that renaming never crosses file systems."""
+    return target.with_name(f".invgd-{os.urandom(6).hex()}.part")
+
+
+@contextmanager
+def _draft(path: Path, overwrite: bool) -> Iterator[tuple[_CheckedStream, Path, Path]]:
+    target = Path(os.path.realpath(path))
+    draft = _hidden_beside(target)
+    try:
+        with writing(path):
+            _require_available(target, overwrite)
+            with _CheckedStream(io.FileIO(draft, "xb")) as stream:
+                yield stream, draft, target
     finally:
         with suppress(OSError):
             draft.unlink()
@@ -67,9 +109,7 @@ def _require_available(target: Path, overwrite: bool) -> None:
     if not target.is_file():
         raise OSError(errno.EINVAL, "it is a folder or a device")
     if not overwrite:
-        raise FileExistsError(
-            errno.EEXIST, "it exists; replace it with --force (overwrite=True in Python)"
-        )
+        raise FileExistsError(errno.EEXIST, EXISTS)
     if not os.access(target, os.W_OK):
         raise PermissionError(errno.EACCES, "it is read-only")
 

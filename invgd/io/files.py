@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from invgd import _checks as check
 from invgd.io import formats, orientation
-from invgd.io.atomic import atomic_writer
+from invgd.io.atomic import atomic_writer, require_writable
+from invgd.io.extra import MissingExtraError
 from invgd.io.formats import Format, UnsupportedError
 from invgd.io.image import Image, guess_axes, shape_text
 from invgd.io.limits import MAX_PIXELS, Limit, TooLargeError
@@ -21,7 +22,7 @@ PathLike = str | os.PathLike[str]
 
 
 def read(path: PathLike, *, max_pixels: int = MAX_PIXELS) -> Image:
-    """Read a PNG, JPEG, TIFF, BMP, WebP, `.npy` or `.mat` file.
+    """Read a PNG, JPEG, TIFF, BMP, WebP, `.npy` or `.mat` file, or a Zarr store.
 
     `"data.mat:name"` picks a variable. A file that claims more than `max_pixels` values is refused
     from its header. Raises `OSError` if the file cannot be opened, and `ValueError` if it is
@@ -51,13 +52,48 @@ def write(
         raise ValueError(f"pixels has shape {values.shape}, but like has {like.pixels.shape}")
     dtype = like.pixels.dtype if dtype is None else np.dtype(dtype)
     format_ = output_format(path, like, dtype)
-    image = replace(like, pixels=quantise(values, dtype))
-    if format_.name == image._metadata.format:
-        image = orientation.as_stored(image)
-    else:
-        image = _convert(image, format_)
+    save(path, replace(like, pixels=quantise(values, dtype)), format_, overwrite=overwrite)
+
+
+def save(path: Path, image: Image, format_: Format, *, overwrite: bool) -> None:
+    """Write pixels that already have the file's type."""
+    image = prepared(image, format_)
+    if format_ is formats.ZARR:
+        format_.codec.write(path, image, overwrite=overwrite)
+        return
     with atomic_writer(path, overwrite=overwrite) as stream:
         format_.codec.write(stream, image)
+
+
+def prepared(image: Image, format_: Format) -> Image:
+    """The image as that format is to hold it."""
+    is_its_own = format_.name == image._metadata.format
+    return orientation.as_stored(image) if is_its_own else _convert(image, format_)
+
+
+def require_room(path: Path, format_: Format, *, overwrite: bool) -> None:
+    """Fail now if `save` would fail later."""
+    if format_ is formats.ZARR:
+        format_.codec.require_writable(path, overwrite=overwrite)
+    else:
+        require_writable(path, overwrite=overwrite)
+
+
+def open_within(source: PathLike, limit: Limit) -> Image | None:
+    """The image with `Windowed` pixels, or `None` if it can only be read whole."""
+    path = split_variable(source)[0]
+    with naming(source):
+        format_ = formats.by_content(path)
+        if format_ not in formats.WINDOWED:
+            return None
+        with _decoding(format_):
+            image = format_.codec.open_windowed(path.absolute())
+        if image is None or image.pixels.dtype.kind not in "biuf" or not image.pixels.ndim:
+            return None
+        limit.check_stored(image.pixels.shape, image.pixels.chunks, path)
+        if 0 in image.pixels.shape:
+            return None
+    return replace(image, _metadata=replace(image._metadata, format=format_.name))
 
 
 def read_within(source: PathLike, limit: Limit) -> Image:
@@ -93,6 +129,8 @@ def output_format(path: Path, image: Image, dtype: np.dtype) -> Format:
             raise ValueError(f"the extension must name a format ({formats.NAMES})")
         if format_.picture and (objection := format_.picture.objection(image, dtype)):
             raise ValueError(f"{format_.name} cannot hold {objection}; write a .tif or .npy file")
+        if format_ is formats.ZARR and image.alpha is not None:
+            raise ValueError("Zarr cannot hold an alpha channel; write a .tif or .npy file")
     return format_
 
 
@@ -133,7 +171,7 @@ def _decoding(format_: Format) -> Iterator[None]:
     """Decoders meet a damaged file with every kind of exception; callers get one."""
     try:
         yield
-    except (UnsupportedError, TooLargeError, MemoryError):
+    except (UnsupportedError, TooLargeError, MemoryError, MissingExtraError):
         raise
     except Exception as error:
         detail = " ".join(str(error).split()) or type(error).__name__
@@ -142,7 +180,7 @@ def _decoding(format_: Format) -> Iterator[None]:
 
 def _convert(image: Image, format_: Format) -> Image:
     """Keep the metadata that means the same in another format, and say what has no room there."""
-    if format_.picture or format_ is formats.TIFF:
+    if format_.picture or format_ in (formats.TIFF, formats.ZARR):
         for field, name in (("icc", "ICC profile"), ("exif", "EXIF data")):
             if getattr(image._metadata, field) and field not in format_.carries:
                 check.warn(f"the {name} cannot be written to {format_.name}, and is left out")

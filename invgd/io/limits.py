@@ -1,11 +1,17 @@
 """Size limits, checked from a header or a spec before any memory is taken."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
+
+from invgd.io.windowed import files_of
 
 MAX_PIXELS = 500_000_000
 MAX_PSF_PIXELS = 30_000_000
+# Values for each byte on disk. An image with noise in it never packs this well.
+_DENSEST = 100
 
 
 class TooLargeError(ValueError):
@@ -26,3 +32,12 @@ class Limit:
                 f"its size, {size}, is over the limit of {self.pixels:,} values; "
                 f"raise the limit with {self.flag} (max_pixels= in Python)"
             )
+
+    def check_stored(self, shape: Sequence[int], chunks: Sequence[int], path: Path) -> None:
+        """For an image that stays on disk, the usual limit only stops a hollow claim."""
+        self.check(chunks)
+        values = math.prod(shape)
+        if values > self.pixels:
+            sizes = itertools.accumulate(file.stat().st_size for file in files_of(path))
+            if self.pixels < MAX_PIXELS or not any(_DENSEST * size >= values for size in sizes):
+                self.check(shape)

@@ -1,7 +1,9 @@
 """The file formats: how to recognise each, and what it can hold.
 
 A format's module has `read(path, limit) -> Image` and `write(stream, image)`. It is imported on
-first use, so that reading a PNG does not load SciPy or tifffile.
+first use, so that reading a PNG does not load SciPy or tifffile. Those in `WINDOWED` also have
+`open_windowed(path) -> Image | None`, which leaves the pixels on disk. Zarr is a folder, so it is
+written to a path.
 """
 
 import re
@@ -12,6 +14,7 @@ from types import ModuleType
 
 import numpy as np
 
+from invgd.io.extra import require_extra
 from invgd.io.image import Image, describe
 
 
@@ -56,6 +59,8 @@ class Format:
 
     @property
     def codec(self) -> ModuleType:
+        if self is ZARR:
+            require_extra("Zarr", "zarr")
         return import_module(f"{__name__}.{self.module}")
 
 
@@ -74,13 +79,21 @@ BMP = Format("BMP", "bmp", (".bmp",), rb"BM.{12}[\x0c-\x7c]\0\0\0", Picture())
 WEBP = Format("WebP", "webp", (".webp",), rb"RIFF....WEBP", Picture(longest_side=16383), _BOTH)
 NPY = Format("NumPy", "npy", (".npy",), rb"\x93NUMPY")
 MAT = Format("MATLAB", "mat", (".mat",), rb"MATLAB \d")
-FORMATS = (PNG, JPEG, TIFF, BMP, WEBP, NPY, MAT)
+ZARR = Format("Zarr", "zarr", (".zarr",), rb"(?!)")
+FORMATS = (PNG, JPEG, TIFF, BMP, WEBP, NPY, MAT, ZARR)
+WINDOWED = (TIFF, NPY, ZARR)
 
-NAMES = "PNG, JPEG, TIFF, BMP, WebP, .npy or .mat"
+NAMES = "PNG, JPEG, TIFF, BMP, WebP, Zarr, .npy or .mat"
+#: Added to the name of a Zarr output until its last tile is written.
+UNFINISHED = ".unfinished"
 
 
 def by_content(path: Path) -> Format | None:
     """Names lie, so the first bytes decide. Only MATLAB's version 4 has no signature."""
+    if any((path / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup")):
+        return ZARR
+    if path.suffix == UNFINISHED and path.is_dir():
+        raise ValueError("it is the work of an unfinished run; finish that with --resume")
     with path.open("rb") as stream:
         head = stream.read(32)
     if not head:

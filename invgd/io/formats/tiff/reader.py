@@ -22,6 +22,7 @@ from invgd.io.formats import UnsupportedError
 from invgd.io.formats.logs import captured_log
 from invgd.io.formats.tiff.layout import XMP_TAG, Layout
 from invgd.io.formats.tiff.microscopy import voxel_size
+from invgd.io.formats.tiff.windows import on_disk, stored_pixels
 from invgd.io.image import Image, Metadata, collapse_grey, shape_text, spatial_axes
 from invgd.io.limits import Limit
 
@@ -51,9 +52,33 @@ def read(path: Path, limit: Limit) -> Image:
         parts = _parts(tiff)
         _require_intact(complaints)
         limit.check((len(parts), *parts[0].shape) if len(parts) > 1 else parts[0].shape)
-        image = _image(tiff, parts)
+        arrays = [part.asarray() for part in parts]
+        image = _image(tiff, parts, np.stack(arrays) if len(parts) > 1 else arrays[0])
         _require_intact(complaints)
     return image
+
+
+def open_windowed(path: Path) -> Image | None:
+    """`None` if the stored values need converting or turning, which only `read` does."""
+    with captured_log("tifffile") as complaints, TiffFile(path) as tiff:
+        parts = _parts(tiff)
+        _require_intact(complaints)
+        if not _is_stored_plainly(tiff, parts[0]):
+            return None
+        stored = stored_pixels(path, tiff, parts)
+        image = _image(tiff, parts, np.broadcast_to(np.zeros((), stored.dtype), stored.shape))
+        return on_disk(image, stored, parts[0].keyframe)
+
+
+def _is_stored_plainly(tiff: TiffFile, part: TiffPageSeries) -> bool:
+    page = part.keyframe
+    return (
+        page.photometric != PHOTOMETRIC.MINISWHITE
+        and (page.photometric != PHOTOMETRIC.PALETTE or _intensity_table(tiff, page) is not None)
+        and page.bitspersample not in (2, 4)
+        and page.tags.valueof(orientation.TAG, 1) == 1
+        and (page.samplesperpixel == 1 or part.shape[-page.ndim :] == page.shape)
+    )
 
 
 def _require_intact(complaints: list[str]) -> None:
@@ -75,9 +100,9 @@ def _parts(tiff: TiffFile) -> list[TiffPageSeries]:
     return parts
 
 
-def _image(tiff: TiffFile, parts: list[TiffPageSeries]) -> Image:
+def _image(tiff: TiffFile, parts: list[TiffPageSeries], stored: NDArray) -> Image:
     page = parts[0].keyframe
-    pixels, axes = _stack(parts)
+    pixels, axes = _labelled(parts, stored)
     colour = _colour_space(page)
     layout = _layout(tiff, page, keep_description=len(parts) == 1 or not tiff.is_shaped)
 
@@ -109,11 +134,8 @@ def _image(tiff: TiffFile, parts: list[TiffPageSeries]) -> Image:
     return Image(pixels, axes, spacing, alpha, metadata)
 
 
-def _stack(parts: list[TiffPageSeries]) -> tuple[NDArray, str]:
-    page, axes = parts[0].keyframe, parts[0].axes
-    pixels = parts[0].asarray()
-    if len(parts) > 1:
-        pixels, axes = np.stack([pixels, *(part.asarray() for part in parts[1:])]), "Q" + axes
+def _labelled(parts: list[TiffPageSeries], pixels: NDArray) -> tuple[NDArray, str]:
+    page, axes = parts[0].keyframe, "Q" * (len(parts) > 1) + parts[0].axes
     if page.samplesperpixel > 1:
         if pixels.shape[-page.ndim :] != page.shape:
             pixels = pixels.reshape(-1, *page.shape)

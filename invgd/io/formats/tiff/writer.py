@@ -1,9 +1,12 @@
 """Writing TIFF, in the layout of the file that the pixels came from."""
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, BinaryIO
 
 import numpy as np
+from numpy.typing import NDArray
 from tifffile import DATATYPE, EXTRASAMPLE, imwrite
 
 from invgd import _checks as check
@@ -13,10 +16,12 @@ from invgd.io.formats.tiff.microscopy import standalone_ome
 from invgd.io.image import Image, Metadata, to_samples
 
 _CLASSIC_TIFF_BYTES = 2**32 - 2**25
+_LARGEST_PIECE, _TILE = 2048**2, (256, 256)
 _COLOUR_SPACES = {"rgb": ("rgb", 3), "cmyk": ("separated", 4), None: ("minisblack", 1)}
 
 
 def write(stream: BinaryIO, image: Image) -> None:
+    """The pixels may be a Dask array, which is then computed a piece at a time."""
     layout = image._metadata.native.get("layout")
     if layout is None:
         image, layout = _arrange(image)
@@ -44,7 +49,6 @@ def write(stream: BinaryIO, image: Image) -> None:
 
     imwrite(
         stream,
-        samples,
         byteorder=layout.byteorder,
         bigtiff=layout.bigtiff or samples.nbytes > _CLASSIC_TIFF_BYTES,
         photometric=photometric,
@@ -53,13 +57,37 @@ def write(stream: BinaryIO, image: Image) -> None:
         colormap=table,
         compression=layout.compression,
         predictor=layout.predictor,
-        tile=layout.tile,
         iccprofile=image._metadata.icc,
         extratags=[*layout.tags, *_tags(image._metadata)],
         ome=False,
+        **_data(samples, layout.tile, planes),
         **layout.options,
         **_description(image, layout),
     )
+
+
+def _data(samples: Any, tile: tuple[int, ...] | None, planes: str | None) -> dict[str, Any]:
+    if isinstance(samples, np.ndarray):
+        return {"data": samples, "tile": tile}
+    outer = samples.ndim - (3 if planes == "contig" else 2)
+    if tile is None and samples.shape[outer] * samples.shape[outer + 1] > _LARGEST_PIECE:
+        tile = _TILE
+    if tile is None:
+        pages = np.ndindex(samples.shape[: outer - (planes == "separate")])
+        pieces: Iterator[NDArray] = (np.asarray(samples[page]) for page in pages)
+    else:
+        pieces = _tiles(samples, outer, *tile)
+    described = {"shape": samples.shape, "dtype": samples.dtype, "buffersize": _LARGEST_PIECE}
+    return {"data": pieces, "tile": tile, **described}
+
+
+def _tiles(samples: Any, outer: int, height: int, width: int) -> Iterator[NDArray]:
+    """In the file's order, computed a run of tiles at a time."""
+    run = width * max(1, _LARGEST_PIECE // (height * width))
+    tops, lefts = range(0, samples.shape[outer], height), range(0, samples.shape[outer + 1], run)
+    for plane, top, left in itertools.product(np.ndindex(samples.shape[:outer]), tops, lefts):
+        piece = np.asarray(samples[*plane, top : top + height, left : left + run])
+        yield from (piece[:, x : x + width] for x in range(0, piece.shape[1], width))
 
 
 def _arrange(image: Image) -> tuple[Image, Layout]:

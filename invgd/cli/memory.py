@@ -1,0 +1,112 @@
+"""`--memory`: whether an image fits, and how large its tiles may be."""
+
+import math
+import os
+from argparse import Namespace
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from invgd import io
+from invgd.cli.batch import Job
+from invgd.cli.frames import Frames
+from invgd.io import formats
+
+# At its peak, a method holds about this many arrays the size of its image.
+_ARRAYS = {
+    "denoise": {"auto": 9, "diffusion": 10, "hybrid": 20, "nonlocal": 50},
+    "deblur": {"auto": 28, "descent": 28, "split": 30, "nonlocal": 70},
+}
+_ARRAYS_FOR_HOLES = 100  # Multigrid, for denoising with a mask.
+# Larger tiles are no faster, and leave cores idle at the end, unless their overlap is wide.
+_ENOUGH_PIXELS, _ENOUGH_OVERLAPS = 2048**2, 8
+_SHORTEST_SIDE = 16
+_DECODING_COST = 0.2  # Of a pixel, beside restoring it.
+
+
+def budget(args: Namespace) -> int:
+    """The bytes that pixels may take."""
+    return args.memory or _installed() // 2
+
+
+def needs_tiles(image: io.Image, job: Job, args: Namespace) -> bool:
+    """Raises if it does and a flag needs the image whole."""
+    to_zarr = formats.by_extension(job.output) is formats.ZARR
+    if args.resume and not to_zarr:
+        raise ValueError("--resume needs a .zarr output")
+    frames, values = Frames(image), math.prod(image.pixels.shape)
+    need = 3 * values * max(image.pixels.dtype.itemsize, 4 * args.float)
+    need += math.prod(frames.in_frame(frames.shape)) * bytes_per_value(image, args)
+    is_large = need > budget(args) or values > args.max_pixels
+    flag = next((f"--{f}" for f in ("blind", "report", "reference") if getattr(args, f)), None)
+    if flag is None:
+        return bool(is_large or to_zarr or args.scheduler)
+    if args.scheduler or args.resume:
+        raise ValueError(
+            f"{flag} needs the whole image, so it goes with neither --scheduler nor --resume"
+        )
+    if need > budget(args):
+        raise ValueError(
+            f"{flag} needs the whole image at once: crop it, or give --memory {text(need)}"
+        )
+    return False
+
+
+def bytes_per_value(image: io.Image, args: Namespace) -> int:
+    arrays = _ARRAYS[args.command][args.method]
+    if args.mask and args.command == "denoise":
+        arrays += _ARRAYS_FOR_HOLES
+    dtype = image.pixels.dtype
+    is_double = dtype.itemsize > (4 if dtype.kind == "f" else 2)
+    return arrays * (8 if is_double else 4)
+
+
+def tile_sides(
+    grid: Sequence[int], overlap: Sequence[int], chunks: Sequence[int], cost: int, room: int
+) -> list[int]:
+    """Powers of two, for tiles that take at most `room` bytes at `cost` bytes a pixel.
+
+    The side to halve is the one that wastes least, on overlap and on the input's `chunks`.
+    """
+    margins = 2 * np.array(overlap)
+
+    def pixels(sides: Sequence[int], extra: Sequence[int] | int = 0) -> float:
+        return float(np.minimum(margins + sides + extra, grid).prod(dtype=float))
+
+    def work(sides: list[int]) -> float:
+        return (pixels(sides) + _DECODING_COST * pixels(sides, chunks)) / math.prod(sides)
+
+    sides = list(grid)
+    while (is_too_large := cost * pixels(sides) > room) or math.prod(sides) > _ENOUGH_PIXELS:
+        halves = [1 << max((side - 1).bit_length() - 1, 0) for side in sides]
+        choices = [
+            [*sides[:axis], half, *sides[axis + 1 :]]
+            for axis, half in enumerate(halves)
+            if half
+            >= max(_SHORTEST_SIDE, overlap[axis] * (1 if is_too_large else _ENOUGH_OVERLAPS))
+        ]
+        if not choices and is_too_large:
+            least = text(cost * pixels(sides))
+            raise ValueError(f"the smallest tiles need --memory {least}, or fewer --workers")
+        if not choices:
+            break
+        sides = min(choices, key=work)
+    return sides
+
+
+def text(size: float) -> str:
+    """Rounded up, as `--memory` takes it."""
+    return f"{math.ceil(size / 2**30)}G" if size > 2**32 else f"{math.ceil(size / 2**20)}M"
+
+
+def _installed() -> int:
+    """The machine's memory, or its container's."""
+    sizes = []
+    with suppress(AttributeError, OSError, ValueError):
+        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            sizes.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min(sizes, default=8 * 2**30)

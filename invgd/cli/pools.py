@@ -1,0 +1,69 @@
+"""Where tiles are restored: on this machine's threads, or on a Dask cluster."""
+
+import copy
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager
+from functools import partial
+from operator import call
+from typing import Any
+
+from invgd.cli.console import Console
+from invgd.io.extra import require_extra
+
+#: Calls a function on each item, and yields the results as they come.
+Pool = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]
+
+_SECONDS_TO_CONNECT = 10
+
+
+def open_pool(address: str | None, threads: int, console: Console) -> AbstractContextManager[Pool]:
+    return _threads(threads) if address is None else _cluster(address, console)
+
+
+@contextmanager
+def _threads(count: int) -> Iterator[Pool]:
+    executor = ThreadPoolExecutor(count)
+    try:
+        yield executor.map
+    finally:
+        executor.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def _cluster(address: str, console: Console) -> Iterator[Pool]:
+    require_extra("--scheduler", "distributed")
+    from distributed import Client
+
+    logger = logging.getLogger("distributed")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL + 1)  # It logs a traceback for each error that it raises.
+    try:
+        try:
+            client = Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
+        except (OSError, TypeError, ValueError) as error:
+            raise OSError(f"--scheduler: no Dask scheduler answers at {address}") from error
+        with client:
+            if not client.nthreads():
+                console.note(f"waiting for a worker; start one with `dask worker {address}`")
+            yield partial(_map_on, client)
+    finally:
+        logger.setLevel(level)
+
+
+def _map_on(client: Any, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+    from concurrent.futures import CancelledError
+
+    from distributed import KilledWorker, as_completed
+
+    # As a task's result, it goes to each worker once, and is made again if that worker dies.
+    shared = client.submit(copy.copy, function, pure=False)
+    futures = client.map(call, [shared] * len(items), items, key="invgd-tile", pure=False)
+    try:
+        for future in as_completed(futures, loop=client.loop):
+            yield future.result()
+    except KilledWorker as error:
+        raise OSError("a tile has killed several workers; try a lower --memory") from error
+    except CancelledError as error:
+        raise OSError("the connection to the scheduler was lost") from error
