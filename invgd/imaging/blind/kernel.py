@@ -1,0 +1,91 @@
+"""The kernel step: non-negative least squares between the cartoon's slopes and the data's."""
+
+import math
+
+import numpy as np
+import pylops
+import scipy.fft
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from invgd.imaging.blind.edges import slopes
+from invgd.objective import Cauchy, Problem, Quadratic, Regularizer
+from invgd.operators import Blur, Gradient
+from invgd.operators._base import Operator
+from invgd.solvers import NonlinearCG
+from invgd.solvers._solve import run
+
+_SOLVER = NonlinearCG(tol=0, max_iter=15)
+_SMOOTHNESS, _SPARSITY = 0.005, 0.4  # Against a data term whose Hessian has a unit diagonal.
+_HAZE = 0.09  # Of a typical entry.
+_SPECK = 0.02  # Of the kernel's mass.
+
+
+class KernelConvolution(Operator):
+    """From a kernel to the half spectrum of its periodic convolution with a fixed image.
+
+    Args:
+        size: The kernel's shape.
+        grid: The image's shape.
+        gain: The image's half spectrum, which is real: its phase has been moved to the data.
+    """
+
+    def __init__(self, size: tuple[int, ...], grid: tuple[int, ...], gain: NDArray) -> None:
+        super().__init__(size, gain.shape, np.complex64)
+        self._grid, self._gain = grid, gain
+
+    def _forward(self, x: NDArray) -> NDArray:
+        # An axis at a time, which skips the rows that are only padding.
+        rows = scipy.fft.rfft(x, self._grid[1], axis=1)
+        return self._gain * scipy.fft.fft(rows, self._grid[0], axis=0)
+
+    def _backward(self, y: NDArray) -> NDArray:
+        rows = scipy.fft.ifft(self._gain * y, axis=0, norm="forward")[: self.dims[0]]
+        return scipy.fft.ifft(rows, self._grid[1], axis=1, norm="forward")[:, : self.dims[1]].real
+
+
+def fitted(kernel: NDArray, sharp: NDArray, data: NDArray, valid: NDArray, jump: float) -> NDArray:
+    """A better kernel from `sharp` to `data`, judged by the edges that are higher than `jump`."""
+    edges = slopes(sharp)
+    edges *= np.square(edges).sum(axis=0) > jump**2
+    if not edges.any():
+        return kernel
+    # Where the data are missing, the present kernel's prediction stands in for them.
+    known = np.array([valid & np.roll(valid, -1, axis) for axis in (0, 1)])
+    blurred = np.where(known, slopes(data), Blur(edges.shape, kernel[None]) @ edges)
+
+    entries = pylops.Identity(kernel.size, dtype="float32")
+    prior = _SPARSITY * Regularizer(entries, Cauchy(_haze_level(kernel)))
+    prior += _SMOOTHNESS * Regularizer(Gradient(kernel.shape), Quadratic())
+    problem = Problem(*_equations(edges, blurred, kernel.shape), prior, beta=1, bounds=(0, None))
+    better = run(problem, _SOLVER, kernel.astype(np.float32).ravel()).x.reshape(kernel.shape)
+    return _pruned(better.astype(float)) if better.any() else kernel
+
+
+def _equations(edges: NDArray, blurred: NDArray, size: tuple[int, ...]) -> tuple[Operator, NDArray]:
+    """The operator and the data for kernel ∗ edges = blurred, in both directions at once."""
+    grid = edges.shape[1:]
+    source = scipy.fft.rfft2(edges)
+    target = scipy.fft.rfft2(np.roll(blurred, [n // 2 for n in size], (1, 2)))
+    # At each frequency the two directions' equations merge into one with the same minimum.
+    gain = np.hypot(*np.abs(source))
+    merged = (source.conj() * target).sum(axis=0) / np.where(gain > 0, gain, 1)
+    own_mirrors = [0] if grid[1] % 2 else [0, -1]  # Each other column stands for two.
+    gain[:, own_mirrors] /= math.sqrt(2)
+    merged[:, own_mirrors] /= math.sqrt(2)
+    norm = math.sqrt(np.square(gain).sum(dtype=float))
+    return KernelConvolution(size, grid, gain / norm), merged / norm
+
+
+def _haze_level(kernel: NDArray) -> float:
+    """Set by the mean entry, weighted by mass: the peak of a long shake would erase its trail."""
+    return _HAZE * float(np.average(kernel, weights=kernel))
+
+
+def _pruned(kernel: NDArray) -> NDArray:
+    """Without the haze and the specks that non-negativity makes of noise; summing to one."""
+    kernel = np.where(kernel > _haze_level(kernel), kernel, 0)
+    islands, _ = ndimage.label(kernel, np.ones((3, 3)))
+    masses = np.bincount(islands.ravel(), kernel.ravel())
+    kernel[masses[islands] < min(_SPECK * masses.sum(), masses.max())] = 0
+    return kernel / kernel.sum()
