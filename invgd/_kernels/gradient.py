@@ -18,15 +18,15 @@ from numpy.typing import NDArray
 from invgd._kernels.jit import inline, kernel, square
 from invgd._kernels.weights import SUM_ONLY, weigh_row
 
-RUN = 512
-START, LENGTH, COLUMN, WEST, EAST, NORTH, SOUTH, FRONT, BACK = range(9)
+RUN = 1024
 
 
 @functools.lru_cache(maxsize=16)
 def cut_into_runs(rows: int, width: int, axes: tuple[tuple[int, int], ...]) -> tuple[Any, ...]:
-    """The runs, a mask that is zero at the start of a row, and how far apart neighbours can be.
+    """The runs, a mask that is zero at the start of a row, and how many runs apart neighbours are.
 
-    `axes` holds (stride in rows, length) for each differenced axis but the last.
+    `axes` holds (stride in rows, length) for each differenced axis but the last. A run is its
+    start, length and first column, and the offsets west, east, north, south, front and back.
     """
     size, row = rows * width, np.arange(rows)
     offsets = np.zeros((rows, 4), np.int64)
@@ -36,62 +36,40 @@ def cut_into_runs(rows: int, width: int, axes: tuple[tuple[int, int], ...]) -> t
         offsets[:, 2 * k + 1] = stride * width * (place < length - 1)
     changes = np.flatnonzero(np.diff(offsets, axis=0).any(axis=1)) + 1
     cuts = np.unique(np.r_[0, 1, changes * width, size - 1, size, np.arange(0, size, RUN)])
-    start = cuts[:-1]
+    start, number, far = cuts[:-1], np.arange(len(cuts) - 1), max(int(offsets.max()), 1)
     columns = start, np.diff(cuts), start % width, start > 0, start < size - 1
     runs = np.column_stack([*columns, offsets[start // width]]).astype(np.uint64)
-    return runs, np.arange(width + RUN + 1) % width > 0, _runs_within_reach(runs)
-
-
-def _runs_within_reach(runs: NDArray) -> int:
-    """How many runs away a pixel's farthest neighbour can be."""
-    start = runs[:, START].astype(np.int64)
-    far, number = int(runs[:, WEST:].max()), np.arange(len(runs))
-    ahead = np.searchsorted(start, start + runs[:, LENGTH].astype(np.int64) + far) - number
-    behind = number - np.searchsorted(start, start - far, side="right") + 1
-    return int(max(ahead.max(), behind.max()))
+    ahead = np.searchsorted(start, cuts[1:] + far) - 1 - number
+    behind = number + 1 - np.searchsorted(start, np.maximum(start - far, 0), side="right")
+    return runs, np.arange(width + RUN + 1) % width > 0, int(max(ahead.max(), behind.max()))
 
 
 @inline
-def _unpack(runs: NDArray, k: int) -> Any:
-    offsets = runs[k, WEST], runs[k, EAST], runs[k, NORTH], runs[k, SOUTH]
-    return (
-        runs[k, START],
-        runs[k, LENGTH],
-        runs[k, COLUMN],
-        (*offsets, runs[k, FRONT], runs[k, BACK]),
-    )
+def unpack(tables: Any, k: int, c: int) -> Any:
+    """The start and length of run `k`, and what the functions of one pixel need in channel `c`."""
+    runs, scales = tables[0], tables[2]
+    offsets = runs[k, 3], runs[k, 4], runs[k, 5], runs[k, 6], runs[k, 7], runs[k, 8]
+    place = c, runs[k, 0], runs[k, 2], offsets, (scales[c, 0], scales[c, 1], scales[c, 2])
+    return runs[k, 0], runs[k, 1], place
 
 
 @inline
-def _squares(
-    x: NDArray,
-    k: int,
-    runs: NDArray,
-    joined: NDArray,
-    scales: NDArray,
-    third: Any,
-    both: Any,
-    out: NDArray,
-) -> None:
-    """|Dx|² along run `k`."""
-    start, length, column, (west, east, north, south, front, back) = _unpack(runs, k)
-    for i in range(length):
-        out[i] = 0
-    for c in range(len(x)):
-        kx, ky, kz = scales[c, 0], scales[c, 1], scales[c, 2]
-        for i in range(length):
-            p = start + i
-            here = x[c, p]
-            result = kx * joined[column + i + east] * square(x[c, p + east] - here)
-            result += ky * square(x[c, p + south] - here)
-            if third is not None:
-                result += kz * square(x[c, p + back] - here)
-            if both is not None:
-                result += kx * joined[column + i] * square(x[c, p - west] - here)
-                result += ky * square(x[c, p - north] - here)
-                if third is not None:
-                    result += kz * square(x[c, p - front] - here)
-            out[i] += result
+def _square_at(x: NDArray, i: int, place: Any, joined: NDArray, third: Any, both: Any) -> Any:
+    """|Dx|² at pixel `i` of a run."""
+    c, start, column, (west, east, north, south, front, back), (kx, ky, kz) = place
+    p = start + i
+    here = x[c, p]
+    along = joined[column + i + east] * square(x[c, p + east] - here)
+    down = square(x[c, p + south] - here)
+    if both is not None:
+        along += joined[column + i] * square(x[c, p - west] - here)
+        down += square(x[c, p - north] - here)
+    result = kx * along + ky * down
+    if third is not None:
+        result += kz * square(x[c, p + back] - here)
+        if both is not None:
+            result += kz * square(x[c, p - front] - here)
+    return result
 
 
 @inline
@@ -101,91 +79,56 @@ def _link(w: NDArray, first: int, second: int, both: Any) -> Any:
 
 
 @inline
-def _flux(x: NDArray, w: NDArray, c: int, first: int, second: int, both: Any) -> Any:
-    return _link(w, first, second, both) * (x[c, second] - x[c, first])
+def outflow_at(
+    x: NDArray, w: NDArray, i: int, place: Any, joined: NDArray, third: Any, both: Any
+) -> Any:
+    """Dᴴ diag(w) D x at pixel `i` of a run, and that matrix's diagonal."""
+    c, start, column, (west, east, north, south, front, back), (kx, ky, kz) = place
+    p, real = start + i, w.dtype.type
+    here = x[c, p]
+    to_west = kx * joined[column + i] * _link(w, p - west, p, both)
+    to_east = kx * real(east > 0) * joined[column + i + east] * _link(w, p, p + east, both)
+    to_north = ky * real(north > 0) * _link(w, p - north, p, both)
+    to_south = ky * real(south > 0) * _link(w, p, p + south, both)
+    flow = to_west * (here - x[c, p - west]) + to_east * (here - x[c, p + east])
+    flow += to_north * (here - x[c, p - north]) + to_south * (here - x[c, p + south])
+    stiffness = to_west + to_east + to_north + to_south
+    if third is not None:
+        to_front = kz * real(front > 0) * _link(w, p - front, p, both)
+        to_back = kz * real(back > 0) * _link(w, p, p + back, both)
+        flow += to_front * (here - x[c, p - front]) + to_back * (here - x[c, p + back])
+        stiffness += to_front + to_back
+    return flow, stiffness
 
 
 @inline
-def outflow(
-    x: NDArray,
-    w: NDArray,
-    c: int,
-    k: int,
-    runs: NDArray,
-    joined: NDArray,
-    scales: NDArray,
-    third: Any,
-    both: Any,
-    out: NDArray,
-) -> None:
-    """Dᴴ diag(w) D x along run `k` of channel `c`."""
-    start, length, column, (west, east, north, south, front, back) = _unpack(runs, k)
-    kx, ky, kz = scales[c, 0], scales[c, 1], scales[c, 2]
+def _squares(x: NDArray, k: int, tables: Any, out: NDArray) -> Any:
+    """Fill `out` with |Dx|² along run `k`, and return the run's start and length."""
+    start, length, place = unpack(tables, k, 0)
     for i in range(length):
-        p = start + i
-        result = kx * joined[column + i] * _flux(x, w, c, p - west, p, both)
-        result -= kx * joined[column + i + east] * _flux(x, w, c, p, p + east, both)
-        result += ky * (_flux(x, w, c, p - north, p, both) - _flux(x, w, c, p, p + south, both))
-        if third is not None:
-            result += kz * (_flux(x, w, c, p - front, p, both) - _flux(x, w, c, p, p + back, both))
-        out[i] = result
-
-
-@inline
-def stiffness(
-    w: NDArray,
-    c: int,
-    k: int,
-    runs: NDArray,
-    joined: NDArray,
-    scales: NDArray,
-    third: Any,
-    both: Any,
-    out: NDArray,
-) -> None:
-    """The diagonal of Dᴴ diag(w) D along run `k` of channel `c`."""
-    start, length, column, (west, east, north, south, front, back) = _unpack(runs, k)
-    kx, ky, kz, real = scales[c, 0], scales[c, 1], scales[c, 2], w.dtype.type
-    to_north, to_south = ky * real(north > 0), ky * real(south > 0)
-    to_front, to_back, to_east = kz * real(front > 0), kz * real(back > 0), kx * real(east > 0)
-    for i in range(length):
-        p = start + i
-        result = kx * joined[column + i] * _link(w, p - west, p, both)
-        result += to_east * joined[column + i + east] * _link(w, p, p + east, both)
-        result += to_north * _link(w, p - north, p, both) + to_south * _link(w, p, p + south, both)
-        if third is not None:
-            result += to_front * _link(w, p - front, p, both) + to_back * _link(
-                w, p, p + back, both
-            )
-        out[i] = result
+        out[i] = _square_at(x, i, place, tables[1], tables[3], tables[4])
+    for c in range(1, len(x)):
+        place = unpack(tables, k, c)[2]
+        for i in range(length):
+            out[i] += _square_at(x, i, place, tables[1], tables[3], tables[4])
+    return start, length
 
 
 @inline
 def weigh_run(
-    k: int,
-    x: NDArray,
-    w: NDArray,
-    tables: Any,
-    rule: int,
-    threshold: float,
-    row: NDArray,
-    values: NDArray,
+    k: int, x: NDArray, w: NDArray, tables: Any, rule: int, threshold: float, scratch: NDArray
 ) -> float:
-    start, length = tables[0][k, START], tables[0][k, LENGTH]
-    _squares(x, k, *tables, row)
-    result = weigh_row(row, length, rule, threshold, values)
-    if rule != SUM_ONLY:
-        for i in range(length):
-            w[start + i] = row[i]
-    return result
+    row = scratch if rule == SUM_ONLY else w[tables[0][k, 0] :]
+    _, length = _squares(x, k, tables, row)
+    return weigh_row(row, length, rule, threshold, scratch)
 
 
 @inline
-def energy_run(k: int, x: NDArray, w: NDArray, tables: Any, row: NDArray) -> float:
-    result, start = 0.0, tables[0][k, START]
-    _squares(x, k, *tables, row)
-    for i in range(tables[0][k, LENGTH]):
-        result += w[start + i] * row[i]
+def energy_run(k: int, x: NDArray, w: NDArray, tables: Any, scratch: NDArray) -> float:
+    start, length = _squares(x, k, tables, scratch)
+    result = 0.0
+    for i in range(length):
+        result += w[start + i] * scratch[i]
     return result
 
 
@@ -193,17 +136,17 @@ def energy_run(k: int, x: NDArray, w: NDArray, tables: Any, row: NDArray) -> flo
 def weigh(
     first: int, stop: int, x: NDArray, w: NDArray, tables: Any, rule: int, threshold: float
 ) -> float:
-    result, row, values = 0.0, np.empty(RUN, w.dtype), np.empty(RUN, w.dtype)
+    result, scratch = 0.0, np.empty(RUN, w.dtype)
     for k in range(first, stop):
-        result += weigh_run(k, x, w, tables, rule, threshold, row, values)
+        result += weigh_run(k, x, w, tables, rule, threshold, scratch)
     return result
 
 
 @kernel
 def energy(first: int, stop: int, x: NDArray, w: NDArray, tables: Any) -> float:
-    result, row = 0.0, np.empty(RUN, w.dtype)
+    result, scratch = 0.0, np.empty(RUN, w.dtype)
     for k in range(first, stop):
-        result += energy_run(k, x, w, tables, row)
+        result += energy_run(k, x, w, tables, scratch)
     return result
 
 
@@ -211,21 +154,23 @@ def energy(first: int, stop: int, x: NDArray, w: NDArray, tables: Any) -> float:
 def diverge(
     first: int, stop: int, x: NDArray, w: NDArray, tables: Any, scale: Any, out: NDArray, add: bool
 ) -> None:
-    runs, row, zero = tables[0], np.empty(RUN, x.dtype), x.dtype.type(0)
+    scratch, zero = np.empty(RUN, x.dtype), x.dtype.type(0)
     for k in range(first, stop):
-        start = runs[k, START]
         for c in range(len(x)):
-            outflow(x, w, c, k, *tables, row)
-            for i in range(runs[k, LENGTH]):
-                out[c, start + i] = (out[c, start + i] if add else zero) + scale * row[i]
+            start, length, place = unpack(tables, k, c)
+            for i in range(length):
+                scratch[i] = outflow_at(x, w, i, place, tables[1], tables[3], tables[4])[0]
+            for i in range(length):
+                out[c, start + i] = (out[c, start + i] if add else zero) + scale * scratch[i]
 
 
 @kernel
 def diagonal(first: int, stop: int, out: NDArray, w: NDArray, tables: Any, scale: Any) -> None:
-    runs, row = tables[0], np.empty(RUN, w.dtype)
+    scratch = np.empty(RUN, w.dtype)
     for k in range(first, stop):
-        start = runs[k, START]
         for c in range(len(out)):
-            stiffness(w, c, k, *tables, row)
-            for i in range(runs[k, LENGTH]):
-                out[c, start + i] += scale * row[i]
+            start, length, place = unpack(tables, k, c)
+            for i in range(length):
+                scratch[i] = outflow_at(out, w, i, place, tables[1], tables[3], tables[4])[1]
+            for i in range(length):
+                out[c, start + i] += scale * scratch[i]

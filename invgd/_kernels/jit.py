@@ -27,6 +27,7 @@ def helper(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a function that only kernels call, and that allocates nothing.
 
     It counts no references to its arrays: on short rows that would cost more than the arithmetic.
+    So it must not return one, even inside a tuple.
     """
     options |= {"_nrt": False, "no_cpython_wrapper": True}
     return numba.njit(**options, **_OPTIONS)(function)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from invgd._kernels.gradient import LENGTH, RUN, START, energy_run, outflow, stiffness, weigh_run
+from invgd._kernels.gradient import RUN, energy_run, outflow_at, unpack, weigh_run
 from invgd._kernels.jit import inline, kernel
 from invgd._kernels.loops import Loops
 from invgd._kernels.threads import run
@@ -26,20 +26,20 @@ def sweep(
     fidelity: float,
     scale: float,
     with_energy: bool,
-    jacobi: bool,
+    momentum: float | None,
 ) -> tuple[float, float, float, float]:
-    """Fill `w`, and `out` = fidelity·(x − data) + scale·Dᴴ diag(w) D x.
+    """Fill `w`, and `out` with g = fidelity·(x − data) + scale·Dᴴ diag(w) D x.
 
-    With `jacobi`, `out` is divided by the diagonal of that expression's matrix.
+    With a `momentum`, out = momentum·out + g / (the diagonal of g's matrix) instead.
     Returns Σρ, Σ|x − data|², Σ|out|² and, if asked for, Σ w·|D out|².
     """
     x, data, out = (array.reshape(loops.shape) for array in (x, data, out))
-    real = w.dtype.type
-    arguments = x, w.ravel(), loops.tables, real(scale), data, real(fidelity), jacobi, out
-    # The fewer the blocks, the less is left over at their ends.
-    count, lag = loops.count, loops.lag
+    real, lag = w.dtype.type, loops.lag
+    factors = real(fidelity), real(scale), None if momentum is None else real(momentum)
+    arguments = lag, with_energy or None, *rule, x, data, w.ravel(), out, loops.tables, *factors
+    # The longer the blocks, the less is left over at their ends.
     totals: Any = sum(
-        run(_sweep, count, x.size, stage, lag, with_energy, *rule, *arguments, least=24 * lag)
+        run(_sweep, loops.count, x.size, stage, *arguments, least=max(24 * lag, 512))
         for stage in range(2 + with_energy)
     )
     return tuple(totals.tolist())
@@ -51,31 +51,40 @@ def _sweep(
     stop: int,
     stage: int,
     lag: int,
-    with_energy: bool,
+    with_energy: Any,
     rule: int,
     threshold: float,
     x: NDArray,
-    w: NDArray,
-    tables: Any,
-    scale: Any,
     data: NDArray,
-    fidelity: Any,
-    jacobi: bool,
+    w: NDArray,
     out: NDArray,
+    tables: Any,
+    fidelity: Any,
+    scale: Any,
+    momentum: Any,
 ) -> NDArray:
     value = misfit = length = bend = 0.0
-    row, values = np.empty(RUN, w.dtype), np.empty(RUN, w.dtype)
+    scratch = np.empty(RUN, w.dtype)
     for k in range(first, stop + 2 * lag):
         if stage == 0 and k < stop:
-            value += weigh_run(k, x, w, tables, rule, threshold, row, values)
+            value += weigh_run(k, x, w, tables, rule, threshold, scratch)
         if _is_due(k - lag, first, stop, lag, stage, 1):
-            gaps, squares = _pull_run(
-                k - lag, x, w, tables, scale, data, fidelity, jacobi, out, row, values
-            )
-            misfit, length = misfit + gaps, length + squares
-        if with_energy and _is_due(k - 2 * lag, first, stop, 2 * lag, stage, 2):
-            bend += energy_run(k - 2 * lag, out, w, tables, row)
-    return np.array([value, misfit, length, bend])
+            for c in range(len(x)):
+                start, count, place = unpack(tables, k - lag, c)
+                for i in range(count):
+                    flow, stiffness = outflow_at(x, w, i, place, tables[1], tables[3], tables[4])
+                    pull = fidelity * (x[c, start + i] - data[c, start + i]) + scale * flow
+                    if momentum is not None:
+                        pull = momentum * out[c, start + i] + pull / (fidelity + scale * stiffness)
+                    scratch[i] = pull
+                for i in range(count):
+                    gap = x[c, start + i] - data[c, start + i]
+                    out[c, start + i] = scratch[i]
+                    misfit += gap * gap
+                    length += scratch[i] * scratch[i]
+        if with_energy is not None and _is_due(k - 2 * lag, first, stop, 2 * lag, stage, 2):
+            bend += energy_run(k - 2 * lag, out, w, tables, scratch)
+    return np.array((value, misfit, length, bend))
 
 
 @inline
@@ -83,33 +92,3 @@ def _is_due(k: int, first: int, stop: int, margin: int, stage: int, late_stage: 
     """A block's interior is done in stage 0, and its two margins in `late_stage`."""
     interior = first + margin <= k < stop - margin
     return first <= k < stop and stage == (0 if interior else late_stage)
-
-
-@inline
-def _pull_run(
-    k: int,
-    x: NDArray,
-    w: NDArray,
-    tables: Any,
-    scale: Any,
-    data: NDArray,
-    fidelity: Any,
-    jacobi: bool,
-    out: NDArray,
-    row: NDArray,
-    diagonal: NDArray,
-) -> tuple[float, float]:
-    start, count, misfit, length = tables[0][k, START], tables[0][k, LENGTH], 0.0, 0.0
-    for c in range(len(x)):
-        outflow(x, w, c, k, *tables, row)
-        if jacobi:
-            stiffness(w, c, k, *tables, diagonal)
-        for i in range(count):
-            gap = x[c, start + i] - data[c, start + i]
-            total = fidelity * gap + scale * row[i]
-            if jacobi:
-                total /= fidelity + scale * diagonal[i]
-            out[c, start + i] = total
-            misfit += gap * gap
-            length += total * total
-    return misfit, length

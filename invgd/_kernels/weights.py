@@ -10,7 +10,7 @@ SUM_ONLY, MAGNITUDE, HUBER, TUKEY, CHARBONNIER, CAUCHY, QUADRATIC = range(7)
 
 
 @inline
-def _total(row: NDArray, length: int) -> float:
+def total(row: NDArray, length: int) -> float:
     """The sum in float64. In a loop of its own, so that float32 loops keep their full width."""
     result = 0.0
     for i in range(length):
@@ -49,5 +49,5 @@ def weigh_row(row: NDArray, length: int, rule: int, threshold: float, values: ND
     else:
         for i in range(length):
             row[i] = np.sqrt(row[i])
-        return _total(row, length)
-    return _total(values, length)
+        return total(row, length)
+    return total(values, length)

@@ -29,7 +29,7 @@ from invgd.solvers._watch import Callback
 METHODS = ("auto", "descent", "split", "nonlocal")
 BOUNDARIES = ("unknown", "periodic", "reflect", "zero")
 
-_SAMPLE_SIZE = 140_000
+_SAMPLE_SIZE = 80_000
 _FEWEST_SATURATED = 4
 
 
@@ -134,10 +134,6 @@ class Deblurring(Recipe):
         if self.method == "split":
             rotated = isinstance(problem.operator, Blur)  # Else the operator holds the rotation.
             data = problem.data if rotated else self.survey.rotated(problem.data)
-            if problem.weights is not None:
-                data = filled(
-                    data.copy(), problem.weights.all(axis=0, keepdims=True).repeat(len(data), 0)
-                )
             start = self._smoothed(data, self._papers(data.shape), stages)
             problem = problem._with(data=start if rotated else self.survey.unrotated(start))
         return stages.solve("deblur", problem, solver, start)
@@ -152,9 +148,11 @@ class Deblurring(Recipe):
     def _margins(self, shape: tuple[int, ...]) -> list[tuple[int, int]]:
         """Room for the kernel's reach on each side, and then up to a fast FFT size."""
         extra = [
-            fast_size(side + size - 1) - side if self.boundary == "unknown" else 0
-            for side, size in zip(shape[2:], self.psf.shape, strict=True)
+            fast_size(side + size - 1, last=axis == len(shape) - 1) - side
+            for axis, side, size in zip(self.layout.axes, shape[2:], self.psf.shape, strict=True)
         ]
+        if self.boundary != "unknown":
+            extra = [0] * len(extra)
         return [(0, 0), (0, 0), *((n // 2, n - n // 2) for n in extra)]
 
     def _set_up(self, pixels: Pixels) -> tuple[Problem, NDArray]:
@@ -166,13 +164,7 @@ class Deblurring(Recipe):
         boundary = "periodic" if self.boundary == "unknown" else self.boundary
         blur = Blur(data.shape, self.psf[None, None], boundary=boundary)
         regularizer = self._users(data.shape, self.window(values.shape)) or self._own(data.shape)
-        problem = self._problem(blur, data, valid, regularizer, self._saturation_level(pixels))
-        return (
-            problem,
-            problem.data
-            if valid is None and problem.operator is blur
-            else self.survey.rotated(data),
-        )
+        return self._problem(blur, data, valid, regularizer, self._saturation_level(pixels))
 
     def _own(self, dims: tuple[int, ...]) -> Regularizer:
         if self.method in ("descent", "split"):
@@ -226,7 +218,7 @@ class Deblurring(Recipe):
         problem = problem._with(sigma=problem.sigma if problem.sigma is None else noise)
 
         def fit(trial: Problem, nearby: NDArray | None) -> NDArray:
-            steps = 16 if nearby is None else 8
+            steps = 14 if nearby is None else 7
             solver = replace(self._own_solver(), tol=0, max_iter=steps)
             return self._deblurred(trial, start if nearby is None else nearby, solver, Stages())
 

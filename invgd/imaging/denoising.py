@@ -113,9 +113,7 @@ class Denoising(Recipe):
         elif regularizer is None:
             threshold = max(0.05 * self.survey.sigma, 1e-3 * self.survey.contrast)
             regularizer = self._penalised(Gradient, data.shape, Huber(threshold), symmetric=True)
-        problem = self._problem(None, data, pixels.valid, regularizer)
-        plain = pixels.valid is None
-        return problem, problem.data if plain else self.survey.rotated(data)
+        return self._problem(None, data, pixels.valid, regularizer)
 
     def _papers_beta(self, smoothed: NDArray, data: NDArray, regularizer: Regularizer) -> float:
         try:
@@ -171,7 +169,7 @@ class Denoising(Recipe):
 
         if self.regularizer is None and problem.sigma is not None:
             search = {
-                "guess": (1.2 if self.method == "nonlocal" else 0.65) * noise,
+                "guess": (1.2 if self.method == "nonlocal" else 0.7) * noise,
                 "ratio": 1.3,
                 "lowest": noise / 50,
                 "highest": 8 * noise,

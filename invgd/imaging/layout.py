@@ -96,8 +96,11 @@ class Layout:
         ]
 
         def gathered(array: Any) -> NDArray:
-            tiles = [array[window] for window in windows]
-            return np.stack(sys.modules["dask"].compute(*tiles) if is_lazy(array) else tiles)
+            if is_lazy(array):
+                from invgd.imaging.tiles import graph
+
+                return graph.gathered(array, windows)
+            return np.stack([array[window] for window in windows])
 
         tiles, valid = gathered(image), None if mask is None else gathered(mask)
         if valid is not None and not valid.any():

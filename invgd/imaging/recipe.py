@@ -145,24 +145,20 @@ class Recipe:
         valid: NDArray | None,
         regularizer: Regularizer,
         saturation: float | None = None,
-    ) -> Problem:
-        """The problem for centred data, with the model in the principal colours."""
+    ) -> tuple[Problem, NDArray]:
+        """The problem for centred and filled data, and its start, in the principal colours."""
+        start = self.survey.rotated(data)
         by_channel = saturation is not None or (valid is not None and (valid != valid[:1]).any())
         if self.survey.colours is not None and by_channel:
             to_image = ChannelRotation(data.shape, self.survey.colours.T)
             operator = to_image if operator is None else to_image @ operator
         else:
-            data = self.survey.rotated(data)
-        sigma = self.survey.sigma if self.survey.sigma_is_sure else None
-        return Problem(
-            operator,
-            data,
-            regularizer,
-            beta=self.beta,
-            sigma=sigma,
-            weights=valid,
-            saturation=saturation,
-        )
+            data = start
+        options: dict[str, Any] = {"beta": self.beta, "saturation": saturation}
+        options["sigma"] = self.survey.sigma if self.survey.sigma_is_sure else None
+        # Set afterwards, so that the filled values stay and no copy is made.
+        weights = None if valid is None else np.ascontiguousarray(valid)
+        return Problem(operator, data, regularizer, **options)._with(weights=weights), start
 
     def _penalised(
         self, kind: Any, dims: tuple[int, ...], penalty: Penalty, **options: Any

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from invgd._kernels import fft
+from invgd._kernels import fft, spectra
+from invgd.objective.losses import LeastSquares
 from invgd.operators._base import Operator
 
 
@@ -31,32 +32,34 @@ class Synthesis(Operator):
         self._unpaired = (slice(None),) * last + (own_mirrors,)
 
     def _forward(self, x: NDArray) -> NDArray:
-        spectrum = x * (1 / self._scale)
-        if self._transfer is not None:
-            spectrum *= self._transfer
+        spectrum = spectra.multiply(x, self._transfer, 1 / self._scale, np.empty_like(x))
         spectrum[self._unpaired] *= math.sqrt(2)
         return fft.inverse(spectrum, self.dimsd, self.axes)
 
     def _backward(self, y: NDArray) -> NDArray:
         spectrum = fft.forward(y, self.dimsd, self.axes)
-        if self._transfer is not None:  # Times the conjugate, without making a copy of it.
-            np.conjugate(spectrum, out=spectrum)
-            spectrum *= self._transfer
-            np.conjugate(spectrum, out=spectrum)
-        spectrum *= self._scale
         spectrum[self._unpaired] /= math.sqrt(2)
-        return spectrum
+        return spectra.multiply(
+            spectrum, self._transfer, self._scale, np.empty_like(spectrum), conjugate=True
+        )
 
 
-class Transfer(Operator):
-    """A periodic blur, from coordinates to coordinates."""
+class BlurredSquares(LeastSquares):
+    """½‖blur(x) − b‖², with x and b both in coordinates."""
 
-    def __init__(self, half: tuple[int, ...], transfer: NDArray) -> None:
-        super().__init__(half, half, np.float32)
-        self._transfer, self._conjugate = transfer, transfer.conj()
+    def __init__(self, data: NDArray, transfer: NDArray) -> None:
+        super().__init__(data, None)
+        self._transfer = transfer
 
-    def _forward(self, x: NDArray) -> NDArray:
-        return x * self._transfer
+    def freeze(self, x: NDArray) -> float:
+        self.squared_misfit = spectra.squared_residual(x, self._transfer, self.data)
+        return self.squared_misfit / 2
 
-    def _backward(self, y: NDArray) -> NDArray:
-        return y * self._conjugate
+    def gradient(self, x: NDArray, out: NDArray, add: bool) -> None:
+        spectra.pull(x, self._transfer, self.data, out)
+
+    def apply(self, v: NDArray, out: NDArray, add: bool) -> None:
+        spectra.pull(v, self._transfer, None, out)
+
+    def curvature(self, d: NDArray) -> float:
+        return spectra.squared_residual(d, self._transfer, None)

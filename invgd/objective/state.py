@@ -11,7 +11,7 @@ from invgd._kernels import vectors
 from invgd.objective.losses import LeastSquares, loss_term
 from invgd.objective.penalties import adapts
 from invgd.objective.problem import Problem
-from invgd.objective.spectral import Synthesis, Transfer
+from invgd.objective.spectral import BlurredSquares, Synthesis
 from invgd.objective.terms import Composed, Sum, Term, penalty_term
 from invgd.operators._base import Differences, factors, is_ours
 from invgd.operators._blur import Blur, transfer_function
@@ -30,7 +30,7 @@ class State:
         spectral: Whether `x` may be in Fourier coordinates, if the operator gains from them.
     """
 
-    gradient_is_preconditioned = False
+    momentum: float | None = None  # Set by a state that prepares Jacobi steps; see `velocity`.
 
     def __init__(self, problem: Problem, start: NDArray, spectral: bool) -> None:
         self.problem, self.dtype = problem, start.dtype
@@ -50,8 +50,8 @@ class State:
         else:
             terms = self._in_pixels(terms)
         self._sum = Sum(terms)
-        self._gradient = np.empty_like(self.x)
-        self._spare = self._gradient if self.gradient_is_preconditioned else np.empty_like(self.x)
+        self._gradient = np.zeros(self.x.shape, self.x.dtype)
+        self._spare = np.empty_like(self.x) if self.momentum is None else self._gradient
         self._moves, self._measured = 0, False
         self.free: NDArray | None = None
         self._project()
@@ -73,17 +73,19 @@ class State:
     def _in_fourier_coordinates(self, penalties: list[Term]) -> list[Term]:
         problem, axes = self.problem, self.fourier_axes
         *outer, blur = factors(problem.operator)
-        self.transfer = transfer_function(blur.psf, problem.dims, axes, self.dtype)
+        transfer = transfer_function(blur.psf, problem.dims, axes, self.dtype)
         self.basis = Synthesis(problem.dims, axes)
-        self.x = self.basis.rmatvec(self.x)
+        repeating = np.broadcast_to(transfer, self.basis.dims)[(0,) * axes[0]].flatten()
+        self.transfer = repeating.reshape(self.basis.dims[axes[0] :])
+        image, self.x = self.x, self.basis.rmatvec(self.x)
         self.loss = loss_term(problem, complex_output=False)
+        fit: Term
         if type(self.loss) is LeastSquares and problem.weights is None and not outer:
-            self.loss = LeastSquares(self.basis.rmatvec(problem.data.ravel()), None)
-            fit = Composed(Transfer(self.basis.dims, self.transfer), self.loss, True)
+            fit = self.loss = BlurredSquares(self.basis.rmatvec(problem.data.ravel()), repeating)
         else:
-            blurred = Synthesis(problem.dims, axes, self.transfer)
+            blurred = Synthesis(problem.dims, axes, repeating)
             fit = Composed(outer[0] @ blurred if outer else blurred, self.loss, False)
-        return [fit, Composed(self.basis, Sum(penalties), False)] if penalties else [fit]
+        return [fit, Composed(self.basis, Sum(penalties), False, image)] if penalties else [fit]
 
     def model(self) -> NDArray:
         """The current model, shaped. It may share memory with the state."""
@@ -112,6 +114,10 @@ class State:
             low, high = self._bounds
             self.free = np.where(gradient > 0, self.x > low, self.x < high)
         return self.restrict(gradient)
+
+    def velocity(self) -> tuple[NDArray, float]:
+        """momentum·(the last velocity) + gradient / diagonal, and its squared norm."""
+        raise NotImplementedError
 
     def restrict(self, v: NDArray) -> NDArray:
         """Set to zero, in place, the entries that a bound holds."""

@@ -16,9 +16,9 @@ from invgd.operators._differences import Gradient
 class SweptState(State):
     """A `State` that gets the gradient, and the curvature along it, from the freezing pass."""
 
-    def __init__(self, problem: Problem, start: NDArray, jacobi: bool) -> None:
-        self.gradient_is_preconditioned = jacobi
-        self._steepest = not jacobi  # Whether the solver searches along the gradient itself.
+    def __init__(self, problem: Problem, start: NDArray, momentum: float | None) -> None:
+        self.momentum = momentum
+        self._steepest = momentum is None  # Whether the solver searches along the gradient itself.
         super().__init__(problem, start, spectral=False)
 
     def _freeze(self) -> None:
@@ -34,12 +34,19 @@ class SweptState(State):
             fidelity,
             scale,
             self._steepest,
-            self.gradient_is_preconditioned,
+            self.momentum,
         )
         if penalty is None:
             term.weights[...] = 0
         self.value = fidelity * self._misfit / 2 + scale * value
         self._along_gradient = length, length, fidelity * length + scale * energy
+
+    def velocity(self) -> tuple[NDArray, float]:
+        return self._gradient, self._along_gradient[1]
+
+    def retreat(self, step: float, shorter: float, d: NDArray) -> None:
+        if self.momentum is None:  # Otherwise the sweep has overwritten the way back.
+            super().retreat(step, shorter, d)
 
     def _fill_gradient(self) -> None:
         pass
@@ -55,12 +62,12 @@ class SweptState(State):
         return slope, length, (not self.is_flow) * length + self.penalties[0].curvature(d)
 
 
-def make_state(problem: Problem, start: NDArray, spectral: bool, jacobi: bool) -> State:
+def make_state(problem: Problem, start: NDArray, spectral: bool, momentum: float | None) -> State:
     """The fastest state that can hold this problem.
 
     Args:
         spectral: Whether the solver can work in Fourier coordinates.
-        jacobi: Whether it needs the gradient only after division by the Hessian's diagonal.
+        momentum: Its momentum, if it takes constant Jacobi steps, which the sweep can prepare.
     """
     part, *others = problem.regularizer._parts
     options = problem.operator, problem.weights, problem.loss, problem.bounds, problem.saturation
@@ -74,5 +81,5 @@ def make_state(problem: Problem, start: NDArray, spectral: bool, jacobi: bool) -
         and is_compiled(part.penalty)
         and float(problem.beta) * part.scale > 0
     ):
-        return SweptState(problem, start, jacobi and problem.beta != np.inf)
+        return SweptState(problem, start, None if problem.beta == np.inf else momentum)
     return State(problem, start, spectral)

@@ -42,11 +42,17 @@ class Term:
 class Composed(Term):
     """`inner(Ax)`. It keeps Ax, and moves it with the Ad that the curvature needed anyway."""
 
-    def __init__(self, operator: pylops.LinearOperator, inner: Term, complex_output: bool) -> None:
+    def __init__(
+        self,
+        operator: pylops.LinearOperator,
+        inner: Term,
+        complex_output: bool,
+        point: NDArray | None = None,
+    ) -> None:
         self.operator, self.inner = operator, inner
         self._complex_output = complex_output
         self._ours = is_ours(operator)
-        self._point: Any = None
+        self._point: Any = point
         self._direction: Any = None
 
     def freeze(self, x: NDArray) -> float:
@@ -55,7 +61,6 @@ class Composed(Term):
         return self.inner.freeze(self._point)
 
     def gradient(self, x: NDArray, out: NDArray, add: bool) -> None:
-        self._direction = None
         flux = np.empty_like(self._point)
         self.inner.gradient(self._point, flux, add=False)
         self._backward(flux, out, add)
@@ -75,6 +80,7 @@ class Composed(Term):
             self._point = None
         else:
             vectors.add_scaled(self._point, scale, self._direction)
+        self._direction = None
         self.inner.moved(scale)
 
     def _forward(self, x: NDArray) -> NDArray:
@@ -86,7 +92,7 @@ class Composed(Term):
     def _backward(self, flux: NDArray, out: NDArray, add: bool) -> None:
         pulled = backward(self.operator, flux, real=not np.iscomplexobj(out))
         if add:
-            out += pulled
+            vectors.add_scaled(out, 1.0, np.ascontiguousarray(pulled, out.dtype))
         else:
             out[:] = pulled
 

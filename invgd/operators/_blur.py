@@ -1,5 +1,6 @@
 """Convolution by real FFTs. Every boundary is: extend, convolve periodically, cut out a window."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -50,21 +51,25 @@ class Blur(Operator):
         super().__init__(dims, dimsd, dtype)
         self.axes = tuple(a for a, k in enumerate(self.psf.shape) if k > 1) or (len(dims) - 1,)
         self._margins, self._grid, self._window = zip(
-            *map(self._lay_out, dims, dimsd, self.psf.shape), strict=True
+            *map(self._lay_out, range(len(dims))), strict=True
         )
         self._transfers: dict[np.dtype, NDArray] = {}
 
-    def _lay_out(self, side: int, output: int, size: int) -> tuple[tuple[int, int], int, slice]:
+    def _lay_out(self, axis: int) -> tuple[tuple[int, int], int, slice]:
         """For one axis: the margins to add, the FFT's length and the window to cut out."""
+        side, output, size = self.dims[axis], self.dimsd[axis], self.psf.shape[axis]
         before, after = (size - 1) // 2, size // 2
-        if size == 1 or (self.boundary == "periodic" and _is_quick(side, size)):
+        fast = functools.partial(fft.fast_size, last=axis == self.axes[-1])
+        # A periodic blur needs no margins, but a slow length costs more than adding them.
+        as_it_is = self.boundary == "periodic" and (fast(side) == side or 2 * size > side)
+        if size == 1 or as_it_is:
             return (0, 0), side, slice(None)
         if self.boundary == "zero":
-            return (0, 0), fft.fast_size(side + after), slice(side)
+            return (0, 0), fast(side + after), slice(side)
         window = slice(before, before + output)
         if self.boundary == "valid":
-            return (0, 0), fft.fast_size(side), window
-        return (before, after), fft.fast_size(before + side + after), window
+            return (0, 0), fast(side), window
+        return (before, after), fast(before + side + after), window
 
     def _forward(self, x: NDArray) -> NDArray:
         return self._convolve(self._extend(x), adjoint=False)[self._window]
@@ -128,8 +133,3 @@ def transfer_function(
     wrapped = np.zeros(shape, dtype)
     np.add.at(wrapped, np.ix_(*places), psf)
     return fft.forward(wrapped, shape, axes)
-
-
-def _is_quick(side: int, size: int) -> bool:
-    """Whether an FFT of this very length beats one on a wrapped and padded copy."""
-    return fft.fast_size(side) == side or 2 * size > side

@@ -90,6 +90,9 @@ class GradientDescent(Solver):
         named = isinstance(self.preconditioner, str)
         return self._is_constant() and named and self.preconditioner == "jacobi"
 
+    def _jacobi_momentum(self) -> float | None:
+        return self.momentum if self._is_local() else None
+
 
 Gradients = Iterator[tuple[NDArray, NDArray]]
 
@@ -107,6 +110,9 @@ def _by_rule(state: State, gradients: Gradients, rule: StepRule) -> Iterator[Mov
 def _by_constant(
     state: State, gradients: Gradients, step: float, momentum: float
 ) -> Iterator[Move]:
+    while state.momentum is not None:  # The state has fused the lines below into its own pass.
+        velocity, squared_length = state.velocity()
+        yield Move(velocity, math.sqrt(squared_length), step)
     velocity = np.zeros_like(state.x)
     for _, direction in gradients:
         squared_length = vectors.scale_and_add(state.restrict(velocity), momentum, direction)
@@ -129,7 +135,7 @@ class NonlinearCG(Solver):
     stretch: bool = False
 
     def _moves(self, state: State, history: History) -> Iterator[Move]:
-        direction = last_gradient = np.zeros_like(state.x)
+        direction = last_gradient = np.zeros(state.x.shape, state.x.dtype)
         last_norm = last_slope = math.inf
         stretch = 1.0
         for gradient, downhill in _preconditioned_gradients(state, self.preconditioner):

@@ -69,8 +69,11 @@ class Solver:
         return 1.0
 
     def _is_local(self) -> bool:
-        """Whether it needs only the gradient divided by the Hessian's diagonal."""
+        """Whether it takes constant Jacobi steps, in which no sum over the model plays a part."""
         return False
+
+    def _jacobi_momentum(self) -> float | None:
+        return None
 
 
 def iterate(state: State, solver: Solver, watch: Watch | None, lenient: bool = False) -> Result:

@@ -9,7 +9,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from invgd import _checks as check
-from invgd._kernels import fft
+from invgd._kernels import fft, spectra
 from invgd.objective.state import State
 from invgd.objective.terms import FusedPenalty, PlainPenalty, forward
 from invgd.operators._base import Differences, as_operator
@@ -76,15 +76,25 @@ class Jacobi(Preconditioner):
 
 
 class Fourier(Preconditioner):
+    _inverse: Any
+
     def refresh(self) -> None:
-        axes = self.state.fourier_axes
-        spectra = (self._gram(term).spectrum(axes) for term in self.state.penalties)
-        self._inverse = _inverted(sum(spectra, self._of_data(lambda gram: gram.spectrum(axes))))
+        state, axes = self.state, self.state.fourier_axes
+        self._inverse = None  # Free it first: it may be half as large as the model.
+        if state.basis is None:
+            total = self._of_data(lambda gram: gram.spectrum(axes))
+        else:
+            total = _data_gram(state).mean_weight() * np.abs(state.transfer) ** 2
+        for term in state.penalties:
+            total = total + self._gram(term).spectrum(axes)
+        self._inverse = _inverted(total)
+        if state.basis is not None:
+            self._inverse = np.broadcast_to(self._inverse, state.basis.dims).flatten()
 
     def __call__(self, residual: NDArray) -> NDArray:
         state = self.state
         if state.basis is not None:
-            return (residual.reshape(state.basis.dims) * self._inverse).ravel()
+            return spectra.multiply(residual, self._inverse, 1.0, np.empty_like(residual))
         shaped = residual.reshape(state.problem.dims)
         return fft.filtered(shaped, self._inverse, state.fourier_axes).ravel()
 
@@ -171,7 +181,7 @@ def works_on_spectra(choice: Any) -> bool:
 
 def make_preconditioner(choice: Any, state: State, multigrid: bool) -> Preconditioner:
     """The preconditioner that `choice` names. `"auto"` takes multigrid only if it is offered."""
-    if choice is None or state.gradient_is_preconditioned:
+    if choice is None:
         return Preconditioner(state)
     if not isinstance(choice, str):
         return Given(state, choice)

@@ -124,7 +124,9 @@ def run(
 ) -> Result:
     """Iterate on `start`, in place, with no checks and no warnings."""
     spectral = works_on_spectra(solver.preconditioner)
-    return iterate(make_state(problem, start, spectral, solver._is_local()), solver, watch, lenient)
+    return iterate(
+        make_state(problem, start, spectral, solver._jacobi_momentum()), solver, watch, lenient
+    )
 
 
 def checked_solver(solver: Any) -> Solver | None:

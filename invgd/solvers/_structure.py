@@ -57,14 +57,14 @@ class Gram:
         """The spectrum along `axes`, which broadcasts to that of a model."""
         operator = self.operator
         if operator is None:
-            return self._mean_weight()
+            return self.mean_weight()
         if isinstance(operator, Differences) and operator.dims == self.dims:
             weights = self._all_weights()[:1] if self.weights is None else self.weights
             mean = weights.mean(axis=(0, *(axis + 1 for axis in axes)), keepdims=True)[0]
             return mean * operator._gram_spectrum(self._frequencies(axes)).astype(self._real)
         if (blur := self.blur()) is not None and self.dtype.kind != "c":
             transfer = transfer_function(blur.psf, self.dims, axes, self._real)
-            return self._mean_weight() * (transfer.real**2 + transfer.imag**2)
+            return self.mean_weight() * (transfer.real**2 + transfer.imag**2)
         return self._probed(lambda x: fft.spectrum_of(x, axes)) / math.prod(
             self.dims[a] for a in axes
         )
@@ -98,7 +98,7 @@ class Gram:
         whole = weights.size == math.prod(shape)
         return weights.reshape(shape) if whole else np.broadcast_to(weights, shape)
 
-    def _mean_weight(self) -> Any:
+    def mean_weight(self) -> Any:
         return self._real.type(1 if self.weights is None else self.weights.mean())
 
     def _frequencies(self, axes: tuple[int, ...]) -> list[NDArray]:

@@ -54,7 +54,7 @@ def test_fused_kernels(kind, channels, grid, penalty, solver, weighted):
     data = rng.normal(size=(channels, *grid))
     weights = rng.uniform(0.5, 2, data.shape) if weighted else None
     fast, plain = fused_and_plain(data, kind, penalty, weights=weights)
-    assert isinstance(make_state(fast, data.flatten(), False, False).penalties[0], FusedPenalty)
+    assert isinstance(make_state(fast, data.flatten(), False, None).penalties[0], FusedPenalty)
     assert_same_steps(fast, plain, solver)
 
 
@@ -90,7 +90,7 @@ def test_jacobi_steps_divide_by_the_true_diagonal(rng, kind, shape, weights):
 def test_plain_denoising_takes_the_single_sweep(rng):
     data = rng.normal(size=(1, 8, 8))
     fast, plain = fused_and_plain(data, "gradient", Huber(0.5))
-    assert isinstance(make_state(fast, data.flatten(), False, False), SweptState)
+    assert isinstance(make_state(fast, data.flatten(), False, None), SweptState)
     assert_same_steps(fast, plain, IRLS(tol=0, max_iter=3, preconditioner=None))
 
 
@@ -102,7 +102,7 @@ def test_fourier_coordinates(rng, shape, weighted, solver):
     tv = Regularizer(Gradient(shape), Huber(0.5))
     weights = rng.random(shape) if weighted else None
     fast = Problem(blur, data, tv, beta=0.3, weights=weights)
-    assert make_state(fast, data.flatten(), True, False).basis is not None
+    assert make_state(fast, data.flatten(), True, None).basis is not None
     plain = solve(Problem(opaque(blur), data, tv, beta=0.3, weights=weights), solver, x0=data)
     assert_allclose(solve(fast, solver).x, plain.x, atol=1e-9)
     assert_allclose(solve(fast, solver).history["misfit"], plain.history["misfit"])
