@@ -16,10 +16,11 @@ from invgd.io import formats
 
 # At its peak, a method holds about this many arrays the size of its image.
 _ARRAYS = {
-    "denoise": {"auto": 9, "diffusion": 10, "hybrid": 20, "nonlocal": 50},
-    "deblur": {"auto": 28, "descent": 28, "split": 30, "nonlocal": 70},
+    "denoise": {"auto": 9, "diffusion": 10, "hybrid": 20, "nonlocal": 35},
+    "deblur": {"auto": 28, "descent": 28, "split": 30, "nonlocal": 55},
 }
-_ARRAYS_FOR_HOLES = 100  # Multigrid, for denoising with a mask.
+# More for denoising with a mask. Only a wide hole brings in multigrid, but any tile may hold one.
+_ARRAYS_FOR_HOLES, _ARRAYS_FOR_MULTIGRID = 15, 220
 # Larger tiles are no faster, and leave cores idle at the end, unless their overlap is wide.
 _ENOUGH_PIXELS, _ENOUGH_OVERLAPS = 2048**2, 8
 _SHORTEST_SIDE = 16
@@ -54,10 +55,10 @@ def needs_tiles(image: io.Image, job: Job, args: Namespace) -> bool:
     return False
 
 
-def bytes_per_value(image: io.Image, args: Namespace) -> int:
+def bytes_per_value(image: io.Image, args: Namespace, *, in_tile: bool = False) -> int:
     arrays = _ARRAYS[args.command][args.method]
     if args.mask and args.command == "denoise":
-        arrays += _ARRAYS_FOR_HOLES
+        arrays += _ARRAYS_FOR_MULTIGRID if in_tile else _ARRAYS_FOR_HOLES
     dtype = image.pixels.dtype
     is_double = dtype.itemsize > (4 if dtype.kind == "f" else 2)
     return arrays * (8 if is_double else 4)

@@ -3,7 +3,7 @@
 import copy
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from operator import call
@@ -36,10 +36,7 @@ def _cluster(address: str, console: Console) -> Iterator[Pool]:
     require_extra("--scheduler", "distributed")
     from distributed import Client
 
-    logger = logging.getLogger("distributed")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL + 1)  # It logs a traceback for each error that it raises.
-    try:
+    with _silenced("distributed"), _silenced("distributed.client"):
         try:
             client = Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
         except (OSError, TypeError, ValueError) as error:
@@ -48,13 +45,21 @@ def _cluster(address: str, console: Console) -> Iterator[Pool]:
             if not client.nthreads():
                 console.note(f"waiting for a worker; start one with `dask worker {address}`")
             yield partial(_map_on, client)
+
+
+@contextmanager
+def _silenced(name: str) -> Iterator[None]:
+    """Dask logs a traceback for each error that it also raises."""
+    logger = logging.getLogger(name)
+    level = logger.level
+    logger.setLevel(logging.CRITICAL + 1)
+    try:
+        yield
     finally:
         logger.setLevel(level)
 
 
 def _map_on(client: Any, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
-    from concurrent.futures import CancelledError
-
     from distributed import KilledWorker, as_completed
 
     # As a task's result, it goes to each worker once, and is made again if that worker dies.

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from importlib import import_module
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -37,7 +38,7 @@ class Restoration:
 
 
 def choose_recipe(args: Namespace, frames: Frames, psf: NDArray | None) -> Callable[..., "Result"]:
-    _import_recipes()
+    import_quickly("invgd.imaging")
     options = {name: getattr(args, name) for name in ("sigma", "beta", "method", "sharpen")}
     options |= {"workers": args.workers, "channel_axis": frames.channel_axis}
     if args.command == "deblur":
@@ -74,16 +75,17 @@ def restore_frames(
     return Restoration(restored, records, time.perf_counter() - start, example, middle)
 
 
-def _import_recipes() -> None:
+def import_quickly(name: str) -> ModuleType:
     """Imports make many objects and little garbage: spare the collector, now and at exit."""
-    if "invgd.imaging" in sys.modules or not gc.isenabled():
-        return
+    if name in sys.modules or not gc.isenabled():
+        return import_module(name)
     gc.disable()
     try:
-        import_module("invgd.imaging")
+        module = import_module(name)
         gc.freeze()
     finally:
         gc.enable()
+    return module
 
 
 def _spacing(args: Namespace, frames: Frames) -> tuple[float, ...] | None:

@@ -17,7 +17,7 @@ from invgd.cli.figures import require_figure_path, save_figure
 from invgd.cli.frames import Frames
 from invgd.cli.kernel import load_psf
 from invgd.cli.masks import open_mask, require_known
-from invgd.cli.recipes import choose_recipe, restore_frames
+from invgd.cli.recipes import choose_recipe, import_quickly, restore_frames
 from invgd.io.atomic import require_writable
 from invgd.io.extra import require_extra
 from invgd.io.files import naming, open_within
@@ -58,12 +58,11 @@ def _process_tiles(
     psf: NDArray | None,
     console: Console,
 ) -> None:
-    require_extra("working in tiles, as this image needs or the flags ask,", "dask.array", "zarr")
-    from invgd.cli.tiled import restore_in_tiles
-
+    require_extra("working in tiles (see --memory)", "dask", "zarr")
+    tiled = import_quickly("invgd.cli.tiled")
     _check_companions(job, Frames(image), psf, args)
     start = time.perf_counter()
-    frames, tiles = restore_in_tiles(job, image, dtype, psf, args, console)
+    frames, tiles = tiled.restore_in_tiles(job, image, dtype, psf, args, console)
     record = _record(job, image, dtype, frames, time.perf_counter() - start) | tiles
     if args.save_psf and psf is not None:
         write_psf(job.path(args.save_psf), psf, overwrite=args.force)

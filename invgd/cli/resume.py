@@ -99,8 +99,9 @@ class Record:
             raise ValueError(f"{name} is from a later invgd; upgrade, or {_START_AGAIN}")
         for key, now in self.settings.items():
             if (before := settings.get(key)) != now:
-                was = f"--{key} {before}, not {now}" if key in _FLAGS else f"another {key}"
-                raise ValueError(f"{name} was begun with {was}; repeat that, or {_START_AGAIN}")
+                is_flag = key in (*_FLAGS, "axes")
+                how = _as_flag(key, before) if is_flag else f"with another {key}"
+                raise ValueError(f"{name} was begun {how}; repeat that, or {_START_AGAIN}")
 
 
 @contextmanager
@@ -141,6 +142,12 @@ def settings_of(job: Job, image: io.Image, psf: NDArray | None, args: Namespace)
         "psf": None if psf is None else _digest([psf.shape, np.round(psf, 12).tolist()]),
     }
     return json.loads(json.dumps(settings | {flag: getattr(args, flag, None) for flag in _FLAGS}))
+
+
+def _as_flag(name: str, value: Any) -> str:
+    if value is None or isinstance(value, bool):
+        return f"{'with' if value else 'without'} --{name}"
+    return f"with --{name} {','.join(map(str, np.atleast_1d(value)))}"
 
 
 def _fingerprint(source: str) -> str:

@@ -126,7 +126,8 @@ class _Run:
     def _tile(self, source: Windowed, overlap: tuple[int, ...]) -> list[int]:
         """The shape of a tile, in the image's axes."""
         space, room = len(overlap), memory.budget(self.args)
-        cost = memory.bytes_per_value(self.image, self.args) * math.prod(source.shape[space:])
+        channels = math.prod(source.shape[space:])
+        cost = channels * memory.bytes_per_value(self.image, self.args, in_tile=True)
         grid, chunks = source.shape[:space], source.chunks[:space]
         sides = memory.tile_sides(grid, overlap, chunks, cost * self.workers, room)
         return list(shape_of(self.frames.locate(0, [slice(0, side) for side in sides])))

@@ -13,5 +13,5 @@ def require_extra(purpose: str, *modules: str) -> None:
             import_module(module)
         except ImportError as error:
             raise MissingExtraError(
-                f"{purpose} needs {module.split('.')[0]}: pip install 'invgd[dask]'"
+                f"{purpose} needs {module}: pip install 'invgd[dask]'"
             ) from error

@@ -142,7 +142,7 @@ def test_masks(cli, store, mask):
     Image.fromarray(np.isfinite(store)).save("mask.png")
     assert "--mask nan" in cli(f"denoise in.npy -o out.zarr {SMALL}").error
     flags = f"{FIXED} --mask {mask}"
-    assert cli(f"denoise in.npy -o out.zarr {flags} --memory 10M --json").records[0]["tiles"] > 1
+    assert cli(f"denoise in.npy -o out.zarr {flags} --memory 20M --json").records[0]["tiles"] > 1
     assert_as_if_whole(cli, "in.npy", "out.zarr", flags, rms=0.5)
 
 
@@ -172,7 +172,8 @@ def test_resuming_restores_a_half_written_tile_again(cli, interrupted, kept):
 
 def test_resuming_refuses_anything_else(cli, interrupted):
     line, file = f"denoise in.zarr -o out.zarr {SMALL} --resume", interrupted / "record.json"
-    assert "--beta 10.0, not 11.0" in cli(f"{line} --beta 11").error
+    assert "with --beta 10.0" in cli(f"{line} --beta 11").error
+    assert "without --sharpen" in cli(f"{line} --sharpen").error
     assert "another mask" in cli(f"{line} --mask nan").error
     record = json.loads(file.read_text())
     for text, message in [

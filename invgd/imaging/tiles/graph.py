@@ -2,11 +2,13 @@
 
 import functools
 import itertools
+import math
 import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +21,8 @@ from invgd.imaging.tiles.tiling import Tiling
 
 # Chunks are joined until they are this many overlaps long, which bounds the wasted work.
 _LEAST_OVERLAPS = 2
+# Decoding a chunk of this size again is quicker than having Dask share it.
+_SMALL_CHUNK = 1 << 19
 
 Spans = list[list[Span]]  # For each spatial axis, those of its tiles.
 
@@ -38,6 +42,14 @@ def restored_array(tiling: Tiling, image: da.Array, mask: Any) -> da.Array:
         chunks=layout.with_channels(sizes, _channels(tiling, image)),
         meta=np.empty((0,) * image.ndim, check.working_dtype(image.dtype)),
     )
+
+
+def gathered(array: da.Array, windows: Sequence[tuple[slice, ...]]) -> NDArray:
+    """Small windows of one shape, stacked."""
+    storage = _storage_of(array)
+    if storage is None or math.prod(storage.chunks) > _SMALL_CHUNK:
+        return np.stack(dask.compute(*(array[window] for window in windows)))
+    return np.stack([storage[window] for window in windows])
 
 
 def with_fixed_saturation(plan: Recipe, image: da.Array, mask: Any) -> Recipe:

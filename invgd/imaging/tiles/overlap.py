@@ -20,7 +20,7 @@ from invgd.operators import Hessian, NonlocalGradient
 from invgd.operators._nonlocal import PATCH, WINDOW
 
 _SMOOTHING_LENGTHS = 6
-_ECHO_LEFT, _ECHO_LENGTHS, _MOST_KERNEL_WIDTHS = 0.01, 1.4, 12
+_ECHO_LEFT, _ECHO_LENGTHS, _MOST_KERNEL_WIDTHS = 0.01, 2.8, 12
 # Holes up to about this wide are filled from the same pixels in neighbouring tiles.
 _HOLE = 24
 
@@ -73,7 +73,7 @@ def _blur_reach(plan: Deblurring, problem: Problem, script: Script, axis: int) -
     seen = np.abs(fft.fftn(plan.psf.astype(np.float32), grid)) ** 2
     echo = np.moveaxis(fft.ifftn(prior / (seen + prior)).real, axis, 0)[: grid[axis] // 2]
     beyond = np.cumsum((echo**2).reshape(len(echo), -1).sum(axis=1)[::-1])
-    return max(size, _ECHO_LENGTHS * (size // 2 + np.count_nonzero(beyond > _ECHO_LEFT**2)))
+    return max(size, size // 2 + _ECHO_LENGTHS * int(np.count_nonzero(beyond > _ECHO_LEFT**2)))
 
 
 def _terms(problem: Problem, script: Script, slope: float) -> Iterator[tuple[Any, int, float]]:

@@ -117,7 +117,7 @@ def _in_turn(penalties: Sequence[Penalty]) -> Chooser:
 
 def _diffused(flow: Problem, start: NDArray, steps: Sequence[float], momentum: float) -> NDArray:
     """A flow has no minimum for tiles to meet at, so all must take the very same steps."""
-    state = make_state(flow, start.flatten(), spectral=False, jacobi=False)
+    state = make_state(flow, start.flatten(), spectral=False, momentum=None)
     velocity = np.zeros_like(state.x)
     for step in steps:
         vectors.scale_and_add(velocity, momentum, state.gradient())
