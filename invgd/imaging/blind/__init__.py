@@ -14,7 +14,7 @@ from invgd import _checks as check
 from invgd._kernels.threads import limited_to
 from invgd.imaging.blind.pyramid import estimate_kernel, impulse
 from invgd.imaging.blind.scene import Scene
-from invgd.imaging.blind.verdict import is_point, sharpens
+from invgd.imaging.blind.verdict import is_softness, sharpens
 from invgd.imaging.deblurring import METHODS, deblur
 from invgd.imaging.layout import Pixels, checked_image, is_lazy
 from invgd.objective.problem import checked_beta
@@ -83,7 +83,7 @@ def _found_psf(scene: Scene | None, size: tuple[int, ...], progress: bool) -> ND
         check.warn("image has no usable edges to find a blur from, so it is only denoised")
         return impulse(size)
     kernel = estimate_kernel(scene, size, progress)
-    if is_point(kernel):
+    if is_softness(kernel, scene):
         return impulse(size)
     if not sharpens(kernel, scene):
         check.warn(

@@ -3,21 +3,20 @@
 import math
 
 import numpy as np
-import pylops
 import scipy.fft
 from numpy.typing import NDArray
 from scipy import ndimage
 
 from invgd.imaging.blind.edges import slopes
-from invgd.objective import Cauchy, Problem, Quadratic, Regularizer
+from invgd.objective import Problem, Quadratic, Regularizer
 from invgd.operators import Blur, Gradient
 from invgd.operators._base import Operator
 from invgd.solvers import NonlinearCG
 from invgd.solvers._solve import run
 
-_SOLVER = NonlinearCG(tol=0, max_iter=15)
-_SMOOTHNESS, _SPARSITY = 0.005, 0.4  # Against a data term whose Hessian has a unit diagonal.
-_HAZE = 0.09  # Of a typical entry.
+_SOLVER = NonlinearCG(tol=0, max_iter=12)
+_SMOOTHNESS = 0.012  # Against a data term whose Hessian has a unit diagonal.
+_HAZE = 0.14  # Of the mean entry, weighted by mass. The peak of a shake would erase its trail.
 _SPECK = 0.02  # Of the kernel's mass.
 
 
@@ -54,11 +53,10 @@ def fitted(kernel: NDArray, sharp: NDArray, data: NDArray, valid: NDArray, jump:
     known = np.array([valid & np.roll(valid, -1, axis) for axis in (0, 1)])
     blurred = np.where(known, slopes(data), Blur(edges.shape, kernel[None]) @ edges)
 
-    entries = pylops.Identity(kernel.size, dtype="float32")
-    prior = _SPARSITY * Regularizer(entries, Cauchy(_haze_level(kernel)))
-    prior += _SMOOTHNESS * Regularizer(Gradient(kernel.shape), Quadratic())
-    problem = Problem(*_equations(edges, blurred, kernel.shape), prior, beta=1, bounds=(0, None))
-    better = run(problem, _SOLVER, kernel.astype(np.float32).ravel()).x.reshape(kernel.shape)
+    operator, target = _equations(edges, blurred, kernel.shape)
+    roughness = Regularizer(Gradient(kernel.shape), Quadratic())
+    problem = Problem(operator, target, roughness, beta=_SMOOTHNESS, bounds=(0, None))
+    better = run(problem, _SOLVER, kernel.astype(np.float32).ravel()).x
     return _pruned(better.astype(float)) if better.any() else kernel
 
 
@@ -77,14 +75,9 @@ def _equations(edges: NDArray, blurred: NDArray, size: tuple[int, ...]) -> tuple
     return KernelConvolution(size, grid, gain / norm), merged / norm
 
 
-def _haze_level(kernel: NDArray) -> float:
-    """Set by the mean entry, weighted by mass: the peak of a long shake would erase its trail."""
-    return _HAZE * float(np.average(kernel, weights=kernel))
-
-
 def _pruned(kernel: NDArray) -> NDArray:
     """Without the haze and the specks that non-negativity makes of noise; summing to one."""
-    kernel = np.where(kernel > _haze_level(kernel), kernel, 0)
+    kernel = np.where(kernel > _HAZE * np.average(kernel, weights=kernel), kernel, 0)
     islands, _ = ndimage.label(kernel, np.ones((3, 3)))
     masses = np.bincount(islands.ravel(), kernel.ravel())
     kernel[masses[islands] < min(_SPECK * masses.sum(), masses.max())] = 0

@@ -8,15 +8,33 @@ from numpy.typing import NDArray
 from invgd.imaging.blind.edges import cartoon, slopes
 from invgd.imaging.blind.scene import Scene
 
-# No edge in a photograph is a perfect step: in a sharp one, about half the kernel is one pixel.
 _SHARP_PEAK = 0.35
+_SOFTNESS_RADIUS = 2.2
+_EDGE_WIDTH, _STEEP_SHARE = 6, 1 / 3  # A steep edge makes this share of its rise in one pixel.
+_STRONGEST = 0.998  # The quantile of the differences that stands for the strongest edges.
+_NOISE_AT_STRONGEST = 19  # That quantile of squared differences of noise, in variances.
 _MOST_SPREAD_LEFT = 0.93
 _JUMP = 0.03
 
 
-def is_point(kernel: NDArray) -> bool:
-    """Whether the kernel is no more than the softness of a sharp photograph."""
-    return bool(kernel.max() >= _SHARP_PEAK)
+def is_softness(kernel: NDArray, scene: Scene) -> bool:
+    """Whether the kernel only says that the edges of a sharp photograph are no perfect steps."""
+    places = np.indices(kernel.shape).reshape(2, -1)
+    radius = math.sqrt(np.cov(places, aweights=kernel.ravel(), ddof=0).trace())
+    return kernel.max() >= _SHARP_PEAK or (radius < _SOFTNESS_RADIUS and _has_steep_edges(scene))
+
+
+def _has_steep_edges(scene: Scene) -> bool:
+    """In every direction: motion leaves the edges along its path as they are."""
+
+    def rise(step: NDArray) -> float:
+        differences = scene.values - np.roll(scene.values, step, (0, 1))
+        inner = differences[_EDGE_WIDTH:, _EDGE_WIDTH:-_EDGE_WIDTH]  # Where nothing has wrapped.
+        power = np.quantile(inner**2, _STRONGEST) if inner.size else 0
+        return math.sqrt(max(power - _NOISE_AT_STRONGEST * scene.noise**2, 0))
+
+    steps = np.array([(0, 1), (1, 0), (1, 1), (1, -1)])
+    return all(rise(step) > _STEEP_SHARE * rise(_EDGE_WIDTH * step) for step in steps)
 
 
 def sharpens(kernel: NDArray, scene: Scene) -> bool:
