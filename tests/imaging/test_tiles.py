@@ -99,9 +99,9 @@ def test_deblurring_with_a_27_by_27_kernel(assert_matches):
     kernel = signal.fftconvolve(kernel, psf.motion(17, 100), "same").clip(0)
     top, left = (np.array(kernel.shape) - 27) // 2
     kernel = kernel[top : top + 27, left : left + 27]
-    scene = data.camera()[60:286, :].astype(float)
+    scene = np.hstack([data.camera(), data.moon()])[60:260].astype(float)
     blurred = noisy(signal.fftconvolve(scene, kernel / kernel.sum(), "valid"), 2)
-    assert_matches(invgd.deblur, blurred, (200, 300), scene[13:-13, 13:-13], kernel)
+    assert_matches(invgd.deblur, blurred, (200, 450), scene[13:-13, 13:-13], kernel)
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,7 @@ from invgd.operators import Hessian, NonlocalGradient
 from invgd.operators._nonlocal import PATCH, WINDOW
 
 _SMOOTHING_LENGTHS = 6
-_ECHO_LEFT, _ECHO_LENGTHS, _MOST_KERNEL_WIDTHS = 0.01, 2.8, 12
+_ECHO_LEFT, _ECHO_LENGTHS, _MOST_KERNEL_WIDTHS = 0.005, 2.3, 12
 # Holes up to about this wide are filled from the same pixels in neighbouring tiles.
 _HOLE = 24
 
@@ -58,7 +58,7 @@ def _smoothing_reach(plan: Recipe, problem: Problem, script: Script) -> NDArray:
 def _blur_reach(plan: Deblurring, problem: Problem, script: Script, axis: int) -> float:
     """The length of the echo that a point leaves in a linear restoration of the same strength.
 
-    It is a kernel's width or two for a smooth blur, and ten for straight motion with little noise.
+    It is a kernel's width or two for a smooth blur, and ten or more for defocus or motion.
     """
     size, side = plan.psf.shape[axis], plan.layout.grid[axis]
     if size == 1:
