@@ -10,9 +10,10 @@ if SMALL:
     photograph, psf_size = transform.downscale_local_mean(photograph, 4), 13
 
 result = invgd.deblur_blind(photograph, psf_size)
+assert result.psf is not None and result.beta is not None
 
 # No kernel found from a real photograph is exact. A larger β calms the ripples that this leaves.
-calmer = invgd.deblur(photograph, result.psf, beta=5 * (result.beta or 0))
+calmer = invgd.deblur(photograph, result.psf, beta=5 * result.beta)
 
 rows, columns = photograph.shape
 middle = slice((columns - rows) // 2, (columns + rows) // 2)

@@ -41,9 +41,9 @@ class Scene:
     ) -> "Scene | None":
         """The best part of a picture for a kernel of this size; `None` if it has no use."""
         channels = pixels.values[:, 0]
-        valid = np.ones(channels.shape[1:], bool)
+        valid: NDArray = np.ones(channels.shape[1:], bool)
         if pixels.valid is not None:
-            valid = pixels.valid[:, 0].all(axis=0)
+            valid &= pixels.valid[:, 0].all(axis=0)
         valid &= ~_highlights(channels, valid, saturation)
         window = _best_window(channels, valid, max(size))
         grey, valid = channels[:, *window].mean(axis=0, dtype=float), valid[window]
