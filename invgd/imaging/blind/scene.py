@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from invgd._kernels.fft import fast_size
 from invgd.imaging.layout import Pixels
-from invgd.imaging.noise import measure
+from invgd.imaging.noise import estimate_noise
 from invgd.imaging.recipe import filled
 
 _FEWEST_PIXELS = 100
@@ -51,9 +51,12 @@ class Scene:
             return None
 
         spread = grey[valid].std()
-        crop = Pixels(((grey - grey[valid].mean()) / spread)[None, None], valid[None, None])
-        noise = measure(crop)[0] if sigma is None else sigma / spread / math.sqrt(len(channels))
-        grey = filled(*crop)[0, 0]
+        grey = (grey - grey[valid].mean()) / spread
+        if sigma is None:
+            noise = estimate_noise(np.ma.masked_array(grey, ~valid))
+        else:
+            noise = sigma / spread / math.sqrt(len(channels))
+        grey = filled(grey[None, None], valid[None, None])[0, 0]
         height = _edge_height(grey, valid, noise, max(size))
         return cls((grey / height).astype(np.float32), valid, noise / height) if height else None
 
