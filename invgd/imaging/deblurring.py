@@ -4,6 +4,8 @@ The edges of a real photograph hold light from outside the frame. So by default 
 than the image, and its margin is solved for too, as missing data of a periodic blur.
 """
 
+import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -116,6 +118,13 @@ class Deblurring(Recipe):
     psf: NDArray
     boundary: str
     saturation: float | str | None
+    amplifies = True
+
+    @functools.cached_property
+    def _extent(self) -> tuple[int, ...]:
+        """The sides of the smallest centred box that holds all the kernel's light."""
+        reaches = np.abs(np.argwhere(self.psf) - np.array(self.psf.shape) // 2).max(axis=0)
+        return tuple(np.minimum(2 * reaches + 1, self.psf.shape).tolist())
 
     def restore(self, pixels: Pixels, stages: Stages) -> None:
         problem, start = self._set_up(pixels)
@@ -139,7 +148,9 @@ class Deblurring(Recipe):
         return stages.solve("deblur", problem, solver, start)
 
     def _own_solver(self) -> Solver:
-        return NonlinearCG(tol=1e-3, max_iter=300, preconditioner="fourier", stretch=True)
+        # The margin settles last, and is a smaller share of a large image.
+        tol = 1e-3 if math.prod(self.layout.grid) < 750**2 else 1.6e-3
+        return NonlinearCG(tol=tol, max_iter=300, preconditioner="fourier", stretch=True)
 
     def window(self, shape: tuple[int, ...]) -> Window:
         margins = self._margins(shape)
@@ -149,7 +160,7 @@ class Deblurring(Recipe):
         """Room for the kernel's reach on each side, and then up to a fast FFT size."""
         extra = [
             fast_size(side + size - 1, last=axis == len(shape) - 1) - side
-            for axis, side, size in zip(self.layout.axes, shape[2:], self.psf.shape, strict=True)
+            for axis, side, size in zip(self.layout.axes, shape[2:], self._extent, strict=True)
         ]
         if self.boundary != "unknown":
             extra = [0] * len(extra)
@@ -193,7 +204,7 @@ class Deblurring(Recipe):
     def sample(self, image: Any, mask: Any, surveyed: Pixels) -> Pixels:
         # Tiles of several kernel widths, whose padded sides are fast FFT sizes with no waste.
         least = TILE_SIDE[len(self.layout.grid)]
-        sides = [fast_size(max(least, 3 * size) + size - 1) - size + 1 for size in self.psf.shape]
+        sides = [fast_size(max(least, 3 * size) + size - 1) - size + 1 for size in self._extent]
         return self.layout.sample(image, mask, sides, _SAMPLE_SIZE)
 
     def _away_from_highlights(self, sample: Pixels) -> Pixels:
@@ -204,7 +215,7 @@ class Deblurring(Recipe):
 
         clipped = (self.survey.centred(sample.values) >= level).any(axis=0, keepdims=True)
         known = np.ones(sample.values.shape, bool) if sample.valid is None else sample.valid
-        clear = known & ~maximum_filter(clipped, (1, 1, *self.psf.shape))
+        clear = known & ~maximum_filter(clipped, (1, 1, *self._extent))
         if clear.sum() < known.sum() / 4:
             clear = known & ~clipped
         return Pixels(sample.values, clear) if clear.any() else sample

@@ -6,7 +6,7 @@ same treatment to a whole image or to any tile of it.
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -44,6 +44,7 @@ class Recipe:
     sharpen: bool
     regularizer: Regularizer | None
     solver: Solver | None
+    amplifies: ClassVar[bool] = False  # Whether even the smallest errors in the data matter.
 
     @classmethod
     def plan(
@@ -66,7 +67,9 @@ class Recipe:
             priors.require_fit(checked_regularizer(regularizer), image.shape)
             centre &= priors.is_portable(regularizer, layout)
         sample = spread_sample(layout, image, mask)
-        survey = Survey.of(sample, sigma, centre=centre, free=regularizer is None)
+        survey = Survey.of(
+            sample, sigma, centre=centre, free=regularizer is None, stored=cls.amplifies
+        )
         beta = beta if isinstance(beta, str) else beta / survey.unit
         plan = cls(
             layout=layout,

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from invgd._kernels import vectors
 from invgd.imaging.layout import Pixels
 from invgd.imaging.noise import measure
+from invgd.imaging.storage import step_between_levels, with_storage_error
 
 _COLOUR_LAG = 4  # Differences over a few pixels lift the edges above the noise.
 _MOST_CHROMA_WEIGHT = 3.0
@@ -32,8 +33,13 @@ class Survey:
     colour_weights: tuple[float, ...]
 
     @classmethod
-    def of(cls, sample: Pixels, sigma: float | None, *, centre: bool, free: bool) -> "Survey":
-        """With `free`, the regularizer is ours, so units and colour basis may be changed."""
+    def of(
+        cls, sample: Pixels, sigma: float | None, *, centre: bool, free: bool, stored: bool = False
+    ) -> "Survey":
+        """With `free`, the regularizer is ours, so units and colour basis may be changed.
+
+        With `stored`, the errors of rounding and compression count as noise.
+        """
         values = (sample.values if sample.valid is None else sample.values[sample.valid]).astype(
             float
         )
@@ -43,15 +49,8 @@ class Survey:
         # Far from one, squares would leave the range of float32. A power of two changes no digit.
         unit = 2.0 ** round(math.log2(size)) if free and not 1e-6 < size < 1e6 else 1.0
         powers, colours = _principal_colours(sample, size) if free else (np.ones(1), None)
-        own, is_sure = measure(sample) if sigma is None or colours is not None else (sigma, True)
-        first, first_is_sure = (
-            (own, False) if colours is None else measure(_first_colour(sample, colours))
-        )
-        is_shared = first_is_sure and first > 1.4 * own
-        if sigma is None:
-            sigma = first if is_shared else own
-        else:
-            is_sure = True
+        measured, is_sure, is_shared = _read_noise(sample, colours, stored)
+        sigma, is_sure = (measured, is_sure) if sigma is None else (sigma, True)
         # Colours with weak edges, such as chroma, can be smoothed harder.
         edges = np.maximum(powers - 2 * (sigma / size) ** 2, 1e-12)
         weights = np.minimum((edges[0] / edges) ** 0.25, _MOST_CHROMA_WEIGHT)
@@ -93,6 +92,22 @@ class Survey:
             values *= self.unit
         values += self.level
         return values
+
+
+def _read_noise(sample: Pixels, colours: NDArray | None, stored: bool) -> tuple[float, bool, bool]:
+    """The noise level, whether it is sure, and whether it gathers in the first colour."""
+    step = step_between_levels(sample) if stored else 0.0
+
+    def level(pixels: Pixels) -> tuple[float, bool]:
+        sigma, is_sure = measure(pixels)
+        return with_storage_error(sigma, pixels, step), is_sure
+
+    sigma, is_sure = level(sample)
+    if colours is not None:
+        first, first_is_sure = level(_first_colour(sample, colours))
+        if first_is_sure and first > 1.4 * sigma:
+            return first, is_sure, True
+    return sigma, is_sure, False
 
 
 def _first_colour(sample: Pixels, colours: NDArray) -> Pixels:

@@ -96,6 +96,10 @@ class Problem:
             raise ValueError("sigma has no meaning with loss='poisson': the counts set the noise")
         return loss
 
+    @property
+    def _is_robust(self) -> bool:
+        return self.loss is not None and not isinstance(self.loss, str)
+
     @functools.cached_property
     def _count(self) -> int:
         """The number of data that are not missing."""

@@ -31,6 +31,8 @@ class Diffusion(Operator):
         dims, dimsd = tuple(self.operator.dims), tuple(self.operator.dimsd)
         if self.weights.shape == (self.operator.shape[0],):
             self.weights = self.weights.reshape(dimsd)
+        elif self.weights.shape == (self.operator.shape[1],) and dimsd[1:] == dims:
+            self.weights = self.weights.reshape(dims)
         try:
             np.broadcast_to(self.weights, dimsd)
         except ValueError:

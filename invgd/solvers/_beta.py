@@ -60,8 +60,7 @@ def choose_beta(
     The search starts at `guess`, ends on a lattice of factor `ratio`, and stays within the limits.
     """
     trials = Trials(problem, fit)
-    is_robust = problem.loss not in (None, "poisson")
-    if is_robust:  # Its error climbs a cliff just below the best β.
+    if problem._is_robust:  # Its error climbs a cliff just below the best β.
         ratio = math.sqrt(ratio)
     limits = max(lowest, 1e-8 * guess), min(highest, 1e6 * guess)
     sigma = problem.sigma
@@ -73,7 +72,7 @@ def choose_beta(
         beta = _minimise(trials.risk, guess, ratio, limits)
         if trials.sigma_at:
             sigma = trials.sigma_at[min(trials.sigma_at, key=lambda at: abs(math.log(at / beta)))]
-        if is_robust:
+        if problem._is_robust:
             beta *= _UNSEEN_SMOOTHING
         elif problem.operator is not None:
             beta *= _UNSEEN_DETAIL
@@ -109,6 +108,8 @@ def first_guess(problem: Problem, start: NDArray) -> float:
     else:  # Outliers count too, so let the jumps between data stand in for the residuals.
         jumps = np.abs(np.diff(problem.data.ravel() if valid is None else problem.data[valid]))
         noise_pull = scale * float(np.mean(jumps**2 * fixed_loss(problem).weight(jumps))) or 1.0
+        if problem.operator is None:  # The regularizer has to pull as hard on those jumps.
+            start = problem.data.ravel()
     pull = float(np.sum((start.conj() * problem.regularizer.gradient(start)).real, dtype=float))
     return noise_pull * min(start.size, problem._count) / pull if pull > 0 else 1.0
 

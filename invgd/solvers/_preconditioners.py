@@ -20,7 +20,7 @@ _FLOOR = 1e-6
 # A multigrid hierarchy is reused until an entry of the diagonal has moved by this factor.
 _DRIFT = 2.0
 # The side of a hole from which multigrid repays its set-up.
-_WIDE_HOLE = 64
+_WIDE_HOLE = 256
 
 
 class Preconditioner:

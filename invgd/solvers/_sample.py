@@ -30,7 +30,7 @@ def spread_windows(grid: Sequence[int], sides: Sequence[int], size: int) -> list
     places = np.empty((count, len(tile)))
     roomiest_first = np.argsort(room, kind="stable")[::-1]
     places[:, roomiest_first] = np.hstack([numbers / count, numbers * steps % 1])[:, : len(tile)]
-    corners = (places * (room + 1)).astype(int)
+    corners = (places * (room + 1)).astype(int) // 8 * 8  # In step with JPEG's blocks.
     return [tuple(map(slice, corner.tolist(), (corner + tile).tolist())) for corner in corners]
 
 

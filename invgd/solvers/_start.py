@@ -44,7 +44,7 @@ def _default_start(problem: Problem) -> NDArray:
     else:
         filled = data
     if operator is None or (isinstance(operator, Blur) and operator.dims == operator.dimsd):
-        return filled
+        return _without_outliers(filled, problem.dims) if problem._is_robust else filled
 
     def cost(predicted: NDArray) -> float:
         return float(np.sum(weights * np.abs(predicted - data) ** 2, dtype=np.float64))
@@ -58,6 +58,16 @@ def _default_start(problem: Problem) -> NDArray:
     if same_kind and projection.size == data.size and cost(forward(operator, filled)) < best:
         return filled
     return scale * projection
+
+
+def _without_outliers(data: NDArray, dims: tuple[int, ...]) -> NDArray:
+    """A start that already fits the outliers would stay there, under a loss that is not convex."""
+    from scipy.ndimage import median_filter
+
+    if np.iscomplexobj(data):
+        return _without_outliers(data.real, dims) + 1j * _without_outliers(data.imag, dims)
+    width = 5 if sum(side > 4 for side in dims) <= 2 else 3
+    return median_filter(data.reshape(dims), [width if side > 4 else 1 for side in dims]).ravel()
 
 
 def check_adjoints(problem: Problem, dtype: np.dtype) -> None:

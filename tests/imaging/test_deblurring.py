@@ -1,3 +1,4 @@
+import imagecodecs
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -43,6 +44,17 @@ def test_even_kernel_is_centred_as_in_scipy(photo, rng, psnr):
     kernel = psf.gaussian((4, 6), 1.0)
     image = ndimage.convolve(photo, kernel) + rng.normal(size=photo.shape)
     assert psnr(deblur(image, kernel), photo) > psnr(image, photo) + 5
+
+
+@pytest.mark.parametrize("quality", [None, 95, 75])
+def test_errors_of_rounding_and_jpeg_are_not_amplified(photo, psnr, quality):
+    scene = photo.copy()
+    scene[:75] = 200  # A flat sky, which shows no noise at all.
+    image = ndimage.convolve(scene, psf.disk(4)).round().astype(np.uint8)
+    if quality:
+        image = imagecodecs.jpeg8_decode(imagecodecs.jpeg8_encode(image, quality))[3:, 5:]
+    truth = scene[-60:, -image.shape[1] :]
+    assert psnr(deblur(image, psf.disk(4)).x[-60:], truth) > psnr(image[-60:], truth) + 1.5
 
 
 def test_kernel_in_counts_is_normalised(photo):

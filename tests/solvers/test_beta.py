@@ -3,7 +3,7 @@ import pylops
 import pytest
 from numpy.testing import assert_array_equal
 
-from invgd import Huber, Problem, Quadratic, Regularizer, psf, solve
+from invgd import Huber, Problem, Quadratic, Regularizer, Tukey, psf, solve
 from invgd.operators import Blur, Gradient
 from invgd.solvers import NonlinearCG, beta_path, estimate_beta
 from invgd.solvers._risk import Trials
@@ -82,12 +82,13 @@ def test_poisson(truth, rng, psnr):
     assert matched.history["misfit"][-1] ** 2 == pytest.approx(counts.mean(), rel=0.04)
 
 
-def test_robust_loss(photo, rng, psnr):
+@pytest.mark.parametrize(("loss", "gain"), [(Huber(), 5), (Tukey(), 1)])
+def test_robust_loss(photo, rng, psnr, loss, gain):
     spoilt = np.where(rng.random(photo.shape) < 0.2, rng.choice([0, 255], photo.shape), photo)
     tv = Regularizer(Gradient(photo.shape), Huber())
-    robust = solve(Problem(None, spoilt, tv, loss=Huber()))
+    robust = solve(Problem(None, spoilt, tv, loss=loss))
     squares = [solve(Problem(None, spoilt, tv, beta=beta)) for beta in (40, 60, 90)]
-    assert psnr(robust, photo) > max(psnr(result, photo) for result in squares) + 5
+    assert psnr(robust, photo) > max(psnr(result, photo) for result in squares) + gain
 
 
 def test_degrees_of_freedom_are_the_trace_of_a_linear_fit(rng):

@@ -42,8 +42,8 @@ def test_fourier_on_deblurring(photo):
 
 
 def test_auto_reads_the_operator(rng):
-    shape, hole = (80, 80), np.pad(np.zeros((70, 70)), 5, constant_values=1)
-    some = pylops.Restriction(6400, rng.permutation(6400)[:2000], dtype=complex)
+    shape, hole = (280, 280), np.pad(np.zeros((270, 270)), 5, constant_values=1)
+    some = pylops.Restriction(280**2, rng.permutation(280**2)[:20000], dtype=complex)
     for operator, weights, expected in [
         (None, None, "Jacobi"),
         (None, hole, "Multigrid"),
@@ -53,7 +53,7 @@ def test_auto_reads_the_operator(rng):
     ]:
         b = np.ones(shape if operator is None else operator.shape[0])
         state = State(
-            Problem(operator, b, tv(shape), beta=1, weights=weights), rng.random(6400), False
+            Problem(operator, b, tv(shape), beta=1, weights=weights), rng.random(280**2), False
         )
         assert type(make_preconditioner("auto", state, multigrid=True)).__name__ == expected
 
