@@ -41,6 +41,14 @@ def photographs() -> dict[str, NDArray]:
     return images
 
 
+def mosaic(side: int) -> NDArray:
+    """Four 512² photographs, mirrored out to any size."""
+    coloured = data.astronaut(), data.immunohistochemistry(), data.retina()[450:962, 450:962]
+    first, second, third = (255 * color.rgb2gray(image) for image in coloured)
+    four = np.block([[data.camera(), first], [second, third]])
+    return np.pad(four, (0, max(side - 1024, 0)), "symmetric")[:side, :side]
+
+
 def shake_kernels() -> list[NDArray]:
     """The recorded camera shakes in INVGD_DATA, or else seeded random walks."""
     if DATA:
