@@ -17,7 +17,7 @@ lint: .venv/.has-dev
 	$(BIN)/lint-imports
 
 docs: .venv/.has-dev
-	$(BIN)/mkdocs build --strict --quiet
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict --quiet
 
 # Rewrites the tables and pictures in docs/. Run it on an idle machine.
 bench: .venv/.has-bench

@@ -12,6 +12,7 @@ import runpy
 import sys
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 from common import DOCS, publish
 from PIL import Image
@@ -33,8 +34,12 @@ def refresh_example(name: str) -> None:
 
 
 def refresh_paper() -> None:
-    for name, rows in runpy.run_path(str(EXAMPLES / "paper.py"))["replay"]().items():
+    replay = runpy.run_path(str(EXAMPLES / "paper.py"))["replay"]
+    for name, rows in replay().items():
         publish("paper.md", name, list(rows[0]), [list(row.values()) for row in rows])
+    # The paper's images are not ours to distribute, so the pictures are drawn on stand-ins.
+    with mock.patch.dict(os.environ, INVGD_DATA=""):
+        replay()
 
 
 def keep(picture: Path) -> None:
@@ -44,7 +49,7 @@ def keep(picture: Path) -> None:
 
 
 def main() -> None:
-    known = [*gallery(), "paper"]
+    known = [*gallery(), "paper", "blind_clock"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(known)}")
     names = parser.parse_args().names or known
@@ -60,6 +65,8 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
             if name == "paper":
                 refresh_paper()
+            elif name == "blind_clock":  # It has no truth to score against.
+                runpy.run_path(str(EXAMPLES / "blind_clock.py"))
             else:
                 refresh_example(name)
             for picture in Path().glob("*.png"):

@@ -137,7 +137,9 @@ def steps() -> Iterator[Row]:
         scipy.fft.irfft2(scipy.fft.rfft2(task.data, workers=-1), workers=-1)
 
     ours = per_step(lambda solver: solve(problem, solver))
-    yield costs("one plain deblurring step, 1024²", ours, "its two FFTs", seconds(transforms, 21))
+    case, pair = "one plain deblurring step, 1024²", seconds(transforms, 21)
+    yield costs(case, ours, "the two FFTs that it makes", pair)
+    yield costs(case, ours, "the four FFTs of two convolutions", 2 * pair)
 
 
 def blurred(side: int) -> Task:

@@ -45,18 +45,22 @@ def cut_into_runs(rows: int, width: int, axes: tuple[tuple[int, int], ...]) -> t
 
 
 @inline
-def unpack(tables: Any, k: int, c: int) -> Any:
-    """The start and length of run `k`, and what the functions of one pixel need in channel `c`."""
+def unpack(tables: Any, k: int, c: int, origin: Any) -> Any:
+    """The start and length of run `k`, and what the functions of one pixel need in channel `c`.
+
+    `origin` is the pixel whose weight comes first, where the weights cover only a window.
+    """
     runs, scales = tables[0], tables[2]
     offsets = runs[k, 3], runs[k, 4], runs[k, 5], runs[k, 6], runs[k, 7], runs[k, 8]
-    place = c, runs[k, 0], runs[k, 2], offsets, (scales[c, 0], scales[c, 1], scales[c, 2])
+    starts = runs[k, 0], runs[k, 0] - np.uint64(origin), runs[k, 2]
+    place = c, starts, offsets, (scales[c, 0], scales[c, 1], scales[c, 2])
     return runs[k, 0], runs[k, 1], place
 
 
 @inline
 def _square_at(x: NDArray, i: int, place: Any, joined: NDArray, third: Any, both: Any) -> Any:
     """|Dx|² at pixel `i` of a run."""
-    c, start, column, (west, east, north, south, front, back), (kx, ky, kz) = place
+    c, (start, _, column), (west, east, north, south, front, back), (kx, ky, kz) = place
     p = start + i
     here = x[c, p]
     along = joined[column + i + east] * square(x[c, p + east] - here)
@@ -83,19 +87,19 @@ def outflow_at(
     x: NDArray, w: NDArray, i: int, place: Any, joined: NDArray, third: Any, both: Any
 ) -> Any:
     """Dᴴ diag(w) D x at pixel `i` of a run, and that matrix's diagonal."""
-    c, start, column, (west, east, north, south, front, back), (kx, ky, kz) = place
-    p, real = start + i, w.dtype.type
+    c, (start, first_weight, column), (west, east, north, south, front, back), (kx, ky, kz) = place
+    p, q, real = start + i, first_weight + i, w.dtype.type
     here = x[c, p]
-    to_west = kx * joined[column + i] * _link(w, p - west, p, both)
-    to_east = kx * real(east > 0) * joined[column + i + east] * _link(w, p, p + east, both)
-    to_north = ky * real(north > 0) * _link(w, p - north, p, both)
-    to_south = ky * real(south > 0) * _link(w, p, p + south, both)
+    to_west = kx * joined[column + i] * _link(w, q - west, q, both)
+    to_east = kx * real(east > 0) * joined[column + i + east] * _link(w, q, q + east, both)
+    to_north = ky * real(north > 0) * _link(w, q - north, q, both)
+    to_south = ky * real(south > 0) * _link(w, q, q + south, both)
     flow = to_west * (here - x[c, p - west]) + to_east * (here - x[c, p + east])
     flow += to_north * (here - x[c, p - north]) + to_south * (here - x[c, p + south])
     stiffness = to_west + to_east + to_north + to_south
     if third is not None:
-        to_front = kz * real(front > 0) * _link(w, p - front, p, both)
-        to_back = kz * real(back > 0) * _link(w, p, p + back, both)
+        to_front = kz * real(front > 0) * _link(w, q - front, q, both)
+        to_back = kz * real(back > 0) * _link(w, q, q + back, both)
         flow += to_front * (here - x[c, p - front]) + to_back * (here - x[c, p + back])
         stiffness += to_front + to_back
     return flow, stiffness
@@ -104,11 +108,11 @@ def outflow_at(
 @inline
 def _squares(x: NDArray, k: int, tables: Any, out: NDArray) -> Any:
     """Fill `out` with |Dx|² along run `k`, and return the run's start and length."""
-    start, length, place = unpack(tables, k, 0)
+    start, length, place = unpack(tables, k, 0, 0)
     for i in range(length):
         out[i] = _square_at(x, i, place, tables[1], tables[3], tables[4])
     for c in range(1, len(x)):
-        place = unpack(tables, k, c)[2]
+        place = unpack(tables, k, c, 0)[2]
         for i in range(length):
             out[i] += _square_at(x, i, place, tables[1], tables[3], tables[4])
     return start, length
@@ -116,19 +120,26 @@ def _squares(x: NDArray, k: int, tables: Any, out: NDArray) -> Any:
 
 @inline
 def weigh_run(
-    k: int, x: NDArray, w: NDArray, tables: Any, rule: int, threshold: float, scratch: NDArray
+    k: int,
+    x: NDArray,
+    w: NDArray,
+    origin: Any,
+    tables: Any,
+    rule: int,
+    threshold: float,
+    scratch: NDArray,
 ) -> float:
-    row = scratch if rule == SUM_ONLY else w[tables[0][k, 0] :]
+    row = scratch if rule == SUM_ONLY else w[tables[0][k, 0] - np.uint64(origin) :]
     _, length = _squares(x, k, tables, row)
     return weigh_row(row, length, rule, threshold, scratch)
 
 
 @inline
-def energy_run(k: int, x: NDArray, w: NDArray, tables: Any, scratch: NDArray) -> float:
+def energy_run(k: int, x: NDArray, w: NDArray, origin: Any, tables: Any, scratch: NDArray) -> float:
     start, length = _squares(x, k, tables, scratch)
-    result = 0.0
+    result, first_weight = 0.0, start - np.uint64(origin)
     for i in range(length):
-        result += w[start + i] * scratch[i]
+        result += w[first_weight + i] * scratch[i]
     return result
 
 
@@ -138,7 +149,7 @@ def weigh(
 ) -> float:
     result, scratch = 0.0, np.empty(RUN, w.dtype)
     for k in range(first, stop):
-        result += weigh_run(k, x, w, tables, rule, threshold, scratch)
+        result += weigh_run(k, x, w, 0, tables, rule, threshold, scratch)
     return result
 
 
@@ -146,7 +157,7 @@ def weigh(
 def energy(first: int, stop: int, x: NDArray, w: NDArray, tables: Any) -> float:
     result, scratch = 0.0, np.empty(RUN, w.dtype)
     for k in range(first, stop):
-        result += energy_run(k, x, w, tables, scratch)
+        result += energy_run(k, x, w, 0, tables, scratch)
     return result
 
 
@@ -157,7 +168,7 @@ def diverge(
     scratch, zero = np.empty(RUN, x.dtype), x.dtype.type(0)
     for k in range(first, stop):
         for c in range(len(x)):
-            start, length, place = unpack(tables, k, c)
+            start, length, place = unpack(tables, k, c, 0)
             for i in range(length):
                 scratch[i] = outflow_at(x, w, i, place, tables[1], tables[3], tables[4])[0]
             for i in range(length):
@@ -169,7 +180,7 @@ def diagonal(first: int, stop: int, out: NDArray, w: NDArray, tables: Any, scale
     scratch = np.empty(RUN, w.dtype)
     for k in range(first, stop):
         for c in range(len(out)):
-            start, length, place = unpack(tables, k, c)
+            start, length, place = unpack(tables, k, c, 0)
             for i in range(length):
                 scratch[i] = outflow_at(out, w, i, place, tables[1], tables[3], tables[4])[1]
             for i in range(length):

@@ -84,8 +84,7 @@ def deblur(
     kernel = _normalised(psf, len(layout.grid))
     check.one_of("method", method, METHODS)
     check.one_of("boundary", boundary, BOUNDARIES)
-    if saturation is not None and not (isinstance(saturation, str) and saturation == "auto"):
-        saturation = check.real("saturation, if not 'auto' or None,", saturation)
+    saturation = checked_saturation(saturation)
     if method == "nonlocal" and regularizer is not None:
         raise ValueError("regularizer cannot be given with method='nonlocal', which makes its own")
     with limited_to(workers):
@@ -99,6 +98,12 @@ def deblur(
 
             return restore_lazily(plan, image, mask, callback, progress)
         return plan(image, mask, callback, progress)
+
+
+def checked_saturation(saturation: Any) -> float | str | None:
+    if saturation is None or (isinstance(saturation, str) and saturation == "auto"):
+        return saturation
+    return check.real("saturation, if not 'auto' or None,", saturation)
 
 
 def _sums_to_zero(psf: NDArray) -> bool:

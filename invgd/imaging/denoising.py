@@ -140,7 +140,7 @@ class Denoising(Recipe):
         # Jacobi steps with momentum. They need no sum over the image, so they are quick, and a
         # pixel's result does not depend on the tile that it is in.
         smoothing = float(problem.beta) / max(self.survey.sigma, 0.02 * self.survey.contrast)
-        length = min(12 * smoothing, 24 * math.sqrt(smoothing)) * (
+        length = min(10.5 * smoothing, 21 * math.sqrt(smoothing)) * (
             3 if len(self.layout.grid) == 1 else 1
         )
         steps = min(math.ceil(length) + 2, 200)

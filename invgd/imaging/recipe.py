@@ -25,7 +25,7 @@ from invgd.operators._mixing import ChannelRotation
 from invgd.solvers import GradientDescent, Result
 from invgd.solvers._driver import Solver
 from invgd.solvers._solve import checked_solver, flow
-from invgd.solvers._watch import Callback
+from invgd.solvers._watch import Callback, checked_callback
 
 Window = tuple[slice, ...]
 
@@ -132,8 +132,7 @@ class Recipe:
                 _channel_axis=self.layout.channel_axis,
             )
 
-        if callback is not None and not callable(callback):
-            raise TypeError(f"callback must be a function of the result so far, got {callback!r}")
+        checked_callback(callback)
         stages = Stages(
             callback and (lambda result: callback(convert(result))), progress, warns=True
         )

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from invgd._kernels import vectors
 from invgd._kernels.sweep import sweep
 from invgd.objective.penalties import Quadratic, compiled_rule, is_compiled
 from invgd.objective.problem import Problem
@@ -14,11 +13,13 @@ from invgd.operators._differences import Gradient
 
 
 class SweptState(State):
-    """A `State` that gets the gradient, and the curvature along it, from the freezing pass."""
+    """A `State` that gets the next move from the freezing pass, and keeps no weights.
+
+    So it serves only steps along the gradient itself or, with a `momentum`, Jacobi steps.
+    """
 
     def __init__(self, problem: Problem, start: NDArray, momentum: float | None) -> None:
         self.momentum = momentum
-        self._steepest = momentum is None  # Whether the solver searches along the gradient itself.
         super().__init__(problem, start, spectral=False)
 
     def _freeze(self) -> None:
@@ -26,23 +27,17 @@ class SweptState(State):
         penalty = term.fixed_penalty(self.x)  # `None` on a flat image: the term drops out.
         rule = compiled_rule(penalty or Quadratic())
         fidelity, scale = float(not self.is_flow), term.part.scale * (penalty is not None)
-        arrays = self.x, self.loss.data, term.weights, self._gradient
-        value, self._misfit, length, energy = sweep(
-            term.loops,
-            *arrays,
-            rule,
-            fidelity,
-            scale,
-            self._steepest,
-            self.momentum,
+        value, self._misfit, self._length, energy = sweep(
+            term.loops, self.x, self.loss.data, self._gradient, rule, fidelity, scale, self.momentum
         )
-        if penalty is None:
-            term.weights[...] = 0
         self.value = fidelity * self._misfit / 2 + scale * value
-        self._along_gradient = length, length, fidelity * length + scale * energy
+        self._curvature = fidelity * self._length + scale * energy
 
     def velocity(self) -> tuple[NDArray, float]:
-        return self._gradient, self._along_gradient[1]
+        return self._gradient, self._length
+
+    def along(self, gradient: NDArray, d: NDArray) -> tuple[float, float, float]:
+        return self._length, self._length, self._curvature
 
     def retreat(self, step: float, shorter: float, d: NDArray) -> None:
         if self.momentum is None:  # Otherwise the sweep has overwritten the way back.
@@ -54,32 +49,18 @@ class SweptState(State):
     def _squared_misfit(self) -> float:
         return self._misfit
 
-    def along(self, gradient: NDArray, d: NDArray) -> tuple[float, float, float]:
-        if self._steepest and d is gradient:
-            return self._along_gradient
-        self._steepest = False
-        slope, length = vectors.dots(d, gradient, d)
-        return slope, length, (not self.is_flow) * length + self.penalties[0].curvature(d)
 
-
-def make_state(problem: Problem, start: NDArray, spectral: bool, momentum: float | None) -> State:
-    """The fastest state that can hold this problem.
-
-    Args:
-        spectral: Whether the solver can work in Fourier coordinates.
-        momentum: Its momentum, if it takes constant Jacobi steps, which the sweep can prepare.
-    """
-    part, *others = problem.regularizer._parts
+def can_sweep(problem: Problem, start: NDArray) -> bool:
+    part = problem.regularizer._parts[0]
     options = problem.operator, problem.weights, problem.loss, problem.bounds, problem.saturation
     gradient = part.operator
-    if (
+    return (
         all(option is None for option in options)
-        and not (others or np.iscomplexobj(start) or np.iscomplexobj(problem.data))
+        and len(problem.regularizer._parts) == 1
+        and not (np.iscomplexobj(start) or np.iscomplexobj(problem.data))
         and type(gradient) is Gradient
         and len(set(gradient.axes) - {len(gradient.dims) - 1}) <= 2
         and (part.grouped == (0,) or (part.grouped == (0, 1) and 0 not in gradient.axes))
         and is_compiled(part.penalty)
         and float(problem.beta) * part.scale > 0
-    ):
-        return SweptState(problem, start, None if problem.beta == np.inf else momentum)
-    return State(problem, start, spectral)
+    )

@@ -15,9 +15,11 @@ from numpy.typing import NDArray
 
 from invgd import _checks as check
 from invgd._kernels import vectors
+from invgd.objective.problem import Problem
 from invgd.objective.state import State
+from invgd.objective.swept import SweptState, can_sweep
 from invgd.solvers._driver import History, Move, Solver, exact_move
-from invgd.solvers._preconditioners import make_preconditioner
+from invgd.solvers._preconditioners import is_refresh_due, make_preconditioner
 
 StepRule = Callable[[Sequence[float]], float]
 
@@ -90,8 +92,13 @@ class GradientDescent(Solver):
         named = isinstance(self.preconditioner, str)
         return self._is_constant() and named and self.preconditioner == "jacobi"
 
-    def _jacobi_momentum(self) -> float | None:
-        return self.momentum if self._is_local() else None
+    def _state(self, problem: Problem, start: NDArray) -> State:
+        if can_sweep(problem, start):
+            if self.preconditioner is None:
+                return SweptState(problem, start, momentum=None)
+            if self._is_local() and problem.beta != math.inf:
+                return SweptState(problem, start, self.momentum)
+        return super()._state(problem, start)
 
 
 Gradients = Iterator[tuple[NDArray, NDArray]]
@@ -159,7 +166,6 @@ def _preconditioned_gradients(state: State, choice: object) -> Gradients:
     preconditioner = make_preconditioner(choice, state, multigrid=False)
     for count in itertools.count():
         gradient = state.gradient()
-        # Averages of the weights settle, so for most, steps 0, 1, 2, 4, 8, … will do.
-        if preconditioner.follows_every_step or count & (count - 1) == 0:
+        if preconditioner.follows_every_step or is_refresh_due(count):
             preconditioner.refresh()
         yield gradient, state.restrict(preconditioner(gradient))

@@ -18,8 +18,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgd import _checks as check
+from invgd.objective.problem import Problem
 from invgd.objective.state import State
-from invgd.solvers._preconditioners import checked_preconditioner
+from invgd.solvers._preconditioners import checked_preconditioner, works_on_spectra
 from invgd.solvers._result import Result
 
 History = dict[str, list[float]]
@@ -72,8 +73,9 @@ class Solver:
         """Whether it takes constant Jacobi steps, in which no sum over the model plays a part."""
         return False
 
-    def _jacobi_momentum(self) -> float | None:
-        return None
+    def _state(self, problem: Problem, start: NDArray) -> State:
+        """The fastest state that this solver can run on."""
+        return State(problem, start, spectral=works_on_spectra(self.preconditioner))
 
 
 def iterate(state: State, solver: Solver, watch: Watch | None, lenient: bool = False) -> Result:

@@ -19,6 +19,7 @@ from invgd.solvers._structure import Gram
 _FLOOR = 1e-6
 # A multigrid hierarchy is reused until an entry of the diagonal has moved by this factor.
 _DRIFT = 2.0
+_EDGE_STEP = 0.25
 # The side of a hole from which multigrid repays its set-up.
 _WIDE_HOLE = 256
 
@@ -97,6 +98,30 @@ class Fourier(Preconditioner):
             return spectra.multiply(residual, self._inverse, 1.0, np.empty_like(residual))
         shaped = residual.reshape(state.problem.dims)
         return fft.filtered(shaped, self._inverse, state.fourier_axes).ravel()
+
+
+class FourierWithEdges(Jacobi):
+    """Fourier, which takes the weights as even, plus a local step where they are far lower."""
+
+    def __init__(self, state: State) -> None:
+        super().__init__(state)
+        self._fourier, self._refreshes = Fourier(state), 0
+
+    def refresh(self) -> None:
+        if is_refresh_due(self._refreshes):
+            self._fourier.refresh()
+        self._refreshes += 1
+        diagonal = self._diagonal()
+        self._inverse = _inverted(diagonal) - 2 / float(diagonal.mean() or 1)
+        self._inverse = _EDGE_STEP * np.maximum(self._inverse, 0)
+
+    def __call__(self, residual: NDArray) -> NDArray:
+        return self._fourier(residual) + super().__call__(residual)
+
+
+def is_refresh_due(count: int) -> bool:
+    """Averages of the weights settle, so steps 0, 1, 2, 4, 8, … will do."""
+    return count & (count - 1) == 0
 
 
 class Multigrid(Preconditioner):
@@ -199,7 +224,7 @@ def _best_kind(state: State, multigrid: bool) -> type[Preconditioner]:
     if data.operator is not None and _variation(
         data.spectrum(state.fourier_axes)
     ) > 1.1 * _variation(diagonal):
-        return Fourier
+        return FourierWithEdges
     return (
         Multigrid if multigrid and _has_wide_hole(diagonal.reshape(state.problem.dims)) else Jacobi
     )

@@ -11,12 +11,10 @@ from invgd import _checks as check
 from invgd._kernels.threads import limited_to
 from invgd.objective.problem import Problem
 from invgd.objective.regularizer import Regularizer
-from invgd.objective.swept import make_state
 from invgd.solvers._beta import choose_beta, first_guess, with_noise_level
 from invgd.solvers._descent import GradientDescent, NonlinearCG
 from invgd.solvers._driver import Solver, Watch, iterate, report
 from invgd.solvers._irls import IRLS
-from invgd.solvers._preconditioners import works_on_spectra
 from invgd.solvers._result import Result
 from invgd.solvers._sample import sampled
 from invgd.solvers._start import check_adjoints, starting_model
@@ -123,10 +121,7 @@ def run(
     lenient: bool = False,
 ) -> Result:
     """Iterate on `start`, in place, with no checks and no warnings."""
-    spectral = works_on_spectra(solver.preconditioner)
-    return iterate(
-        make_state(problem, start, spectral, solver._jacobi_momentum()), solver, watch, lenient
-    )
+    return iterate(solver._state(problem, start), solver, watch, lenient)
 
 
 def checked_solver(solver: Any) -> Solver | None:

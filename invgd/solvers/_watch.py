@@ -10,12 +10,16 @@ from invgd.solvers._result import Result
 Callback = Callable[[Result], Any]
 
 
+def checked_callback(callback: Any) -> None:
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of the result so far, got {callback!r}")
+
+
 @contextmanager
 def watching(
     callback: Callback | None, progress: bool, solver: Solver, label: str | None = None
 ) -> Iterator[Watch]:
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function of the result so far, got {callback!r}")
+    checked_callback(callback)
     with ExitStack() as stack:
         bar = None
         if progress:

@@ -9,10 +9,10 @@ from numpy.testing import assert_allclose
 
 from invgd import Cauchy, Charbonnier, Huber, Lp, Problem, Quadratic, Regularizer, Tukey, solve
 from invgd._kernels import threads
-from invgd.objective.swept import SweptState, make_state
+from invgd.objective.swept import SweptState
 from invgd.objective.terms import FusedPenalty
 from invgd.operators import Blur, Gradient, Hessian, NonlocalGradient
-from invgd.solvers import IRLS, GradientDescent, NonlinearCG
+from invgd.solvers import GradientDescent, NonlinearCG
 
 opaque = pylops.LinearOperator
 PENALTIES = [Huber(0.5), Tukey(1.0), Charbonnier(0.3), Cauchy(), Lp(1.5, 0.1), Quadratic(), Tukey()]
@@ -54,7 +54,7 @@ def test_fused_kernels(kind, channels, grid, penalty, solver, weighted):
     data = rng.normal(size=(channels, *grid))
     weights = rng.uniform(0.5, 2, data.shape) if weighted else None
     fast, plain = fused_and_plain(data, kind, penalty, weights=weights)
-    assert isinstance(make_state(fast, data.flatten(), False, None).penalties[0], FusedPenalty)
+    assert isinstance(solver._state(fast, data.flatten()).penalties[0], FusedPenalty)
     assert_same_steps(fast, plain, solver)
 
 
@@ -69,7 +69,8 @@ def test_fused_kernels_on_complex_models(rng, kind):
 def test_blocks_join_without_seams(rng, monkeypatch, kind, shape):
     monkeypatch.setattr(threads, "_THREADED_WORK", 1)
     monkeypatch.setattr(threads, "_BLOCK_WORK", 5000)
-    assert_same_steps(*fused_and_plain(rng.normal(size=shape), kind, Huber(0.5)), SOLVERS[0])
+    for solver in SOLVERS:
+        assert_same_steps(*fused_and_plain(rng.normal(size=shape), kind, Huber(0.5)), solver)
 
 
 @pytest.mark.parametrize("kind", OPERATORS)
@@ -87,11 +88,22 @@ def test_jacobi_steps_divide_by_the_true_diagonal(rng, kind, shape, weights):
     assert_allclose(solve(problem, solver).x.ravel(), x, atol=1e-6)
 
 
+@pytest.mark.parametrize("shape", [(1, 1100, 1000), (1, 700, 40, 45)], ids=str)
+def test_sweep_joins_blocks_and_slides_its_window(rng, shape):
+    data = rng.normal(size=shape)
+    swept, unswept = (
+        fused_and_plain(data, "symmetric", Huber(0.5), weights=w)[0] for w in (None, 1)
+    )
+    jacobi = GradientDescent(1.0, momentum=0.4, preconditioner="jacobi", tol=0, max_iter=3)
+    for solver in SOLVERS[0], jacobi:
+        assert_same_steps(swept, unswept, solver)
+
+
 def test_plain_denoising_takes_the_single_sweep(rng):
     data = rng.normal(size=(1, 8, 8))
     fast, plain = fused_and_plain(data, "gradient", Huber(0.5))
-    assert isinstance(make_state(fast, data.flatten(), False, None), SweptState)
-    assert_same_steps(fast, plain, IRLS(tol=0, max_iter=3, preconditioner=None))
+    assert isinstance(SOLVERS[0]._state(fast, data.flatten()), SweptState)
+    assert_same_steps(fast, plain, GradientDescent(0.01, momentum=0.5, tol=0, max_iter=3))
 
 
 @pytest.mark.parametrize("shape", [(12, 10), (9, 7), (11,), (4, 5, 6)], ids=str)
@@ -102,7 +114,7 @@ def test_fourier_coordinates(rng, shape, weighted, solver):
     tv = Regularizer(Gradient(shape), Huber(0.5))
     weights = rng.random(shape) if weighted else None
     fast = Problem(blur, data, tv, beta=0.3, weights=weights)
-    assert make_state(fast, data.flatten(), True, None).basis is not None
+    assert solver._state(fast, data.flatten()).basis is not None
     plain = solve(Problem(opaque(blur), data, tv, beta=0.3, weights=weights), solver, x0=data)
     assert_allclose(solve(fast, solver).x, plain.x, atol=1e-9)
     assert_allclose(solve(fast, solver).history["misfit"], plain.history["misfit"])

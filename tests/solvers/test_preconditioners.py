@@ -49,7 +49,7 @@ def test_auto_reads_the_operator(rng):
         (None, hole, "Multigrid"),
         (some, None, "Jacobi"),
         (Blur(shape, psf.disk(2)), None, "Fourier"),
-        (some @ pylops.signalprocessing.FFT2D(shape), None, "Fourier"),
+        (some @ pylops.signalprocessing.FFT2D(shape), None, "FourierWithEdges"),
     ]:
         b = np.ones(shape if operator is None else operator.shape[0])
         state = State(

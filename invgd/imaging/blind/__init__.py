@@ -15,11 +15,11 @@ from invgd._kernels.threads import limited_to
 from invgd.imaging.blind.pyramid import estimate_kernel, impulse
 from invgd.imaging.blind.scene import Scene
 from invgd.imaging.blind.verdict import is_softness, sharpens
-from invgd.imaging.deblurring import METHODS, deblur
+from invgd.imaging.deblurring import METHODS, checked_saturation, deblur
 from invgd.imaging.layout import Pixels, checked_image, is_lazy
 from invgd.objective.problem import checked_beta
 from invgd.solvers import Result
-from invgd.solvers._watch import Callback
+from invgd.solvers._watch import Callback, checked_callback
 
 
 def deblur_blind(
@@ -64,10 +64,8 @@ def deblur_blind(
     sigma = None if sigma is None else check.non_negative("sigma", sigma)
     checked_beta(beta)
     check.one_of("method", method, METHODS)
-    if saturation is not None and not (isinstance(saturation, str) and saturation == "auto"):
-        saturation = check.real("saturation, if not 'auto' or None,", saturation)
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function of the result so far, got {callback!r}")
+    saturation = checked_saturation(saturation)
+    checked_callback(callback)
 
     with limited_to(workers):
         psf = _found_psf(Scene.of(pixels, size, sigma, saturation), size, progress)

@@ -16,7 +16,6 @@ from invgd.imaging.stages import Stages
 from invgd.objective import Problem
 from invgd.objective.penalties import Penalty, adapts
 from invgd.objective.regularizer import Part
-from invgd.objective.swept import make_state
 from invgd.solvers import GradientDescent
 from invgd.solvers._driver import Solver
 
@@ -117,7 +116,7 @@ def _in_turn(penalties: Sequence[Penalty]) -> Chooser:
 
 def _diffused(flow: Problem, start: NDArray, steps: Sequence[float], momentum: float) -> NDArray:
     """A flow has no minimum for tiles to meet at, so all must take the very same steps."""
-    state = make_state(flow, start.flatten(), spectral=False, momentum=None)
+    state = GradientDescent()._state(flow, start.flatten())
     velocity = np.zeros_like(state.x)
     for step in steps:
         vectors.scale_and_add(velocity, momentum, state.gradient())
