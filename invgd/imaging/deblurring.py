@@ -92,6 +92,7 @@ def deblur(
             layout, image, mask, sigma=sigma, beta=beta, method=method, sharpen=bool(sharpen),
             regularizer=regularizer, solver=solver, psf=kernel, boundary=boundary,
             saturation=saturation, centre=boundary != "zero" and not _sums_to_zero(kernel),
+            amplifies=bool(np.count_nonzero(kernel) > 1),
         )  # fmt: skip
         if is_lazy(image):
             from invgd.imaging.tiles import restore_lazily
@@ -123,7 +124,6 @@ class Deblurring(Recipe):
     psf: NDArray
     boundary: str
     saturation: float | str | None
-    amplifies = True
 
     @functools.cached_property
     def _extent(self) -> tuple[int, ...]:

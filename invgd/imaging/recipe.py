@@ -6,7 +6,7 @@ same treatment to a whole image or to any tile of it.
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -44,7 +44,6 @@ class Recipe:
     sharpen: bool
     regularizer: Regularizer | None
     solver: Solver | None
-    amplifies: ClassVar[bool] = False  # Whether even the smallest errors in the data matter.
 
     @classmethod
     def plan(
@@ -58,18 +57,20 @@ class Recipe:
         regularizer: Regularizer | None,
         solver: Solver | None,
         centre: bool = True,
+        amplifies: bool = False,
         **options: Any,
     ) -> Self:
-        """Check the options, survey the image and choose β."""
+        """Check the options, survey the image and choose β.
+
+        If the recipe `amplifies` errors, those of rounding and compression count as noise.
+        """
         sigma = None if sigma is None else check.non_negative("sigma", sigma)
         beta, solver = checked_beta(beta), checked_solver(solver)
         if regularizer is not None:
             priors.require_fit(checked_regularizer(regularizer), image.shape)
             centre &= priors.is_portable(regularizer, layout)
         sample = spread_sample(layout, image, mask)
-        survey = Survey.of(
-            sample, sigma, centre=centre, free=regularizer is None, stored=cls.amplifies
-        )
+        survey = Survey.of(sample, sigma, centre=centre, free=regularizer is None, stored=amplifies)
         beta = beta if isinstance(beta, str) else beta / survey.unit
         plan = cls(
             layout=layout,
