@@ -99,6 +99,6 @@ def grid(**choices: list[Any]) -> list[dict[str, Any]]:
 SETTINGS = {
     invgd: grid(gamma=[2, 1, 0.5, 0.2]),
     sporco: grid(rho=[0.1, 0.05, 0.2, 0.025, 0.4, None], relaxation=[1.8, 1.5]),
-    primal_dual: grid(tau=[10, 3, 1.5, 30, 100, 300], balance=[1, 0.5, 0.25, 2]),
-    split_bregman: grid(coupling=[0.1, 0.05, 0.2], inner=[5, 3, 10]),
+    primal_dual: grid(tau=[10, 3, 1.5, 0.7, 30, 100, 300], balance=[1, 0.5, 0.25, 2]),
+    split_bregman: grid(coupling=[0.05, 0.025, 0.1], inner=[10, 5, 20]),
 }

@@ -149,6 +149,15 @@ class Denoising(Recipe):
             1.15, momentum=momentum, preconditioner="jacobi", tol=0, max_iter=steps
         )
 
+    def sample(self, image: Any, mask: Any, surveyed: Pixels) -> Pixels:
+        if (
+            self.method == "nonlocal"
+            and len(self.layout.grid) == 2
+            and surveyed.values.shape[1] > 1
+        ):
+            return self.layout.sample(image, mask, (40, 160), 64_000)  # Long rows search faster.
+        return surveyed
+
     def _chosen(self, sample: Pixels) -> Self:
         if self.method in ("diffusion", "hybrid") and self.beta == "auto":
             return self

@@ -81,17 +81,23 @@ class State:
         self.loss = loss_term(problem, complex_output=False)
         fit: Term
         if type(self.loss) is LeastSquares and problem.weights is None and not outer:
-            fit = self.loss = BlurredSquares(self.basis.rmatvec(problem.data.ravel()), repeating)
+            data = problem.data.ravel()
+            spectrum = self.x.copy() if np.array_equal(image, data) else self.basis.rmatvec(data)
+            fit = self.loss = BlurredSquares(spectrum, repeating)
         else:
             blurred = Synthesis(problem.dims, axes, repeating)
             fit = Composed(outer[0] @ blurred if outer else blurred, self.loss, False)
-        return [fit, Composed(self.basis, Sum(penalties), False, image)] if penalties else [fit]
+        if not penalties:
+            return [fit]
+        self._in_image = Composed(self.basis, Sum(penalties), False, image)
+        return [fit, self._in_image]
 
     def model(self) -> NDArray:
         """The current model, shaped. It may share memory with the state."""
-        return (self.x if self.basis is None else self.basis.matvec(self.x)).reshape(
-            self.problem.dims
-        )
+        if self.basis is None:
+            return self.x.reshape(self.problem.dims)
+        image = self._in_image.point if self.penalties else self.basis.matvec(self.x)
+        return image.reshape(self.problem.dims)
 
     def misfit(self) -> float:
         """The root mean square of the weighted residual."""

@@ -52,17 +52,17 @@ class Composed(Term):
         self.operator, self.inner = operator, inner
         self._complex_output = complex_output
         self._ours = is_ours(operator)
-        self._point: Any = point
+        self.point: Any = point
         self._direction: Any = None
 
     def freeze(self, x: NDArray) -> float:
-        if self._point is None:
-            self._point = self._forward(x)
-        return self.inner.freeze(self._point)
+        if self.point is None:
+            self.point = self._forward(x)
+        return self.inner.freeze(self.point)
 
     def gradient(self, x: NDArray, out: NDArray, add: bool) -> None:
-        flux = np.empty_like(self._point)
-        self.inner.gradient(self._point, flux, add=False)
+        flux = np.empty_like(self.point)
+        self.inner.gradient(self.point, flux, add=False)
         self._backward(flux, out, add)
 
     def apply(self, v: NDArray, out: NDArray, add: bool) -> None:
@@ -76,10 +76,10 @@ class Composed(Term):
         return self.inner.curvature(self._direction)
 
     def moved(self, scale: float | None) -> None:
-        if scale is None or self._point is None:
-            self._point = None
+        if scale is None or self.point is None:
+            self.point = None
         else:
-            vectors.add_scaled(self._point, scale, self._direction)
+            vectors.add_scaled(self.point, scale, self._direction)
         self._direction = None
         self.inner.moved(scale)
 

@@ -85,7 +85,9 @@ class Fourier(Preconditioner):
         if state.basis is None:
             total = self._of_data(lambda gram: gram.spectrum(axes))
         else:
-            total = _data_gram(state).mean_weight() * np.abs(state.transfer) ** 2
+            total = _data_gram(state).mean_weight() * (
+                state.transfer.real**2 + state.transfer.imag**2
+            )
         for term in state.penalties:
             total = total + self._gram(term).spectrum(axes)
         self._inverse = _inverted(total)
