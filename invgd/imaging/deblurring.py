@@ -154,7 +154,7 @@ class Deblurring(Recipe):
 
     def _own_solver(self) -> Solver:
         # The margin settles last, and is a smaller share of a large image.
-        tol = 1e-3 if math.prod(self.layout.grid) < 750**2 else 1.6e-3
+        tol = 1e-3 if math.prod(self.layout.grid) < 750**2 else 1.25e-3
         return NonlinearCG(tol=tol, max_iter=300, preconditioner="fourier", stretch=True)
 
     def window(self, shape: tuple[int, ...]) -> Window:
