@@ -81,11 +81,11 @@ def test_steps_allocate_no_arrays(kinds):
                 yield move
 
     smoothed(kinds=kinds)
-    image = np.random.default_rng(0).random(SHAPE, np.float32)
-    regularizer = sum(Regularizer(kind(SHAPE), Huber()) for kind in kinds)
+    image = np.random.default_rng(0).random((2000, 1000), np.float32)
+    regularizer = sum(Regularizer(kind(image.shape), Huber()) for kind in kinds)
     tracemalloc.start()
-    try:
-        diffuse(image, regularizer, Measured(tol=0, max_iter=5))
+    try:  # One thread, since each has a small scratch window of its own.
+        diffuse(image, regularizer, Measured(tol=0, max_iter=5), workers=1)
     finally:
         tracemalloc.stop()
     assert max(growth[1:]) < image.nbytes / 20
