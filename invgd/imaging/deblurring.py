@@ -8,7 +8,7 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -16,14 +16,14 @@ from numpy.typing import ArrayLike, NDArray
 from invgd import _checks as check
 from invgd._kernels.fft import fast_size
 from invgd._kernels.threads import limited_to
-from invgd.imaging.layout import Pixels, checked_image, is_lazy
+from invgd.imaging.layout import Pixels, checked_image
 from invgd.imaging.recipe import Recipe, Window, filled
 from invgd.imaging.stages import Stages
 from invgd.objective import Huber, Problem, Regularizer
 from invgd.operators import Blur, Gradient, Hessian
 from invgd.operators._blur import checked_psf
 from invgd.solvers import GradientDescent, NonlinearCG, Result
-from invgd.solvers._beta import choose_beta, first_guess
+from invgd.solvers._beta import FEWEST_DATA, choose_beta, first_guess
 from invgd.solvers._driver import Solver
 from invgd.solvers._sample import TILE_SIDE
 from invgd.solvers._watch import Callback
@@ -85,8 +85,6 @@ def deblur(
     check.one_of("method", method, METHODS)
     check.one_of("boundary", boundary, BOUNDARIES)
     saturation = checked_saturation(saturation)
-    if method == "nonlocal" and regularizer is not None:
-        raise ValueError("regularizer cannot be given with method='nonlocal', which makes its own")
     with limited_to(workers):
         plan = Deblurring.plan(
             layout, image, mask, sigma=sigma, beta=beta, method=method, sharpen=bool(sharpen),
@@ -94,10 +92,6 @@ def deblur(
             saturation=saturation, centre=boundary != "zero" and not _sums_to_zero(kernel),
             amplifies=bool(np.count_nonzero(kernel) > 1),
         )  # fmt: skip
-        if is_lazy(image):
-            from invgd.imaging.tiles import restore_lazily
-
-            return restore_lazily(plan, image, mask, callback, progress)
         return plan(image, mask, callback, progress)
 
 
@@ -225,7 +219,7 @@ class Deblurring(Recipe):
             clear = known & ~clipped
         return Pixels(sample.values, clear) if clear.any() else sample
 
-    def _chosen(self, sample: Pixels) -> Self:
+    def _choose_beta(self, sample: Pixels) -> float | str:
         is_whole = sample.values.shape[2:] == self.layout.grid
         plan = replace(self, boundary=self.boundary if is_whole else "unknown", saturation=None)
         problem, start = plan._set_up(self._away_from_highlights(sample))
@@ -243,6 +237,6 @@ class Deblurring(Recipe):
             search = {"guess": guess, "ratio": 1.8, "lowest": guess / 30, "highest": 100 * guess}
         else:
             search = {"guess": first_guess(problem, start.ravel()) / 3}
-        if problem._count < 30:
-            return replace(self, beta=search["guess"])
-        return replace(self, beta=choose_beta(problem, fit, **search)[0])
+        if problem._count < FEWEST_DATA:
+            return search["guess"]
+        return choose_beta(problem, fit, **search)[0]

@@ -3,19 +3,19 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any
 
 from numpy.typing import NDArray
 
 from invgd import _checks as check
 from invgd._kernels.threads import limited_to
-from invgd.imaging.layout import Pixels, checked_image, is_lazy
+from invgd.imaging.layout import Pixels, checked_image
 from invgd.imaging.recipe import Recipe, filled
 from invgd.imaging.stages import Stages
 from invgd.objective import Huber, Problem, Regularizer
 from invgd.operators import Gradient, Hessian
 from invgd.solvers import IRLS, GradientDescent, NonlinearCG, Result, estimate_beta
-from invgd.solvers._beta import choose_beta, first_guess
+from invgd.solvers._beta import FEWEST_DATA, choose_beta, first_guess
 from invgd.solvers._driver import Solver
 from invgd.solvers._solve import default_solver
 from invgd.solvers._watch import Callback
@@ -71,17 +71,11 @@ def denoise(
         raise ValueError(f"beta is {beta!r}, but method='diffusion' has no β: set sigma instead")
     if method == "diffusion" and mask is not None:
         raise ValueError("mask needs a data term, and method='diffusion' has none: use another")
-    if method == "nonlocal" and regularizer is not None:
-        raise ValueError("regularizer cannot be given with method='nonlocal', which makes its own")
     with limited_to(workers):
         plan = Denoising.plan(
             layout, image, mask, sigma=sigma, beta=beta, method=method, sharpen=bool(sharpen),
             regularizer=regularizer, solver=solver,
         )  # fmt: skip
-        if is_lazy(image):
-            from invgd.imaging.tiles import restore_lazily
-
-            return restore_lazily(plan, image, mask, callback, progress)
         return plan(image, mask, callback, progress)
 
 
@@ -158,16 +152,16 @@ class Denoising(Recipe):
             return self.layout.sample(image, mask, (40, 160), 64_000)  # Long rows search faster.
         return surveyed
 
-    def _chosen(self, sample: Pixels) -> Self:
+    def _choose_beta(self, sample: Pixels) -> float | str:
         if self.method in ("diffusion", "hybrid") and self.beta == "auto":
-            return self
+            return self.beta
         problem, start = self._set_up(sample)
         noise = self.survey.sigma
         if problem.weights is not None:  # Holes need some smoothing even if there is no noise.
             noise = max(noise, 1e-3 * self.survey.contrast)
             problem = problem._with(sigma=problem.sigma if problem.sigma is None else noise)
         if noise == 0:
-            return replace(self, beta=0.0)
+            return 0.0
 
         def fit(trial: Problem, nearby: NDArray | None) -> NDArray:
             begin = trial.data if trial.weights is None else start if nearby is None else nearby
@@ -185,6 +179,6 @@ class Denoising(Recipe):
             }
         else:
             search = {"guess": first_guess(problem, start.ravel())}
-        if problem.data.size < 30:
-            return replace(self, beta=search["guess"])
-        return replace(self, beta=choose_beta(problem, fit, **search)[0])
+        if problem.data.size < FEWEST_DATA:
+            return search["guess"]
+        return choose_beta(problem, fit, **search)[0]

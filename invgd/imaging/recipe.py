@@ -40,7 +40,7 @@ class Recipe:
     layout: Layout
     survey: Survey
     method: str
-    beta: Any  # In working units once `chosen`; before that, perhaps the name of a rule.
+    beta: Any  # In working units once chosen; before that, perhaps the name of a rule.
     sharpen: bool
     regularizer: Regularizer | None
     solver: Solver | None
@@ -67,6 +67,10 @@ class Recipe:
         sigma = None if sigma is None else check.non_negative("sigma", sigma)
         beta, solver = checked_beta(beta), checked_solver(solver)
         if regularizer is not None:
+            if options["method"] == "nonlocal":
+                raise ValueError(
+                    "regularizer cannot be given with method='nonlocal', which makes its own"
+                )
             priors.require_fit(checked_regularizer(regularizer), image.shape)
             centre &= priors.is_portable(regularizer, layout)
         sample = spread_sample(layout, image, mask)
@@ -89,7 +93,7 @@ class Recipe:
             return plan
         sample = plan.sample(image, mask, sample) if plan.is_portable else plan.whole(image, mask)
         survey, sample = survey.where_the_noise_is(sample)
-        return replace(plan, beta=replace(plan, survey=survey)._chosen(sample).beta)
+        return replace(plan, beta=replace(plan, survey=survey)._choose_beta(sample))
 
     @property
     def is_portable(self) -> bool:
@@ -102,8 +106,8 @@ class Recipe:
     def whole(self, image: NDArray, mask: NDArray | None) -> Pixels:
         return self.layout.pixels(image[None], None if mask is None else mask[None])
 
-    def _chosen(self, sample: Pixels) -> Self:
-        """This plan with β a number."""
+    def _choose_beta(self, sample: Pixels) -> float | str:
+        """β; or still the rule's name, for a method that finds β in its stages or has none."""
         raise NotImplementedError
 
     def window(self, shape: tuple[int, ...]) -> Window:
@@ -114,9 +118,11 @@ class Recipe:
         """Run the stages on these pixels."""
         raise NotImplementedError
 
-    def __call__(
-        self, image: NDArray, mask: NDArray | None, callback: Callback | None, progress: bool
-    ) -> Result:
+    def __call__(self, image: Any, mask: Any, callback: Callback | None, progress: bool) -> Result:
+        if is_lazy(image):
+            from invgd.imaging.tiles import restore_lazily
+
+            return restore_lazily(self, image, mask, callback, progress)
         pixels = self.whole(image, mask)
         window = self.window(pixels.values.shape)
 
@@ -181,9 +187,8 @@ class Recipe:
 
     def _nonlocal(self, pilot: NDArray, penalty: Penalty, sigma: float) -> Regularizer:
         """A penalty on the differences between the patches that look alike in `pilot`."""
-        stacked = pilot.reshape(
-            len(pilot), 1, -1, *pilot.shape[3:]
-        )  # A sample's tiles, end to end.
+        # A sample's tiles, end to end.
+        stacked = pilot.reshape(len(pilot), 1, -1, *pilot.shape[3:])
         operator = NonlocalGradient(stacked, sigma=sigma, channel_axis=0)
         weights = self.survey.colour_weights
         return Regularizer(operator, penalty, channel_axis=0, channel_weights=weights)

@@ -15,7 +15,7 @@ from invgd.objective.regularizer import Regularizer, fits
 from invgd.solvers._noise import noise_level, rough_noise_level
 from invgd.solvers._risk import Fit, Trials
 
-_FEWEST_DATA = 30
+FEWEST_DATA = 30
 # The data barely see what an operator damps, so the β that predicts them best smooths the model a
 # little too much.
 _UNSEEN_DETAIL = 0.85
@@ -64,7 +64,7 @@ def choose_beta(
         ratio = math.sqrt(ratio)
     limits = max(lowest, 1e-8 * guess), min(highest, 1e6 * guess)
     sigma = problem.sigma
-    if sigma is None and problem.loss != "poisson" and trials.count < _FEWEST_DATA:
+    if sigma is None and problem.loss != "poisson" and trials.count < FEWEST_DATA:
         raise ValueError(
             f"{trials.count} data are too few to tell the noise level: give sigma or beta"
         )
