@@ -31,7 +31,6 @@ __all__ = [
 
 if TYPE_CHECKING:
     from invgd._checks import ConvergenceWarning
-    from invgd.imaging import deblur, deblur_blind, denoise, estimate_noise
     from invgd.objective import (
         Cauchy,
         Charbonnier,
@@ -43,12 +42,13 @@ if TYPE_CHECKING:
         Tukey,
     )
     from invgd.operators import psf
+    from invgd.recipes import deblur, deblur_blind, denoise, estimate_noise
     from invgd.solvers import Result, diffuse, solve
 
 # Names load on first use: PyLops and Numba take a second to import, and `--help` needs neither.
 _HOMES = {
     "_checks": ["ConvergenceWarning"],
-    "imaging": ["deblur", "deblur_blind", "denoise", "estimate_noise"],
+    "recipes": ["deblur", "deblur_blind", "denoise", "estimate_noise"],
     "objective": [
         *("Cauchy", "Charbonnier", "Huber", "Lp", "Quadratic", "Tukey"),
         *("Problem", "Regularizer"),

@@ -8,7 +8,7 @@ from collections.abc import Collection
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -112,3 +112,43 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
     return value
+
+
+def fits(shape: tuple[int, ...], other: tuple[int, ...]) -> bool:
+    """Whether two shapes can mean one array: they are equal, or one is the other flattened."""
+    first, second = ([side for side in sides if side > 1] for sides in (shape, other))
+    flat = len(first) <= 1 or len(second) <= 1
+    return first == second or (flat and math.prod(first) == math.prod(second))
+
+
+def weighted_data(
+    name: str, data: Any, weights_name: str, weights: ArrayLike | None
+) -> tuple[NDArray, NDArray | None]:
+    """Data in working precision, with zero where missing, and weights of the same shape."""
+    array = numeric_array(name, data, allow_complex=True)
+    array = np.ascontiguousarray(array, working_dtype(array.dtype))
+    if weights is not None:
+        weights = broadcast(
+            weights_name, finite_array(weights_name, np.atleast_1d(weights)), array.shape
+        )
+        if weights.min() < 0:
+            raise ValueError(f"{weights_name} must not be negative, got {weights.min()}")
+    if np.ma.is_masked(data):
+        weights = ~np.ma.getmaskarray(data) * (True if weights is None else weights)
+    if weights is None:
+        require_finite(name, array, f"; mark missing values with {weights_name}")
+        return array, None
+    if not weights.any():
+        raise ValueError(f"{weights_name} is all zero, so no data are left")
+    array = np.where(weights, array, 0)
+    require_finite(name, array, f", where {weights_name} is not zero")
+    return array, np.ascontiguousarray(weights, bool if weights.dtype == bool else array.real.dtype)
+
+
+def broadcast(name: str, array: NDArray, shape: tuple[int, ...]) -> NDArray:
+    if array.size == math.prod(shape) and fits(array.shape, shape):
+        return array.reshape(shape)
+    try:
+        return np.broadcast_to(array, shape)
+    except ValueError:
+        raise ValueError(f"{name} has shape {array.shape}, which does not fit {shape}") from None

@@ -3,29 +3,16 @@
 import os
 from argparse import Namespace
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
 
 import numpy as np
 
 from invgd import io
 from invgd.cli.console import Console
-from invgd.cli.frames import label_axes
 from invgd.io import formats
 from invgd.io.files import naming, output_format, require_room, split_variable
-
-T = TypeVar("T")
-
-
-@dataclass(frozen=True)
-class Job:
-    source: str
-    output: Path
-
-    def path(self, template: str) -> Path:
-        """A companion file, with `{name}` filled in."""
-        return Path(template.replace("{name}", split_variable(self.source)[0].stem))
+from invgd.jobs.frames import label_axes
+from invgd.jobs.job import Job, counted
 
 
 def plan(
@@ -53,15 +40,6 @@ def run_all(jobs: list[Job], process: Callable[[Job], None], console: Console) -
             console.failure(error, job.source)
     if console.failures and len(jobs) > 1:
         console.note(f"{console.failures} of {len(jobs)} files failed")
-
-
-def counted(items: list[T], unit: str, console: Console) -> Iterable[T]:
-    """The items, under a progress bar if there are several and someone is watching."""
-    if len(items) == 1 or not console.shows_progress:
-        return items
-    from tqdm import tqdm
-
-    return tqdm(items, unit=unit, leave=False)
 
 
 def open_input(job: Job, args: Namespace) -> tuple[io.Image, np.dtype]:

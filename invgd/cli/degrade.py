@@ -8,12 +8,12 @@ from numpy.typing import NDArray
 from invgd import _checks as check
 from invgd import io
 from invgd.cli import batch, quality
-from invgd.cli.batch import Job
 from invgd.cli.console import Console
-from invgd.cli.frames import Frames
 from invgd.cli.kernel import load_psf
 from invgd.io.files import quantise
 from invgd.io.image import describe
+from invgd.jobs.frames import Frames
+from invgd.jobs.job import Job
 
 
 def run(args: Namespace, console: Console) -> None:

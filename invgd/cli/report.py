@@ -10,10 +10,10 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from invgd.cli.console import plain
-from invgd.cli.frames import Frames
-from invgd.cli.recipes import Restoration
 from invgd.io import Image
 from invgd.io.image import shape_text
+from invgd.jobs.frames import Frames
+from invgd.jobs.recipes import Restoration
 
 if TYPE_CHECKING:
     from invgd import Result

@@ -10,20 +10,21 @@ from numpy.typing import NDArray
 
 from invgd import _checks as check
 from invgd import io
-from invgd.cli import batch, memory, quality
-from invgd.cli.batch import Job
+from invgd.cli import batch, quality
 from invgd.cli.console import Console
 from invgd.cli.figures import require_figure_path, save_figure
-from invgd.cli.frames import Frames
 from invgd.cli.kernel import load_psf
-from invgd.cli.masks import open_mask, require_known
-from invgd.cli.recipes import choose_recipe, import_quickly, restore_frames
 from invgd.io.atomic import require_writable
 from invgd.io.extra import require_extra
 from invgd.io.files import naming, open_within
 from invgd.io.image import describe, shape_text
 from invgd.io.kernels import psf_dtype, write_psf
 from invgd.io.limits import Limit
+from invgd.jobs import memory
+from invgd.jobs.frames import Frames
+from invgd.jobs.job import Job
+from invgd.jobs.masks import open_mask, require_known
+from invgd.jobs.recipes import choose_recipe, import_quickly, restore_frames
 
 
 def run(args: Namespace, console: Console) -> None:
@@ -59,7 +60,7 @@ def _process_tiles(
     console: Console,
 ) -> None:
     require_extra("working in tiles (see --memory)", "dask", "zarr")
-    tiled = import_quickly("invgd.cli.tiled")
+    tiled = import_quickly("invgd.jobs.tiled")
     _check_companions(job, Frames(image), psf, args)
     start = time.perf_counter()
     frames, tiles = tiled.restore_in_tiles(job, image, dtype, psf, args, console)

@@ -1,8 +1,12 @@
-"""Recipes: they take an image and choose the rest, from the same parts that a user has."""
+"""The plans that the recipes run: what each minimises, and what it chooses from the image."""
 
-from invgd.imaging.blind import deblur_blind
-from invgd.imaging.deblurring import deblur
-from invgd.imaging.denoising import denoise
-from invgd.imaging.noise import estimate_noise
+from typing import Any
 
-__all__ = ["deblur", "deblur_blind", "denoise", "estimate_noise"]
+import invgd
+
+
+def __getattr__(name: str) -> Any:
+    """Programs may import the recipes from here too."""
+    if name in ("deblur", "deblur_blind", "denoise", "estimate_noise"):
+        return getattr(invgd, name)
+    raise AttributeError(f"module 'invgd.imaging' has no attribute {name!r}")

@@ -6,119 +6,31 @@ than the image, and its margin is solved for too, as missing data of a periodic 
 
 import functools
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from invgd import _checks as check
 from invgd._kernels.fft import fast_size
-from invgd._kernels.threads import limited_to
-from invgd.imaging.layout import Pixels, checked_image
-from invgd.imaging.recipe import Recipe, Window, filled
+from invgd.imaging.recipe import FEWEST_SATURATED, Recipe, Window, filled
 from invgd.imaging.stages import Stages
 from invgd.objective import Huber, Problem, Regularizer
 from invgd.operators import Blur, Gradient, Hessian
-from invgd.operators._blur import checked_psf
-from invgd.solvers import GradientDescent, NonlinearCG, Result
-from invgd.solvers._beta import FEWEST_DATA, choose_beta, first_guess
+from invgd.sampling.layout import Pixels
+from invgd.solvers import GradientDescent, NonlinearCG
 from invgd.solvers._driver import Solver
-from invgd.solvers._sample import TILE_SIDE
-from invgd.solvers._watch import Callback
+from invgd.solvers.beta.sample import TILE_SIDE
+from invgd.solvers.beta.search import FEWEST_DATA, choose_beta, first_guess
 
 METHODS = ("auto", "descent", "split", "nonlocal")
 BOUNDARIES = ("unknown", "periodic", "reflect", "zero")
 
 _SAMPLE_SIZE = 80_000
-_FEWEST_SATURATED = 4
-
-
-def deblur(
-    image: Any,
-    psf: ArrayLike,
-    *,
-    sigma: float | None = None,
-    beta: float | str = "auto",
-    boundary: str = "unknown",
-    method: str = "auto",
-    sharpen: bool = False,
-    channel_axis: int | None = None,
-    regularizer: Regularizer | None = None,
-    solver: Solver | None = None,
-    mask: Any = None,
-    spacing: float | Sequence[float] | None = None,
-    saturation: float | str | None = "auto",
-    callback: Callback | None = None,
-    progress: bool = False,
-    workers: int | None = None,
-) -> Result:
-    """Undo a known blur in a signal, an image or a volume.
-
-    Args:
-        image: One to three spatial axes, in any units. A Dask array gives a lazy result.
-        psf: The kernel, centred at `size // 2`, with one axis for each spatial axis; a 2-D kernel
-            on a volume blurs each plane. It is scaled to sum to one, unless it sums to zero.
-        sigma: The noise's standard deviation; measured if `None`.
-        beta: The strength of smoothing, in the image's units; or `"auto"`, or `"discrepancy"`.
-        boundary: What lies outside the image: `"unknown"`, as for any photograph, or
-            `"periodic"`, `"reflect"` or `"zero"`.
-        method: `"auto"` is fast: total variation and a Hessian term. `"nonlocal"` follows it with
-            a pass over similar patches, for the best quality. `"descent"` is the paper's lagged
-            steepest descent. `"split"` is its scheme for heavy noise: denoise, deblur, sharpen.
-        sharpen: Finish with ten steps of Tukey's diffusion, which crisps edges.
-        channel_axis: The axis of colour channels, which then share their edges.
-        regularizer: In place of the method's own, built for the image's shape.
-        solver: In place of the method's own, for its main stage.
-        mask: True where a pixel is valid. The others may be NaN, and are filled in.
-        spacing: The distance between pixels along each spatial axis. Only the ratios count.
-        saturation: The level at which the sensor clips, so that brighter light may lie behind
-            it. `"auto"` takes the image's maximum if several pixels share it; `None`, no level.
-        callback: Called after each step with the `Result` so far. Returning `True` stops the run.
-        progress: Show a progress bar.
-        workers: The most threads to use; by default `INVGD_WORKERS`, or all cores. For a Dask
-            image, the threads for each tile; `callback` and `progress` do not apply to it.
-    """
-    layout, image, mask = checked_image(image, mask, channel_axis, spacing)
-    kernel = _normalised(psf, len(layout.grid))
-    check.one_of("method", method, METHODS)
-    check.one_of("boundary", boundary, BOUNDARIES)
-    saturation = checked_saturation(saturation)
-    with limited_to(workers):
-        plan = Deblurring.plan(
-            layout, image, mask, sigma=sigma, beta=beta, method=method, sharpen=bool(sharpen),
-            regularizer=regularizer, solver=solver, psf=kernel, boundary=boundary,
-            saturation=saturation, centre=boundary != "zero" and not _sums_to_zero(kernel),
-            amplifies=bool(np.count_nonzero(kernel) > 1),
-        )  # fmt: skip
-        return plan(image, mask, callback, progress)
-
-
-def checked_saturation(saturation: Any) -> float | str | None:
-    if saturation is None or (isinstance(saturation, str) and saturation == "auto"):
-        return saturation
-    return check.real("saturation, if not 'auto' or None,", saturation)
-
-
-def _sums_to_zero(psf: NDArray) -> bool:
-    return bool(abs(psf.sum()) < 1e-3 * np.abs(psf).sum())  # Loosely: files hold few digits.
-
-
-def _normalised(psf: ArrayLike, ndim: int) -> NDArray:
-    kernel = checked_psf(np.asarray(psf)[None] if np.ndim(psf) == 2 and ndim == 3 else psf, ndim)
-    if not _sums_to_zero(kernel):
-        return kernel / kernel.sum()
-    check.warn("psf sums to zero, so the image's mean is lost, and often its low frequencies too")
-    return kernel
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Deblurring(Recipe):
-    psf: NDArray
-    boundary: str
-    saturation: float | str | None
-
     @functools.cached_property
     def _extent(self) -> tuple[int, ...]:
         """The sides of the smallest centred box that holds all the kernel's light."""
@@ -196,7 +108,7 @@ class Deblurring(Recipe):
         automatic = isinstance(self.saturation, str)
         level = values.max() if automatic else values.dtype.type(self.saturation)
         count = np.count_nonzero(values >= level)
-        if count < (_FEWEST_SATURATED if automatic else 1) or count == values.size:
+        if count < (FEWEST_SATURATED if automatic else 1) or count == values.size:
             return None
         return float(self.survey.centred(np.array([level]))[0])
 

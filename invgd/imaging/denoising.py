@@ -1,82 +1,22 @@
 """Denoising: total variation by default, the paper's two schemes, and a nonlocal second pass."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from numpy.typing import NDArray
 
-from invgd import _checks as check
-from invgd._kernels.threads import limited_to
-from invgd.imaging.layout import Pixels, checked_image
 from invgd.imaging.recipe import Recipe, filled
 from invgd.imaging.stages import Stages
 from invgd.objective import Huber, Problem, Regularizer
 from invgd.operators import Gradient, Hessian
-from invgd.solvers import IRLS, GradientDescent, NonlinearCG, Result, estimate_beta
-from invgd.solvers._beta import FEWEST_DATA, choose_beta, first_guess
+from invgd.sampling.layout import Pixels
+from invgd.solvers import IRLS, GradientDescent, NonlinearCG, estimate_beta
 from invgd.solvers._driver import Solver
 from invgd.solvers._solve import default_solver
-from invgd.solvers._watch import Callback
+from invgd.solvers.beta.search import FEWEST_DATA, choose_beta, first_guess
 
 METHODS = ("auto", "diffusion", "hybrid", "nonlocal")
-
-
-def denoise(
-    image: Any,
-    *,
-    sigma: float | None = None,
-    beta: float | str = "auto",
-    method: str = "auto",
-    sharpen: bool = False,
-    channel_axis: int | None = None,
-    regularizer: Regularizer | None = None,
-    solver: Solver | None = None,
-    mask: Any = None,
-    spacing: float | Sequence[float] | None = None,
-    callback: Callback | None = None,
-    progress: bool = False,
-    workers: int | None = None,
-) -> Result:
-    """Remove white noise from a signal, an image or a volume.
-
-    Args:
-        image: One to three spatial axes, in any units. A Dask array gives a lazy result.
-        sigma: The noise's standard deviation; measured if `None`.
-        beta: The strength of smoothing, in the image's units; or `"auto"`, or `"discrepancy"`.
-        method: `"auto"` is fast: total variation. `"nonlocal"` follows it with a pass over similar
-            patches, for the best quality. `"diffusion"` is the paper's flow, which has no β.
-            `"hybrid"` is the paper's flow, its formula for β, and three IRLS iterations.
-        sharpen: Finish with ten steps of Tukey's diffusion, which crisps edges.
-        channel_axis: The axis of colour channels, which then share their edges.
-        regularizer: In place of the method's own, built for the image's shape.
-        solver: In place of the method's own, for its main stage.
-        mask: True where a pixel is valid. The others may be NaN, and are filled in.
-        spacing: The distance between pixels along each spatial axis. Only the ratios count.
-        callback: Called after each step with the `Result` so far. Returning `True` stops the run.
-        progress: Show a progress bar.
-        workers: The most threads to use; by default `INVGD_WORKERS`, or all cores. For a Dask
-            image, the threads for each tile; `callback` and `progress` do not apply to it.
-
-    >>> import numpy as np
-    >>> steps = np.kron([[0.0, 100.0]], np.ones((64, 32)))
-    >>> noisy = steps + np.random.default_rng(0).normal(0, 10, steps.shape)
-    >>> bool(np.std(denoise(noisy).x - steps) < 3)
-    True
-    """
-    layout, image, mask = checked_image(image, mask, channel_axis, spacing)
-    check.one_of("method", method, METHODS)
-    if method == "diffusion" and beta != "auto":
-        raise ValueError(f"beta is {beta!r}, but method='diffusion' has no β: set sigma instead")
-    if method == "diffusion" and mask is not None:
-        raise ValueError("mask needs a data term, and method='diffusion' has none: use another")
-    with limited_to(workers):
-        plan = Denoising.plan(
-            layout, image, mask, sigma=sigma, beta=beta, method=method, sharpen=bool(sharpen),
-            regularizer=regularizer, solver=solver,
-        )  # fmt: skip
-        return plan(image, mask, callback, progress)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from invgd.imaging.layout import Layout
-from invgd.objective.regularizer import Part, Regularizer, fits
+from invgd import _checks as check
+from invgd.objective.regularizer import Part, Regularizer
 from invgd.operators._base import Operator
 from invgd.operators._differences import Gradient, Hessian, Stencil
+from invgd.sampling.layout import Layout
 
 
 def is_portable(regularizer: Regularizer, layout: Layout) -> bool:
@@ -24,7 +25,7 @@ def is_portable(regularizer: Regularizer, layout: Layout) -> bool:
 
 
 def require_fit(regularizer: Regularizer, shape: tuple[int, ...]) -> None:
-    if not fits(regularizer.dims, shape):
+    if not check.fits(regularizer.dims, shape):
         raise ValueError(
             f"regularizer is for shape {regularizer.dims}, but image has shape {shape}"
         )

@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 
 from invgd import _checks as check
 from invgd.imaging import priors
-from invgd.imaging.layout import Layout, Pixels, is_lazy
 from invgd.imaging.noise import spread_sample
 from invgd.imaging.stages import Stages, Stopped
 from invgd.imaging.survey import Survey
@@ -22,6 +21,8 @@ from invgd.objective.penalties import Penalty
 from invgd.objective.problem import checked_beta, checked_regularizer
 from invgd.operators import Gradient, NonlocalGradient
 from invgd.operators._mixing import ChannelRotation
+from invgd.sampling.layout import Layout, Pixels
+from invgd.sampling.lazy import is_lazy
 from invgd.solvers import GradientDescent, Result
 from invgd.solvers._driver import Solver
 from invgd.solvers._solve import checked_solver, flow
@@ -29,6 +30,7 @@ from invgd.solvers._watch import Callback, checked_callback
 
 Window = tuple[slice, ...]
 
+FEWEST_SATURATED = 4
 # The paper's diffusions end near this misfit, in noise levels.
 _FLOW_MISFIT = 0.92
 _MOST_FLOW_STEPS = 100
@@ -44,6 +46,10 @@ class Recipe:
     sharpen: bool
     regularizer: Regularizer | None
     solver: Solver | None
+    # How the image was formed, which tiles must know too.
+    psf: Any = None
+    boundary: str = "unknown"
+    saturation: float | str | None = None
 
     @classmethod
     def plan(
@@ -119,10 +125,6 @@ class Recipe:
         raise NotImplementedError
 
     def __call__(self, image: Any, mask: Any, callback: Callback | None, progress: bool) -> Result:
-        if is_lazy(image):
-            from invgd.imaging.tiles import restore_lazily
-
-            return restore_lazily(self, image, mask, callback, progress)
         pixels = self.whole(image, mask)
         window = self.window(pixels.values.shape)
 
@@ -135,7 +137,7 @@ class Recipe:
                 beta=None if result.beta is None else unit * result.beta,
                 sigma=unit * self.survey.sigma,
                 history=history,
-                psf=getattr(self, "psf", None),
+                psf=self.psf,
                 _channel_axis=self.layout.channel_axis,
             )
 

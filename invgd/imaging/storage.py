@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from invgd.imaging.layout import Pixels
+from invgd.sampling.layout import Pixels
 
 _DRAWING_LEVELS = 16
 _BLOCKY = 1.12

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgd._kernels import vectors
-from invgd.imaging.layout import Pixels
 from invgd.imaging.noise import measure
 from invgd.imaging.storage import step_between_levels, with_storage_error
+from invgd.sampling.layout import Pixels
 
 _COLOUR_LAG = 4  # Differences over a few pixels lift the edges above the noise.
 _MOST_CHROMA_WEIGHT = 3.0

@@ -2,16 +2,15 @@
 
 import copy
 import functools
-import math
 from collections.abc import Collection
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from invgd import _checks as check
 from invgd.objective.penalties import Penalty, checked_penalty
-from invgd.objective.regularizer import Regularizer, fits
+from invgd.objective.regularizer import Regularizer
 from invgd.operators._base import as_operator, sides
 
 BETA_RULES = ("auto", "discrepancy")
@@ -56,7 +55,7 @@ class Problem:
     ) -> None:
         self.operator = None if operator is None else as_operator("operator", operator)
         self.regularizer = checked_regularizer(regularizer)
-        self.data, self.weights = checked_data("data", data, "weights", weights)
+        self.data, self.weights = check.weighted_data("data", data, "weights", weights)
         self.dims = self._model_shape()
         self.beta = checked_beta(beta)
         self.sigma = None if sigma is None else check.non_negative("sigma", sigma)
@@ -73,12 +72,12 @@ class Problem:
         source, dims = "data", self.data.shape
         if self.operator is not None:
             source, dims = "the operator's input", tuple(self.operator.dims)
-            if not fits(self.data.shape, tuple(self.operator.dimsd)):
+            if not check.fits(self.data.shape, tuple(self.operator.dimsd)):
                 raise ValueError(
                     f"data has shape {self.data.shape}, but the operator's output has shape "
                     f"{tuple(self.operator.dimsd)}"
                 )
-        if not fits(dims, self.regularizer.dims):
+        if not check.fits(dims, self.regularizer.dims):
             raise ValueError(
                 f"regularizer is for shape {self.regularizer.dims}, but {source} has shape {dims}"
             )
@@ -136,39 +135,6 @@ def checked_beta(beta: Any) -> float | str:
     return beta
 
 
-def checked_data(
-    name: str, data: Any, weights_name: str, weights: ArrayLike | None
-) -> tuple[NDArray, NDArray | None]:
-    """Data in working precision, with zero where missing, and weights of the same shape."""
-    array = check.numeric_array(name, data, allow_complex=True)
-    array = np.ascontiguousarray(array, check.working_dtype(array.dtype))
-    if weights is not None:
-        weights = _spread(
-            weights_name, check.finite_array(weights_name, np.atleast_1d(weights)), array.shape
-        )
-        if weights.min() < 0:
-            raise ValueError(f"{weights_name} must not be negative, got {weights.min()}")
-    if np.ma.is_masked(data):
-        weights = ~np.ma.getmaskarray(data) * (True if weights is None else weights)
-    if weights is None:
-        check.require_finite(name, array, f"; mark missing values with {weights_name}")
-        return array, None
-    if not weights.any():
-        raise ValueError(f"{weights_name} is all zero, so no data are left")
-    array = np.where(weights, array, 0)
-    check.require_finite(name, array, f", where {weights_name} is not zero")
-    return array, np.ascontiguousarray(weights, bool if weights.dtype == bool else array.real.dtype)
-
-
-def _spread(name: str, array: NDArray, shape: tuple[int, ...]) -> NDArray:
-    if array.size == math.prod(shape) and fits(array.shape, shape):
-        return array.reshape(shape)
-    try:
-        return np.broadcast_to(array, shape)
-    except ValueError:
-        raise ValueError(f"{name} has shape {array.shape}, which does not fit {shape}") from None
-
-
 def _checked_bounds(bounds: Any, dims: tuple[int, ...]) -> tuple[Any, Any] | None:
     """(low, high) as numbers or flat arrays; `None` if nothing is bounded."""
     if bounds is None:
@@ -179,7 +145,9 @@ def _checked_bounds(bounds: Any, dims: tuple[int, ...]) -> tuple[Any, Any] | Non
     for end, default in zip(bounds, (-np.inf, np.inf), strict=True):
         array = check.numeric_array("bounds", np.atleast_1d(default if end is None else end))
         ends.append(
-            float(array.item()) if array.size == 1 else _spread("bounds", array, dims).ravel()
+            float(array.item())
+            if array.size == 1
+            else check.broadcast("bounds", array, dims).ravel()
         )
     low, high = ends
     if not np.all((low <= high) & (low < np.inf) & (high > -np.inf)):

@@ -133,7 +133,7 @@ class Regularizer:
 
     def _checked(self, x: ArrayLike) -> NDArray:
         array = check.finite_array("x", x, allow_complex=True)
-        if not fits(array.shape, self.dims):
+        if not check.fits(array.shape, self.dims):
             raise ValueError(f"x has shape {array.shape}, but the regularizer is for {self.dims}")
         return array.astype(check.working_dtype(array.dtype), copy=False).ravel()
 
@@ -149,7 +149,7 @@ class Regularizer:
     def __add__(self, other: "Regularizer") -> "Regularizer":
         if not isinstance(other, Regularizer):
             return NotImplemented
-        if not fits(self.dims, other.dims):
+        if not check.fits(self.dims, other.dims):
             raise ValueError(f"cannot add regularizers for shapes {self.dims} and {other.dims}")
         return self._with(self._parts + other._parts)
 
@@ -170,13 +170,6 @@ class Regularizer:
             + f"Regularizer({part.operator!r}, {part.penalty!r})"
             for part in self._parts
         )
-
-
-def fits(shape: tuple[int, ...], other: tuple[int, ...]) -> bool:
-    """Whether two shapes can mean one array: they are equal, or one is the other flattened."""
-    first, second = ([side for side in sides if side > 1] for sides in (shape, other))
-    flat = len(first) <= 1 or len(second) <= 1
-    return first == second or (flat and math.prod(first) == math.prod(second))
 
 
 def _gains(weights: Sequence[float] | None, dimsd: tuple[int, ...], axis: int) -> NDArray:

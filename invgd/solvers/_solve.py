@@ -11,14 +11,14 @@ from invgd import _checks as check
 from invgd._kernels.threads import limited_to
 from invgd.objective.problem import Problem
 from invgd.objective.regularizer import Regularizer
-from invgd.solvers._beta import choose_beta, first_guess, with_noise_level
 from invgd.solvers._descent import GradientDescent, NonlinearCG
 from invgd.solvers._driver import Solver, Watch, iterate, report
 from invgd.solvers._irls import IRLS
 from invgd.solvers._result import Result
-from invgd.solvers._sample import sampled
 from invgd.solvers._start import check_adjoints, starting_model
 from invgd.solvers._watch import Callback, watching
+from invgd.solvers.beta.sample import sampled
+from invgd.solvers.beta.search import choose_beta, first_guess, with_noise_level
 
 _TRIAL_STEPS = 100
 

@@ -7,7 +7,6 @@ from numpy.typing import ArrayLike, NDArray
 from invgd import _checks as check
 from invgd._kernels import vectors
 from invgd.objective.problem import Problem
-from invgd.objective.regularizer import fits
 from invgd.objective.terms import backward, forward
 from invgd.operators._base import is_ours
 from invgd.operators._blur import Blur
@@ -26,7 +25,7 @@ def starting_model(problem: Problem, x0: ArrayLike | None) -> NDArray:
         start = _default_start(problem)
     else:
         start = check.finite_array("x0", x0, allow_complex=True)
-        if not fits(start.shape, problem.dims):
+        if not check.fits(start.shape, problem.dims):
             raise ValueError(f"x0 has shape {start.shape}, but the model has shape {problem.dims}")
         if problem.real and np.iscomplexobj(start):
             raise ValueError("x0 is complex, but bounds or real=True make the model real")

@@ -14,13 +14,13 @@ from PIL import Image
 from skimage import data
 
 from invgd import io
-from invgd.cli import memory
 from invgd.io.formats.tiff import writer
+from invgd.jobs import memory
 
 zarr = pytest.importorskip("zarr")
 distributed = pytest.importorskip("distributed")
 
-from invgd.cli import tasks  # noqa: E402
+from invgd.jobs import tasks  # noqa: E402
 
 FIXED = "--sigma 15 --beta 10 --workers 1"
 SMALL = f"{FIXED} --memory 400K"
@@ -271,7 +271,7 @@ def test_tiles_follow_the_shape_of_the_storage(grid, overlap, chunks, expected):
 
 
 def test_a_scheduler_that_does_not_answer(cli, store, monkeypatch):
-    monkeypatch.setattr("invgd.cli.pools._SECONDS_TO_CONNECT", 0.2)
+    monkeypatch.setattr("invgd.jobs.pools._SECONDS_TO_CONNECT", 0.2)
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"

@@ -10,7 +10,7 @@ from invgd import deblur, deblur_blind, psf
 from invgd.imaging.blind.kernel import KernelConvolution, fitted
 from invgd.imaging.blind.pyramid import impulse
 from invgd.imaging.blind.scene import Scene
-from invgd.imaging.layout import Pixels
+from invgd.sampling.layout import Pixels
 
 # A hook, which no flip or transposition maps to itself.
 HOOK = np.zeros((9, 9))

@@ -6,8 +6,8 @@ from numpy.testing import assert_array_equal
 from invgd import Huber, Problem, Quadratic, Regularizer, Tukey, psf, solve
 from invgd.operators import Blur, Gradient
 from invgd.solvers import NonlinearCG, beta_path, estimate_beta
-from invgd.solvers._risk import Trials
-from invgd.solvers._sample import sampled
+from invgd.solvers.beta.risk import Trials
+from invgd.solvers.beta.sample import sampled
 
 SHAPE = (64, 64)
 TV = Regularizer(Gradient(SHAPE), Huber())

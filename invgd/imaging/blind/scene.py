@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from invgd._kernels.fft import fast_size
-from invgd.imaging.layout import Pixels
-from invgd.imaging.noise import estimate_noise
+from invgd.imaging.noise import measure, spread_sample
 from invgd.imaging.recipe import filled
+from invgd.sampling.layout import Layout, Pixels
 
 _FEWEST_PIXELS = 100
 _LEAST_NOISE = 0.01  # Of the standard deviation.
@@ -53,7 +53,7 @@ class Scene:
         spread = grey[valid].std()
         grey = (grey - grey[valid].mean()) / spread
         if sigma is None:
-            noise = estimate_noise(np.ma.masked_array(grey, ~valid))
+            noise = measure(spread_sample(Layout.of(grey.shape, None, None), grey, valid))[0]
         else:
             noise = sigma / spread / math.sqrt(len(channels))
         grey = filled(grey[None, None], valid[None, None])[0, 0]

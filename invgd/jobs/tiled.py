@@ -14,18 +14,17 @@ from tqdm import tqdm
 
 from invgd import io
 from invgd._kernels import threads
-from invgd.cli import memory, resume, tasks
-from invgd.cli.batch import Job, counted
-from invgd.cli.console import Console
-from invgd.cli.frames import Frames
-from invgd.cli.masks import open_mask
-from invgd.cli.pools import Pool, open_pool
-from invgd.cli.recipes import choose_recipe, frame_record
 from invgd.io import files
 from invgd.io.atomic import writing
 from invgd.io.formats import TIFF, ZARR, Format
 from invgd.io.formats import zarr as stores
 from invgd.io.windowed import Window, Windowed, as_dask, chunks_of, shape_of
+from invgd.jobs import memory, resume, tasks
+from invgd.jobs.frames import Frames
+from invgd.jobs.job import Job, Listener, counted
+from invgd.jobs.masks import open_mask
+from invgd.jobs.pools import Pool, open_pool
+from invgd.jobs.recipes import choose_recipe, frame_record
 
 # A store that is copied to a TIFF file is read plane by plane, from the top.
 _TIFF_CHUNK = {"Z": 1, "Y": 256}
@@ -37,7 +36,7 @@ def restore_in_tiles(
     dtype: np.dtype,
     psf: NDArray | None,
     args: Namespace,
-    console: Console,
+    listener: Listener,
 ) -> tuple[list[dict[str, Any]], dict[str, int]]:
     """Write the output. Returns each frame's figures, and the counts of tiles."""
     format_ = files.output_format(job.output, image, dtype)
@@ -51,10 +50,10 @@ def restore_in_tiles(
     with (
         dask.config.set(scheduler="threads", num_workers=workers),
         zarr.config.set({"async.concurrency": 2}),  # Each chunk being decoded takes memory.
-        resume.recording(job.output, settings, args, console) as record,
+        resume.recording(job.output, settings, args, listener) as record,
     ):
-        run = _Run(job, image, dtype, format_, psf, args, console, record, workers)
-        with open_pool(args.scheduler, workers, console) as pool:
+        run = _Run(job, image, dtype, format_, psf, args, listener, record, workers)
+        with open_pool(args.scheduler, workers, listener) as pool:
             restored = sum(run.restore(number, pool) for number in run.frame_numbers())
         run.publish()
     count = len(record.frames) * len(run.cores())
@@ -69,7 +68,7 @@ class _Run:
     format_: Format
     psf: NDArray | None
     args: Namespace
-    console: Console
+    listener: Listener
     record: resume.Record
     workers: int
 
@@ -81,7 +80,7 @@ class _Run:
         self.array: Any = stores.reopen(self.record.store) if self.record.store.exists() else None
 
     def frame_numbers(self) -> Any:
-        return counted(list(range(len(self.labels))), "frame", self.console)
+        return counted(list(range(len(self.labels))), "frame", self.listener)
 
     def cores(self) -> list[Window]:
         return tasks.cores_of(self.frames, self.record.tile)
@@ -105,7 +104,7 @@ class _Run:
         share = 1 if self.args.scheduler else max(1, self.workers // len(lacking))
         tiling = replace(result._tiling, workers=share)
         restore = partial(tasks.restore_tile, tiling, source, mask, self._target(number))
-        bar = {"unit": "tile", "leave": False, "disable": not self.console.shows_progress}
+        bar = {"unit": "tile", "leave": False, "disable": not self.listener.shows_progress}
         finished = tqdm(pool(restore, lacking), total=total, initial=total - len(lacking), **bar)
         return sum(1 for _ in finished)
 

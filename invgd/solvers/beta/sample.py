@@ -1,7 +1,5 @@
 """A small problem that stands in for a large one while β is chosen."""
 
-import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,27 +9,11 @@ from invgd._kernels.fft import fast_size
 from invgd.objective.problem import Problem
 from invgd.operators._blur import Blur
 from invgd.operators._differences import Gradient, Hessian
+from invgd.sampling.windows import spread_windows
 
 TILE_SIDE = {1: 4096, 2: 128, 3: 32}
 _SAMPLE_SHARE = 1 / 16
 _SMALLEST_SAMPLE = 80_000
-
-
-def spread_windows(grid: Sequence[int], sides: Sequence[int], size: int) -> list[tuple[slice, ...]]:
-    """Tiles of about `size` points in all, spread over a grid; or the grid, if it is that small."""
-    if math.prod(grid) <= 1.5 * size:
-        return [(slice(None),) * len(grid)]
-    tile = np.minimum(sides, grid)
-    room = np.subtract(grid, tile)
-    count = max(1, round(size / tile.prod()))
-    # Multiples of irrational steps cover the grid evenly without falling in step with the data.
-    steps = np.array([(math.sqrt(5) - 1) / 2, *np.sqrt(np.arange(2, len(tile))) % 1])
-    numbers = np.arange(count)[:, None] + 0.5
-    places = np.empty((count, len(tile)))
-    roomiest_first = np.argsort(room, kind="stable")[::-1]
-    places[:, roomiest_first] = np.hstack([numbers / count, numbers * steps % 1])[:, : len(tile)]
-    corners = (places * (room + 1)).astype(int) // 8 * 8  # In step with JPEG's blocks.
-    return [tuple(map(slice, corner.tolist(), (corner + tile).tolist())) for corner in corners]
 
 
 def sampled(problem: Problem, start: NDArray) -> tuple[Problem, NDArray]:

@@ -15,10 +15,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 import invgd
-from invgd.cli.batch import counted
-from invgd.cli.console import Console
-from invgd.cli.frames import Frames, precise
 from invgd.io.files import quantise
+from invgd.jobs.frames import Frames, precise
+from invgd.jobs.job import Listener, counted
 
 if TYPE_CHECKING:
     from invgd import Result
@@ -38,7 +37,7 @@ class Restoration:
 
 
 def choose_recipe(args: Namespace, frames: Frames, psf: NDArray | None) -> Callable[..., "Result"]:
-    import_quickly("invgd.imaging")
+    import_quickly("invgd.recipes")
     options = {name: getattr(args, name) for name in ("sigma", "beta", "method", "sharpen")}
     options |= {"workers": args.workers, "channel_axis": frames.channel_axis}
     if args.command == "deblur":
@@ -60,14 +59,16 @@ def restore_frames(
     mask: NDArray | None,
     frames: Frames,
     dtype: np.dtype,
-    console: Console,
+    listener: Listener,
 ) -> Restoration:
     restored = np.empty(pixels.shape, dtype)
     sources, targets, labels = frames.split(pixels), frames.split(restored), frames.labels()
     masks = [None] * len(sources) if mask is None else frames.split(mask)
     records, middle, start = [], len(sources) // 2, time.perf_counter()
-    for index in counted(list(range(len(sources))), "frame", console):
-        result = recipe(precise(sources[index]), mask=masks[index], progress=console.shows_progress)
+    for index in counted(list(range(len(sources))), "frame", listener):
+        result = recipe(
+            precise(sources[index]), mask=masks[index], progress=listener.shows_progress
+        )
         targets[index][...] = quantise(result.x, dtype)
         records.append({"frame": labels[index], **frame_record(result)})
         if index == middle:

@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from invgd import io
-from invgd.cli.batch import Job
-from invgd.cli.frames import Frames
 from invgd.io import formats
+from invgd.jobs.frames import Frames
+from invgd.jobs.job import Job
 
 # At its peak, a method holds about this many arrays the size of its image.
 _ARRAYS = {

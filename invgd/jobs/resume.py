@@ -19,14 +19,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgd import io
-from invgd.cli.batch import Job
-from invgd.cli.console import Console
-from invgd.cli.masks import mask_file
 from invgd.io.atomic import atomic_writer, scratch_folder, writing
 from invgd.io.files import split_variable
 from invgd.io.formats import UNFINISHED, ZARR, by_content, by_extension
 from invgd.io.formats import zarr as stores
 from invgd.io.windowed import files_of
+from invgd.jobs.job import Job, Listener
+from invgd.jobs.masks import mask_file
 
 _FLAGS = ("sigma", "beta", "method", "sharpen", "spacing", "boundary", "saturation", "float")
 _START_AGAIN = "start again with --force and no --resume"
@@ -106,7 +105,7 @@ class Record:
 
 @contextmanager
 def recording(
-    output: Path, settings: dict[str, Any], args: Namespace, console: Console
+    output: Path, settings: dict[str, Any], args: Namespace, listener: Listener
 ) -> Iterator[Record]:
     """Where the tiles gather. Only those of a Zarr output outlast a failure."""
     if by_extension(output) is not ZARR:
@@ -118,7 +117,7 @@ def recording(
         yield record
     except KeyboardInterrupt:
         if record.folder.exists():
-            console.note(f"the finished tiles of {output} are kept; add --resume to go on")
+            listener.note(f"the finished tiles of {output} are kept; add --resume to go on")
         raise
     record.remove()
 

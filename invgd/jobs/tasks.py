@@ -11,12 +11,12 @@ import numpy as np
 import zarr
 from numpy.typing import NDArray
 
-from invgd.cli.frames import Frames, precise
-from invgd.cli.masks import require_known
-from invgd.imaging.tiles.tiling import Tiling
 from invgd.io.atomic import writing
 from invgd.io.files import quantise
 from invgd.io.windowed import Window, Windowed, chunks_of, shape_of
+from invgd.jobs.frames import Frames, precise
+from invgd.jobs.masks import require_known
+from invgd.tiles.tiling import Tiling
 
 
 @dataclass(frozen=True)

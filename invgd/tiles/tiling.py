@@ -10,12 +10,10 @@ from numpy.typing import NDArray
 
 from invgd import _checks as check
 from invgd._kernels.threads import limited_to
-from invgd.imaging.deblurring import Deblurring
 from invgd.imaging.recipe import Recipe
-from invgd.imaging.tiles.overlap import overlap_for
-from invgd.imaging.tiles.rehearsal import Rehearsal, Replay, Script
-from invgd.imaging.tiles.spans import Span
-from invgd.objective.problem import checked_data
+from invgd.tiles.overlap import overlap_for
+from invgd.tiles.rehearsal import Rehearsal, Replay, Script
+from invgd.tiles.spans import Span
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +35,7 @@ class Tiling:
 
     @property
     def _wraps(self) -> bool:
-        return isinstance(self.plan, Deblurring) and self.plan.boundary == "periodic"
+        return self.plan.boundary == "periodic"
 
     def span(self, axis: int, core: slice) -> Span:
         """What to read along a spatial axis, to restore `core` of it."""
@@ -75,7 +73,7 @@ class Tiling:
         self, spans: Sequence[Span], mask: NDArray | None, shape: tuple[int, ...]
     ) -> NDArray | None:
         """A boundary rule holds only at the image's edges, so data by a cut are left out."""
-        if not isinstance(self.plan, Deblurring) or self.plan.boundary == "unknown":
+        if self.plan.boundary == "unknown":
             return mask
         layout, sizes, wraps = self.plan.layout, self.plan.psf.shape, self._wraps
         lines = [span.clear_of_cuts(n // 2, wraps) for span, n in zip(spans, sizes, strict=True)]
@@ -88,4 +86,4 @@ class Tiling:
     ) -> tuple[NDArray, NDArray | None]:
         extents = [f"{span.pieces[0].start}:{span.pieces[-1].stop}" for span in spans]
         window = ", ".join(self.plan.layout.with_channels(extents, ":"))
-        return checked_data(f"image[{window}]", tile, "mask", valid)
+        return check.weighted_data(f"image[{window}]", tile, "mask", valid)

@@ -9,8 +9,8 @@ from functools import partial
 from operator import call
 from typing import Any
 
-from invgd.cli.console import Console
 from invgd.io.extra import require_extra
+from invgd.jobs.job import Listener
 
 #: Calls a function on each item, and yields the results as they come.
 Pool = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]
@@ -18,8 +18,10 @@ Pool = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]
 _SECONDS_TO_CONNECT = 10
 
 
-def open_pool(address: str | None, threads: int, console: Console) -> AbstractContextManager[Pool]:
-    return _threads(threads) if address is None else _cluster(address, console)
+def open_pool(
+    address: str | None, threads: int, listener: Listener
+) -> AbstractContextManager[Pool]:
+    return _threads(threads) if address is None else _cluster(address, listener)
 
 
 @contextmanager
@@ -32,7 +34,7 @@ def _threads(count: int) -> Iterator[Pool]:
 
 
 @contextmanager
-def _cluster(address: str, console: Console) -> Iterator[Pool]:
+def _cluster(address: str, listener: Listener) -> Iterator[Pool]:
     require_extra("--scheduler", "distributed")
     from distributed import Client
 
@@ -43,7 +45,7 @@ def _cluster(address: str, console: Console) -> Iterator[Pool]:
             raise OSError(f"--scheduler: no Dask scheduler answers at {address}") from error
         with client:
             if not client.nthreads():
-                console.note(f"waiting for a worker; start one with `dask worker {address}`")
+                listener.note(f"waiting for a worker; start one with `dask worker {address}`")
             yield partial(_map_on, client)
 
 

@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 
 from invgd import _checks as check
 from invgd import io
-from invgd.cli.batch import Job
-from invgd.cli.frames import Frames
 from invgd.io.files import open_within
 from invgd.io.image import SPATIAL_AXES, shape_text
 from invgd.io.limits import Limit
 from invgd.io.windowed import Window, Windowed, shape_of
+from invgd.jobs.frames import Frames
+from invgd.jobs.job import Job
 
 
 def mask_file(job: Job, args: Namespace) -> str | None:

@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike, NDArray
 from invgd import _checks as check
 from invgd.objective.problem import Problem
 from invgd.objective.state import State
-from invgd.solvers._beta import first_guess, with_noise_level
 from invgd.solvers._driver import Solver
 from invgd.solvers._result import Result
 from invgd.solvers._solve import solve
 from invgd.solvers._start import starting_model
+from invgd.solvers.beta.search import first_guess, with_noise_level
 
 
 @dataclass(frozen=True, eq=False)

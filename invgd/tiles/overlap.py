@@ -12,12 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from invgd.imaging.deblurring import Deblurring
 from invgd.imaging.recipe import Recipe
-from invgd.imaging.tiles.rehearsal import Rehearsal, Script
 from invgd.objective import Problem
 from invgd.operators import Hessian, NonlocalGradient
 from invgd.operators._nonlocal import PATCH, WINDOW
+from invgd.tiles.rehearsal import Rehearsal, Script
 
 _SMOOTHING_LENGTHS = 6
 _ECHO_LEFT, _ECHO_LENGTHS, _MOST_KERNEL_WIDTHS = 0.005, 2.3, 12
@@ -29,7 +28,7 @@ def overlap_for(plan: Recipe, rehearsal: Rehearsal, masked: bool) -> tuple[int, 
     """The pixels to add to each side of a tile, along each spatial axis."""
     stages = {name: (rehearsal.problems[name], s) for name, s in rehearsal.scripts.items()}
     reaches = [_smoothing_reach(plan, *stage) for stage in stages.values()]
-    if isinstance(plan, Deblurring):
+    if plan.psf is not None:
         axes = range(plan.psf.ndim)
         reaches.append(np.array([_blur_reach(plan, *stages["deblur"], axis) for axis in axes]))
     # Each stage spreads the last one's error, and spreads add as variances do.
@@ -55,7 +54,7 @@ def _smoothing_reach(plan: Recipe, problem: Problem, script: Script) -> NDArray:
     return reach
 
 
-def _blur_reach(plan: Deblurring, problem: Problem, script: Script, axis: int) -> float:
+def _blur_reach(plan: Recipe, problem: Problem, script: Script, axis: int) -> float:
     """The length of the echo that a point leaves in a linear restoration of the same strength.
 
     It is a kernel's width or two for a smooth blur, and ten or more for defocus or motion.

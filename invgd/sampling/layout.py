@@ -4,7 +4,6 @@ Those are always shaped (channel, tile, *grid): a whole image is one tile, and a
 """
 
 import math
-import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -13,19 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgd import _checks as check
-from invgd.objective.problem import checked_data
 from invgd.operators._differences import checked_spacing
-from invgd.solvers._sample import spread_windows
+from invgd.sampling.lazy import gathered, is_lazy
+from invgd.sampling.windows import spread_windows
 
 
 class Pixels(NamedTuple):
     values: NDArray
     valid: NDArray | None  # Of the same shape; `None` if all are.
-
-
-def is_lazy(image: Any) -> bool:
-    """Whether `image` is a Dask array, without importing Dask."""
-    return isinstance(image, getattr(sys.modules.get("dask.array"), "Array", ()))
 
 
 @dataclass(frozen=True)
@@ -94,20 +88,12 @@ class Layout:
         windows = [
             self.with_channels(w, slice(None)) for w in spread_windows(self.grid, sides, size)
         ]
-
-        def gathered(array: Any) -> NDArray:
-            if is_lazy(array):
-                from invgd.imaging.tiles import graph
-
-                return graph.gathered(array, windows)
-            return np.stack([array[window] for window in windows])
-
-        tiles, valid = gathered(image), None if mask is None else gathered(mask)
+        tiles, valid = gathered(image, windows), None if mask is None else gathered(mask, windows)
         if valid is not None and not valid.any():
             raise ValueError(
                 "mask leaves no valid pixel in a sample of the image: crop the image to them"
             )
-        return self.pixels(*checked_data("image", tiles, "mask", valid))
+        return self.pixels(*check.weighted_data("image", tiles, "mask", valid))
 
 
 def checked_image(
@@ -117,7 +103,7 @@ def checked_image(
     if not is_lazy(image):
         shape = check.numeric_array("image", image).shape
         layout = Layout.of(shape, channel_axis, spacing)
-        return layout, *checked_data("image", image, "mask", layout.full_mask(mask, shape))
+        return layout, *check.weighted_data("image", image, "mask", layout.full_mask(mask, shape))
     if any(math.isnan(side) for side in image.shape):
         raise ValueError("image has chunks of unknown size: call image.compute_chunk_sizes() first")
     check.numeric_array("image", np.broadcast_to(np.zeros((), image.dtype), image.shape))

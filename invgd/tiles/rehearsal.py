@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgd._kernels import vectors
-from invgd.imaging.deblurring import Deblurring
 from invgd.imaging.recipe import Recipe
 from invgd.imaging.stages import Stages
 from invgd.objective import Problem
@@ -73,13 +72,13 @@ class Rehearsal(Stages):
 def rehearse(plan: Recipe, image: Any, mask: Any) -> Rehearsal:
     layout = plan.layout
     sides = np.full(len(layout.grid), _TILE_SIDE[len(layout.grid)])
-    if isinstance(plan, Deblurring):
+    if plan.psf is not None:
         sides = np.maximum(sides, 3 * np.array(plan.psf.shape))
     is_fixed = plan.method in ("auto", "nonlocal") and not (plan.sharpen or plan.regularizer)
     sample = layout.sample(
         image, mask, sides.tolist(), _SMALL_SAMPLE if is_fixed else _LARGE_SAMPLE
     )
-    if isinstance(plan, Deblurring) and sample.values.shape[2:] != layout.grid:
+    if plan.psf is not None and sample.values.shape[2:] != layout.grid:
         plan = replace(plan, boundary="unknown")
     rehearsal = Rehearsal(grid=layout.grid, flat_threshold=1e-3 * plan.survey.contrast)
     plan.restore(sample, rehearsal)

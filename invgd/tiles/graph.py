@@ -2,27 +2,22 @@
 
 import functools
 import itertools
-import math
-import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
 from invgd import _checks as check
-from invgd.imaging.deblurring import _FEWEST_SATURATED, Deblurring
-from invgd.imaging.recipe import Recipe
-from invgd.imaging.tiles.spans import Span
-from invgd.imaging.tiles.tiling import Tiling
+from invgd.imaging.recipe import FEWEST_SATURATED, Recipe
+from invgd.sampling.lazy import storage_of
+from invgd.tiles.spans import Span
+from invgd.tiles.tiling import Tiling
 
 # Chunks are joined until they are this many overlaps long, which bounds the wasted work.
 _LEAST_OVERLAPS = 2
-# Decoding a chunk of this size again is quicker than having Dask share it.
-_SMALL_CHUNK = 1 << 19
 
 Spans = list[list[Span]]  # For each spatial axis, those of its tiles.
 
@@ -44,17 +39,9 @@ def restored_array(tiling: Tiling, image: da.Array, mask: Any) -> da.Array:
     )
 
 
-def gathered(array: da.Array, windows: Sequence[tuple[slice, ...]]) -> NDArray:
-    """Small windows of one shape, stacked."""
-    storage = _storage_of(array)
-    if storage is None or math.prod(storage.chunks) > _SMALL_CHUNK:
-        return np.stack(dask.compute(*(array[window] for window in windows)))
-    return np.stack([storage[window] for window in windows])
-
-
 def with_fixed_saturation(plan: Recipe, image: da.Array, mask: Any) -> Recipe:
     """The plan with a level in place of `"auto"`. A sample would miss it, so all is read once."""
-    if not isinstance(plan, Deblurring) or not isinstance(plan.saturation, str):
+    if not isinstance(plan.saturation, str):
         return plan
     peaks = da.map_blocks(
         _peak,
@@ -65,7 +52,7 @@ def with_fixed_saturation(plan: Recipe, image: da.Array, mask: Any) -> Recipe:
         meta=np.empty((0,) * (image.ndim + 1)),
     )
     levels, counts = peaks.compute().reshape(-1, 2).T
-    is_shared = counts[levels == levels.max()].sum() >= _FEWEST_SATURATED
+    is_shared = counts[levels == levels.max()].sum() >= FEWEST_SATURATED
     return replace(plan, saturation=float(levels.max()) if is_shared else None)
 
 
@@ -89,7 +76,7 @@ def _overlapped(tiling: Tiling, array: da.Array, spans: Spans) -> da.Array:
     layout = tiling.plan.layout
     lengths = [tuple(span.length for span in line) for line in spans]
     chunks = layout.with_channels(lengths, _channels(tiling, array))
-    if (storage := _storage_of(array)) is not None:
+    if (storage := storage_of(array)) is not None:
         # Shared chunks would wait in memory for all their neighbours, a whole row at a time.
         read = functools.partial(_read, tiling, spans, storage)
         return da.map_blocks(read, chunks=chunks, meta=np.empty((0,) * array.ndim, array.dtype))
@@ -99,14 +86,6 @@ def _overlapped(tiling: Tiling, array: da.Array, spans: Spans) -> da.Array:
             pieces = [array[*before, piece] for span in line for piece in span.pieces]
             array = da.concatenate(pieces, axis)
     return array.rechunk(chunks, method="tasks")
-
-
-def _storage_of(array: da.Array) -> Any:
-    """The array on disk, if `array` is no more than that and any thread may read from it."""
-    layer = array.dask.layers.get(key := f"original-{array.name}")
-    source = None if layer is None else layer[key]
-    is_zarr = isinstance(source, getattr(sys.modules.get("zarr"), "Array", ()))
-    return source if is_zarr or getattr(source, "reads_any_window", False) else None
 
 
 def _channels(tiling: Tiling, array: da.Array) -> tuple[int] | None:

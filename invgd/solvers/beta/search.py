@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from invgd import _checks as check
+from invgd.noise.white import noise_level, rough_noise_level
 from invgd.objective.losses import fixed_loss
 from invgd.objective.problem import Problem
-from invgd.objective.regularizer import Regularizer, fits
-from invgd.solvers._noise import noise_level, rough_noise_level
-from invgd.solvers._risk import Fit, Trials
+from invgd.objective.regularizer import Regularizer
+from invgd.solvers.beta.risk import Fit, Trials
 
 FEWEST_DATA = 30
 # The data barely see what an operator damps, so the β that predicts them best smooths the model a
@@ -35,7 +35,7 @@ def estimate_beta(smoothed: ArrayLike, data: ArrayLike, regularizer: Regularizer
     """
     model = check.finite_array("smoothed", smoothed, allow_complex=True)
     noisy = check.finite_array("data", data, allow_complex=True)
-    if not fits(model.shape, noisy.shape):
+    if not check.fits(model.shape, noisy.shape):
         raise ValueError(f"smoothed has shape {model.shape}, but data has shape {noisy.shape}")
     residual = model.ravel().astype(np.result_type(model, noisy, float)) - noisy.ravel()
     if not residual.any():

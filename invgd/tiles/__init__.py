@@ -9,11 +9,11 @@ from typing import Any
 
 from invgd._kernels import threads
 from invgd.imaging.recipe import Recipe
-from invgd.imaging.tiles.graph import restored_array, with_fixed_saturation
-from invgd.imaging.tiles.rehearsal import rehearse
-from invgd.imaging.tiles.tiling import Tiling
 from invgd.solvers import Result
 from invgd.solvers._watch import Callback
+from invgd.tiles.graph import restored_array, with_fixed_saturation
+from invgd.tiles.rehearsal import rehearse
+from invgd.tiles.tiling import Tiling
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -41,7 +41,7 @@ def restore_lazily(
         beta=None if on_sample.beta is None else unit * on_sample.beta,
         sigma=unit * plan.survey.sigma,
         history=on_sample.history | {"misfit": unit * on_sample.history["misfit"]},
-        psf=getattr(plan, "psf", None),
+        psf=plan.psf,
         _channel_axis=plan.layout.channel_axis,
         _tiling=tiling,
     )

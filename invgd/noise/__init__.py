@@ -1,0 +1,1 @@
+"""The noise in an image, and its measurement."""

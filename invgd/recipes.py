@@ -1,0 +1,266 @@
+"""The recipes' front doors: check the arguments, make a plan, and run it whole or in tiles."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from invgd import _checks as check
+from invgd._kernels.threads import limited_to
+from invgd.imaging import deblurring, denoising
+from invgd.imaging.blind import find_psf
+from invgd.imaging.deblurring import Deblurring
+from invgd.imaging.denoising import Denoising
+from invgd.imaging.noise import measure, spread_sample
+from invgd.imaging.recipe import Recipe
+from invgd.objective import Regularizer
+from invgd.objective.problem import checked_beta
+from invgd.operators._blur import checked_psf
+from invgd.sampling.layout import Pixels, checked_image
+from invgd.sampling.lazy import is_lazy
+from invgd.solvers import Result
+from invgd.solvers._driver import Solver
+from invgd.solvers._watch import Callback, checked_callback
+
+
+def denoise(
+    image: Any,
+    *,
+    sigma: float | None = None,
+    beta: float | str = "auto",
+    method: str = "auto",
+    sharpen: bool = False,
+    channel_axis: int | None = None,
+    regularizer: Regularizer | None = None,
+    solver: Solver | None = None,
+    mask: Any = None,
+    spacing: float | Sequence[float] | None = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+    workers: int | None = None,
+) -> Result:
+    """Remove white noise from a signal, an image or a volume.
+
+    Args:
+        image: One to three spatial axes, in any units. A Dask array gives a lazy result.
+        sigma: The noise's standard deviation; measured if `None`.
+        beta: The strength of smoothing, in the image's units; or `"auto"`, or `"discrepancy"`.
+        method: `"auto"` is fast: total variation. `"nonlocal"` follows it with a pass over similar
+            patches, for the best quality. `"diffusion"` is the paper's flow, which has no β.
+            `"hybrid"` is the paper's flow, its formula for β, and three IRLS iterations.
+        sharpen: Finish with ten steps of Tukey's diffusion, which crisps edges.
+        channel_axis: The axis of colour channels, which then share their edges.
+        regularizer: In place of the method's own, built for the image's shape.
+        solver: In place of the method's own, for its main stage.
+        mask: True where a pixel is valid. The others may be NaN, and are filled in.
+        spacing: The distance between pixels along each spatial axis. Only the ratios count.
+        callback: Called after each step with the `Result` so far. Returning `True` stops the run.
+        progress: Show a progress bar.
+        workers: The most threads to use; by default `INVGD_WORKERS`, or all cores. For a Dask
+            image, the threads for each tile; `callback` and `progress` do not apply to it.
+
+    >>> import numpy as np
+    >>> steps = np.kron([[0.0, 100.0]], np.ones((64, 32)))
+    >>> noisy = steps + np.random.default_rng(0).normal(0, 10, steps.shape)
+    >>> bool(np.std(denoise(noisy).x - steps) < 3)
+    True
+    """
+    layout, image, mask = checked_image(image, mask, channel_axis, spacing)
+    check.one_of("method", method, denoising.METHODS)
+    if method == "diffusion" and beta != "auto":
+        raise ValueError(f"beta is {beta!r}, but method='diffusion' has no β: set sigma instead")
+    if method == "diffusion" and mask is not None:
+        raise ValueError("mask needs a data term, and method='diffusion' has none: use another")
+    with limited_to(workers):
+        plan = Denoising.plan(
+            layout, image, mask, sigma=sigma, beta=beta, method=method, sharpen=bool(sharpen),
+            regularizer=regularizer, solver=solver,
+        )  # fmt: skip
+        return _run(plan, image, mask, callback, progress)
+
+
+def deblur(
+    image: Any,
+    psf: ArrayLike,
+    *,
+    sigma: float | None = None,
+    beta: float | str = "auto",
+    boundary: str = "unknown",
+    method: str = "auto",
+    sharpen: bool = False,
+    channel_axis: int | None = None,
+    regularizer: Regularizer | None = None,
+    solver: Solver | None = None,
+    mask: Any = None,
+    spacing: float | Sequence[float] | None = None,
+    saturation: float | str | None = "auto",
+    callback: Callback | None = None,
+    progress: bool = False,
+    workers: int | None = None,
+) -> Result:
+    """Undo a known blur in a signal, an image or a volume.
+
+    Args:
+        image: One to three spatial axes, in any units. A Dask array gives a lazy result.
+        psf: The kernel, centred at `size // 2`, with one axis for each spatial axis; a 2-D kernel
+            on a volume blurs each plane. It is scaled to sum to one, unless it sums to zero.
+        sigma: The noise's standard deviation; measured if `None`.
+        beta: The strength of smoothing, in the image's units; or `"auto"`, or `"discrepancy"`.
+        boundary: What lies outside the image: `"unknown"`, as for any photograph, or
+            `"periodic"`, `"reflect"` or `"zero"`.
+        method: `"auto"` is fast: total variation and a Hessian term. `"nonlocal"` follows it with
+            a pass over similar patches, for the best quality. `"descent"` is the paper's lagged
+            steepest descent. `"split"` is its scheme for heavy noise: denoise, deblur, sharpen.
+        sharpen: Finish with ten steps of Tukey's diffusion, which crisps edges.
+        channel_axis: The axis of colour channels, which then share their edges.
+        regularizer: In place of the method's own, built for the image's shape.
+        solver: In place of the method's own, for its main stage.
+        mask: True where a pixel is valid. The others may be NaN, and are filled in.
+        spacing: The distance between pixels along each spatial axis. Only the ratios count.
+        saturation: The level at which the sensor clips, so that brighter light may lie behind
+            it. `"auto"` takes the image's maximum if several pixels share it; `None`, no level.
+        callback: Called after each step with the `Result` so far. Returning `True` stops the run.
+        progress: Show a progress bar.
+        workers: The most threads to use; by default `INVGD_WORKERS`, or all cores. For a Dask
+            image, the threads for each tile; `callback` and `progress` do not apply to it.
+    """
+    layout, image, mask = checked_image(image, mask, channel_axis, spacing)
+    kernel = _normalised(psf, len(layout.grid))
+    check.one_of("method", method, deblurring.METHODS)
+    check.one_of("boundary", boundary, deblurring.BOUNDARIES)
+    saturation = _checked_saturation(saturation)
+    with limited_to(workers):
+        plan = Deblurring.plan(
+            layout, image, mask, sigma=sigma, beta=beta, method=method, sharpen=bool(sharpen),
+            regularizer=regularizer, solver=solver, psf=kernel, boundary=boundary,
+            saturation=saturation, centre=boundary != "zero" and not _sums_to_zero(kernel),
+            amplifies=bool(np.count_nonzero(kernel) > 1),
+        )  # fmt: skip
+        return _run(plan, image, mask, callback, progress)
+
+
+def deblur_blind(
+    image: Any,
+    psf_size: int | tuple[int, int],
+    *,
+    sigma: float | None = None,
+    beta: float | str = "auto",
+    method: str = "auto",
+    sharpen: bool = False,
+    channel_axis: int | None = None,
+    mask: Any = None,
+    saturation: float | str | None = "auto",
+    callback: Callback | None = None,
+    progress: bool = False,
+    workers: int | None = None,
+) -> Result:
+    """Undo an unknown blur, such as camera shake, that is the same all over a photograph.
+
+    The result's `psf` is the kernel found: not negative, centred, and summing to one. It is a
+    single point if the image is sharp already or, with a warning, if no blur can be found.
+
+    Args:
+        image: A grey or colour picture in memory, in any units.
+        psf_size: The kernel's side, or its rows and columns: a few pixels more than the blur is
+            long, and at most half the image's side.
+        sigma: The noise's standard deviation; measured if `None`.
+        beta: As for `deblur`, which restores the image once the kernel is found.
+        method: As for `deblur`.
+        sharpen: As for `deblur`.
+        channel_axis: The axis of colour channels, which share one kernel.
+        mask: True where a pixel is valid. The others may be NaN, and are filled in.
+        saturation: As for `deblur`. Clipped highlights are also kept out of the kernel's estimate.
+        callback: Called after each step of the final deblurring with the `Result` so far.
+            Returning `True` stops the run.
+        progress: Show a progress bar.
+        workers: The most threads to use; by default `INVGD_WORKERS`, or all cores.
+    """
+    pixels = _checked_picture(image, mask, channel_axis)
+    size = _checked_size(psf_size, pixels.values.shape[2:])
+    # `deblur` checks these too, but only after the long search for the kernel.
+    sigma = None if sigma is None else check.non_negative("sigma", sigma)
+    checked_beta(beta)
+    check.one_of("method", method, deblurring.METHODS)
+    saturation = _checked_saturation(saturation)
+    checked_callback(callback)
+
+    with limited_to(workers):
+        psf = find_psf(pixels, size, sigma, saturation, progress)
+    return deblur(
+        image, psf, sigma=sigma, beta=beta, method=method, sharpen=sharpen,
+        channel_axis=channel_axis, mask=mask, saturation=saturation, callback=callback,
+        progress=progress, workers=workers,
+    )  # fmt: skip
+
+
+def estimate_noise(image: Any, channel_axis: int | None = None, *, spacing: Any = None) -> float:
+    """The standard deviation of white noise in a signal, an image or a volume, in its own units.
+
+    It is measured where the image is calmest, leaving out clipped and constant areas. Noise that
+    is correlated between pixels, as after JPEG compression or demosaicing, reads low.
+
+    Args:
+        image: With one to three spatial axes. It may be a Dask array or a masked array.
+        channel_axis: The axis of colour channels, which are taken to share one noise level.
+        spacing: Any value marks an array with 3 or 4 entries on its last axis as a volume.
+
+    >>> import numpy as np
+    >>> round(estimate_noise(np.random.default_rng(0).normal(100, 5, (256, 256))))
+    5
+    """
+    layout, image, mask = checked_image(image, None, channel_axis, spacing)
+    return measure(spread_sample(layout, image, mask))[0]
+
+
+def _run(plan: Recipe, image: Any, mask: Any, callback: Callback | None, progress: bool) -> Result:
+    if not is_lazy(image):
+        return plan(image, mask, callback, progress)
+    from invgd.tiles import restore_lazily  # It needs Dask, which is optional.
+
+    return restore_lazily(plan, image, mask, callback, progress)
+
+
+def _checked_saturation(saturation: Any) -> float | str | None:
+    if saturation is None or (isinstance(saturation, str) and saturation == "auto"):
+        return saturation
+    return check.real("saturation, if not 'auto' or None,", saturation)
+
+
+def _sums_to_zero(psf: NDArray) -> bool:
+    return bool(abs(psf.sum()) < 1e-3 * np.abs(psf).sum())  # Loosely: files hold few digits.
+
+
+def _normalised(psf: ArrayLike, ndim: int) -> NDArray:
+    kernel = checked_psf(np.asarray(psf)[None] if np.ndim(psf) == 2 and ndim == 3 else psf, ndim)
+    if not _sums_to_zero(kernel):
+        return kernel / kernel.sum()
+    check.warn("psf sums to zero, so the image's mean is lost, and often its low frequencies too")
+    return kernel
+
+
+def _checked_picture(image: Any, mask: Any, channel_axis: int | None) -> Pixels:
+    if is_lazy(image):
+        raise TypeError(
+            "image must be in memory, got a Dask array: find the psf on a computed crop, then "
+            "pass it to deblur, which takes Dask arrays"
+        )
+    shape = check.numeric_array("image", image).shape
+    if len(shape) != (2 if channel_axis is None else 3):
+        raise ValueError(
+            f"image must have 2 axes, or 3 with channel_axis, got shape {shape} with "
+            f"channel_axis={channel_axis}"
+        )
+    layout, image, mask = checked_image(image, mask, channel_axis, None)
+    return layout.pixels(image[None], None if mask is None else np.asarray(mask)[None])
+
+
+def _checked_size(psf_size: Any, grid: tuple[int, ...]) -> tuple[int, ...]:
+    if not np.iterable(psf_size) or isinstance(psf_size, str):
+        psf_size = (check.integer("psf_size", psf_size),) * 2
+    size = check.shape("psf_size", psf_size)
+    if len(size) != 2:
+        raise ValueError(f"psf_size must be an integer or a pair (rows, columns), got {psf_size}")
+    if any(2 * n > side for n, side in zip(size, grid, strict=True)):
+        raise ValueError(f"psf_size must be at most half the image's sides {grid}, got {size}")
+    return size

@@ -1,0 +1,1 @@
+"""The choice of β: risk estimates, the search, the sample and the path."""
