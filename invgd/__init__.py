@@ -15,6 +15,7 @@ __all__ = [
     "ConvergenceWarning",
     "Huber",
     "Lp",
+    "Noise",
     "Problem",
     "Quadratic",
     "Regularizer",
@@ -31,6 +32,7 @@ __all__ = [
 
 if TYPE_CHECKING:
     from invgd._checks import ConvergenceWarning
+    from invgd.noise import Noise
     from invgd.objective import (
         Cauchy,
         Charbonnier,
@@ -49,6 +51,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "_checks": ["ConvergenceWarning"],
     "recipes": ["deblur", "deblur_blind", "denoise", "estimate_noise"],
+    "noise": ["Noise"],
     "objective": [
         *("Cauchy", "Charbonnier", "Huber", "Lp", "Quadratic", "Tukey"),
         *("Problem", "Regularizer"),

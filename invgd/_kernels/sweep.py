@@ -26,17 +26,20 @@ def sweep(
     fidelity: float,
     scale: float,
     momentum: float | None,
+    weights: NDArray | None,
 ) -> list[float]:
     """Fill `out` with g = fidelity·(x − data) + scale·Dᴴ diag(w) D x.
 
-    With a `momentum`, out = momentum·out + g / (the diagonal of g's matrix) instead.
+    With a `momentum`, out = momentum·out + g / (the diagonal of g's matrix) instead. `weights`
+    multiply the fidelity and the misfit.
     Returns Σρ, Σ|x − data|², Σ|out|² and, without a momentum, Σ w·|D out|².
     """
     x, data, out = (array.reshape(loops.shape) for array in (x, data, out))
     real, least = x.dtype.type, max(24 * loops.lag, 512)  # Long blocks have few ends.
     common = loops.lag, *rule, x, out, loops.tables
     factors = real(fidelity), real(scale), None if momentum is None else real(momentum)
-    totals = run(_sweep, loops.count, x.size, *common, data, *factors, least=least)
+    weights = None if weights is None else weights.reshape(loops.shape)
+    totals = run(_sweep, loops.count, x.size, *common, data, weights, *factors, least=least)
     if momentum is None:
         totals[3] += run(_energy_at_ends, loops.count, x.size, *common, least=least)
     return totals.tolist()
@@ -53,6 +56,7 @@ def _sweep(
     out: NDArray,
     tables: Any,
     data: NDArray,
+    weights: NDArray | None,
     fidelity: Any,
     scale: Any,
     momentum: Any,
@@ -75,14 +79,15 @@ def _sweep(
                 start, count, place = unpack(tables, k - lag, c, origin)
                 for i in range(count):
                     flow, stiffness = outflow_at(x, w, i, place, tables[1], tables[3], tables[4])
-                    pull = fidelity * (x[c, start + i] - data[c, start + i]) + scale * flow
+                    hold = fidelity if weights is None else fidelity * weights[c, start + i]
+                    pull = hold * (x[c, start + i] - data[c, start + i]) + scale * flow
                     if momentum is not None:
-                        pull = momentum * out[c, start + i] + pull / (fidelity + scale * stiffness)
+                        pull = momentum * out[c, start + i] + pull / (hold + scale * stiffness)
                     scratch[i] = pull
                 for i in range(count):
                     gap = x[c, start + i] - data[c, start + i]
                     out[c, start + i] = scratch[i]
-                    misfit += gap * gap
+                    misfit += gap * gap if weights is None else weights[c, start + i] * gap * gap
                     length += scratch[i] * scratch[i]
         if momentum is None and _is_inside(k - 2 * lag, first, stop, lag):
             bend += energy_run(k - 2 * lag, out, w, origin, tables, scratch)

@@ -14,7 +14,8 @@ MAX_PSF_PIXELS = 30_000_000
 
 _PSF_HELP = (
     "an image, array or text file, or one of motion:LENGTH,ANGLE  disk:RADIUS  "
-    "gaussian:SIZE,SIGMA  log:SIZE,SIGMA  laplacian:ALPHA  unsharp:ALPHA"
+    "gaussian:SIZE,SIGMA  log:SIZE,SIGMA  laplacian:ALPHA  unsharp:ALPHA  "
+    "widefield:NA,WAVELENGTH,INDEX,VOXEL  confocal:NA,WAVELENGTH,INDEX,VOXEL,PINHOLE"
 )
 
 
@@ -77,6 +78,7 @@ def _deblur(commands: Any) -> _Parser:
     examples = """
         invgd deblur shaken.jpg --psf motion:15,30 -o sharp.jpg
         invgd deblur stack.tif --psf bead.tif --fix-psf -o sharp.tif
+        invgd deblur stack.tif --psf widefield:1.4,520,1.515,200x65x65 -o sharp.tif
         invgd deblur shaken.jpg --blind 25 --save-psf shake.txt -o sharp.jpg
     """
     usage = "IN... (--psf PSF | --blind SIZE) -o OUT"
@@ -92,6 +94,11 @@ def _deblur(commands: Any) -> _Parser:
         help="estimate a PSF of SIZE by SIZE pixels; choose a few more than the blur is long",
     )
     _add_psf_flags(blur)
+    blur.add_argument(
+        "--no-psf-check",
+        action="store_true",
+        help="use the PSF as it is: neither corrected nor resampled to the image's voxels",
+    )
     blur.add_argument("--save-psf", metavar="FILE", help="write the PSF that was used")
     blur.add_argument(
         "--boundary",
@@ -105,6 +112,14 @@ def _deblur(commands: Any) -> _Parser:
         default="auto",
         metavar="LEVEL",
         help="the level at which pixels are clipped, or none (default: auto)",
+    )
+    blur.add_argument(
+        "--bounds",
+        type=values.word_or(values.bounds, "auto", "none"),
+        default="auto",
+        metavar="LOW,HIGH",
+        help="limits on the result, either of which may be empty, or none "
+        "(default: auto, the dark level of an image that is light on dark)",
     )
     _add_recipe_flags(parser, ("auto", "descent", "split", "nonlocal"))
     return parser
@@ -140,7 +155,7 @@ def _degrade(commands: Any) -> _Parser:
 def _psf(commands: Any) -> _Parser:
     examples = """
         invgd psf motion:15,30 -o motion.txt
-        invgd psf gaussian:9x15x15,2 -o volume.tif
+        invgd psf gaussian:9x15x15,1.5x2x2 -o volume.tif
         invgd psf bead.tif --fix-psf -o corrected.npy
     """
     parser = _command(commands, "psf", "PSF -o OUT", "write a blur kernel", examples)
@@ -222,6 +237,12 @@ def _add_psf_flags(group: Any) -> None:
 
 def _add_recipe_flags(parser: _Parser, methods: tuple[str, ...]) -> None:
     recipe = parser.add_argument_group("restoration")
+    recipe.add_argument(
+        "--noise",
+        choices=("auto", "white"),
+        default="auto",
+        help="measure how it grows, correlates and spikes, or take it as white (default: auto)",
+    )
     recipe.add_argument(
         "--sigma",
         type=values.non_negative,

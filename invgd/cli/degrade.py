@@ -9,7 +9,6 @@ from invgd import _checks as check
 from invgd import io
 from invgd.cli import batch, quality
 from invgd.cli.console import Console
-from invgd.cli.kernel import load_psf
 from invgd.io.files import quantise
 from invgd.io.image import describe
 from invgd.jobs.frames import Frames
@@ -19,7 +18,7 @@ from invgd.jobs.job import Job
 def run(args: Namespace, console: Console) -> None:
     if args.psf is None and not args.sigma:
         raise ValueError("there is nothing to do; give --sigma, --psf or both")
-    psf = load_psf(args)
+    psf = args.psf and io.read_psf(args.psf, fix=args.fix_psf, max_pixels=args.max_psf_pixels)
     jobs = batch.plan(args, reads=[args.psf], writes=[])
     batch.run_all(jobs, lambda job: _process(job, args, psf, console), console)
 

@@ -1,9 +1,7 @@
-"""`invgd psf`, and the PSF of the other commands."""
+"""`invgd psf`."""
 
 from argparse import Namespace
 from pathlib import Path
-
-from numpy.typing import NDArray
 
 from invgd import io
 from invgd.cli.console import Console
@@ -16,9 +14,3 @@ def run(args: Namespace, console: Console) -> None:
     write_psf(Path(args.output), kernel, overwrite=args.force)
     record = {"input": args.psf, "output": args.output, "shape": kernel.shape}
     console.result(f"{args.psf} → {args.output}: {shape_text(kernel.shape)}", record)
-
-
-def load_psf(args: Namespace) -> NDArray | None:
-    if args.psf is None:
-        return None
-    return io.read_psf(args.psf, fix=args.fix_psf, max_pixels=args.max_psf_pixels)

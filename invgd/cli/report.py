@@ -1,5 +1,6 @@
 """The report: before, after, what was removed, and how the solver got there."""
 
+import textwrap
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 
 _CURVES = {"misfit": "Misfit (RMS)", "change": "Relative change", "step": "Step size"}
 _LONGEST_SIDE = 1500
-_LONGEST_NAME = 100
+_LONGEST_NAME, _LONGEST_LINE = 100, 120
 
 
 def draw_report(
@@ -39,6 +40,7 @@ def draw_report(
     figure = Figure(figsize=(12, height + 3.7), dpi=100, layout="constrained")
     name, numbers = plain(heading[0]), heading[1]
     name = name if len(name) <= _LONGEST_NAME else f"…{name[-_LONGEST_NAME:]}"
+    numbers = textwrap.fill(numbers, _LONGEST_LINE)
     title = f"{name} at {place}" if place else name
     figure.suptitle(f"{title}\n{numbers}", parse_math=False, usetex=False)
     rows = figure.add_gridspec(2, height_ratios=[height + 0.3, 2.7])

@@ -13,31 +13,30 @@ from invgd import io
 from invgd.cli import batch, quality
 from invgd.cli.console import Console
 from invgd.cli.figures import require_figure_path, save_figure
-from invgd.cli.kernel import load_psf
 from invgd.io.atomic import require_writable
 from invgd.io.extra import require_extra
 from invgd.io.files import naming, open_within
 from invgd.io.image import describe, shape_text
-from invgd.io.kernels import psf_dtype, write_psf
+from invgd.io.kernels import StoredPsf, load_psf, psf_dtype, write_psf
 from invgd.io.limits import Limit
 from invgd.jobs import memory
 from invgd.jobs.frames import Frames
 from invgd.jobs.job import Job
 from invgd.jobs.masks import open_mask, require_known
-from invgd.jobs.recipes import choose_recipe, import_quickly, restore_frames
+from invgd.jobs.recipes import choose_recipe, import_quickly, psf_for, restore_frames
 
 
 def run(args: Namespace, console: Console) -> None:
     if args.blind:
         _check_blind_flags(args)
-    psf = load_psf(args)
+    psf = args.psf and load_psf(args.psf, fix=args.fix_psf, max_pixels=args.max_psf_pixels)
     jobs = batch.plan(
         args, reads=[args.psf, args.mask, args.reference], writes=[args.report, args.save_psf]
     )
     batch.run_all(jobs, lambda job: _process(job, args, psf, console), console)
 
 
-def _process(job: Job, args: Namespace, psf: NDArray | None, console: Console) -> None:
+def _process(job: Job, args: Namespace, psf: StoredPsf | None, console: Console) -> None:
     image = _on_disk(job, args)
     if image is None or not memory.needs_tiles(image, job, args):
         image, dtype = batch.open_input(job, args)
@@ -56,14 +55,15 @@ def _process_tiles(
     image: io.Image,
     dtype: np.dtype,
     args: Namespace,
-    psf: NDArray | None,
+    stored: StoredPsf | None,
     console: Console,
 ) -> None:
     require_extra("working in tiles (see --memory)", "dask", "zarr")
     tiled = import_quickly("invgd.jobs.tiled")
+    psf = psf_for(stored, Frames(image), args)
     _check_companions(job, Frames(image), psf, args)
     start = time.perf_counter()
-    frames, tiles = tiled.restore_in_tiles(job, image, dtype, psf, args, console)
+    frames, tiles = tiled.restore_in_tiles(job, image, dtype, stored, psf, args, console)
     record = _record(job, image, dtype, frames, time.perf_counter() - start) | tiles
     if args.save_psf and psf is not None:
         write_psf(job.path(args.save_psf), psf, overwrite=args.force)
@@ -75,11 +75,11 @@ def _process_whole(
     image: io.Image,
     dtype: np.dtype,
     args: Namespace,
-    psf: NDArray | None,
+    stored: StoredPsf | None,
     console: Console,
 ) -> None:
     frames = Frames(image)
-    reference = _reference(job, image, args)
+    psf, reference = psf_for(stored, frames, args), _reference(job, image, args)
     _check_companions(job, frames, psf, args)
     if (mask := open_mask(job, image, args)) is None:
         require_known(image.pixels)
@@ -109,6 +109,7 @@ def _tell(job: Job, image: io.Image, record: dict[str, Any], console: Console) -
 def _check_blind_flags(args: Namespace) -> None:
     unused = {
         "--boundary": args.boundary != "unknown",
+        "--bounds": args.bounds != "auto",
         "--spacing": args.spacing,
         "--fix-psf": args.fix_psf,
     }
@@ -172,6 +173,7 @@ def _record(
         "dtype": dtype.name,
         "sigma": typical("sigma"),
         "beta": typical("beta"),
+        "noise": frames[len(frames) // 2].get("noise"),
         "iterations": sum(frame["iterations"] for frame in frames),
         "converged": all(frame["converged"] for frame in frames),
         "seconds": seconds,
@@ -187,7 +189,10 @@ def _figures(record: dict[str, Any]) -> str:
     for symbol, name in (("σ", "sigma"), ("β", "beta")):
         if record[name] is not None:
             parts.append(f"{symbol} {float(f'{record[name]:.3g}'):g}")
-    parts += [f"{record['iterations']} steps", f"{record['seconds']:.2f} s"]
+    parts.append(f"{record['iterations']} steps")
+    if record["noise"]:
+        parts.append(f"noise ({record['noise']['description']})")
+    parts.append(f"{record['seconds']:.2f} s")
     if "peak" in record:
         parts.append("PSNR {psnr_before:.2f} → {psnr_after:.2f} dB".format_map(record))
         parts.append("SSIM {ssim_before:.3f} → {ssim_after:.3f}".format_map(record))

@@ -4,6 +4,9 @@ import math
 import re
 from argparse import ArgumentTypeError
 from collections.abc import Callable
+from typing import TypeVar
+
+T = TypeVar("T")
 
 
 def number(text: str) -> float:
@@ -43,8 +46,15 @@ def seed(text: str) -> int:
     return int(text)
 
 
-def word_or(kind: Callable[[str], float], *words: str) -> Callable[[str], float | str]:
-    def parse(text: str) -> float | str:
+def bounds(text: str) -> tuple[float | None, ...]:
+    ends = tuple(number(end) if end.strip() else None for end in text.split(","))
+    if len(ends) != 2:
+        raise ArgumentTypeError(f"expected LOW,HIGH, such as 0,255 or 0, alone, got {text!r}")
+    return ends
+
+
+def word_or(kind: Callable[[str], T], *words: str) -> Callable[[str], T | str]:
+    def parse(text: str) -> T | str:
         try:
             return text if text in words else kind(text)
         except ArgumentTypeError as error:

@@ -1,28 +1,47 @@
-"""Denoising: total variation by default, the paper's two schemes, and a nonlocal second pass."""
+"""Denoising: total variation or a smoother prior, the paper's two schemes, and a nonlocal pass."""
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 from numpy.typing import NDArray
 
-from invgd.imaging.recipe import Recipe, filled
+from invgd.imaging.recipe import Recipe
 from invgd.imaging.stages import Stages
+from invgd.noise.field import Repair
 from invgd.objective import Huber, Problem, Regularizer
 from invgd.operators import Gradient, Hessian
-from invgd.sampling.layout import Pixels
+from invgd.sampling.layout import Pixels, filled
 from invgd.solvers import IRLS, GradientDescent, NonlinearCG, estimate_beta
 from invgd.solvers._driver import Solver
 from invgd.solvers._solve import default_solver
-from invgd.solvers.beta.search import FEWEST_DATA, choose_beta, first_guess
 
 METHODS = ("auto", "diffusion", "hybrid", "nonlocal")
+
+# Set on the FMD frames and on the seeded scenes of benchmarks/scenes.py.
+_VARIANCE_POWER = 0.35  # A datum's weight is its variance to minus this power.
+_SMOOTH_THRESHOLD = 0.07  # Of Huber's penalty on the Hessian, in noise levels.
+_PILOT_BETA = 1.0  # The most, in noise levels, of the total variation that it starts from.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Denoising(Recipe):
-    def restore(self, pixels: Pixels, stages: Stages) -> None:
-        problem, data = self._set_up(pixels)
+    def problem(self, pixels: Pixels) -> tuple[Problem, NDArray]:
+        """Weighted least squares with Huber's penalty on the gradient or the Hessian; its start."""
+        data = filled(self.survey.centred(pixels.values), pixels.valid)
+        regularizer = self._users(data.shape, self.window(data.shape))
+        if regularizer is None and self.method in ("diffusion", "hybrid"):
+            regularizer = self._papers(data.shape)
+        elif regularizer is None and self.is_smooth:
+            huber = Huber(_SMOOTH_THRESHOLD * self._least_noise)
+            regularizer = self._penalised(Hessian, data.shape, huber)
+        elif regularizer is None:
+            regularizer = self._total_variation(data.shape)
+        variance = self.survey.noise.relative_variance(self.levels(pixels))
+        weights = self._weights(pixels, variance, _VARIANCE_POWER)
+        return self._problem(None, data, weights, regularizer)
+
+    def restore(self, repair: Repair, stages: Stages) -> None:
+        problem, data = self.problem(repair.pixels)
         x = data
         if self.method in ("diffusion", "hybrid"):
             given = self.solver if self.method == "diffusion" else None
@@ -32,22 +51,31 @@ class Denoising(Recipe):
                 problem = problem._with(beta=self._papers_beta(x, data, problem.regularizer))
             solver = self.solver or IRLS(tol=0, max_iter=3, inner_tol=0.03)
             x = stages.solve("irls", problem, solver, x)
-        elif self.method == "nonlocal":
-            x = self._twice(problem, x, stages)
-        elif self.method == "auto":
-            x = stages.solve("denoise", problem, self.solver or self._own_solver(problem), x)
+        elif self.method != "diffusion":
+            x = self.denoised(problem, x, stages)
         if self.sharpen:
             self._sharpened(x, stages, data)
 
-    def _set_up(self, pixels: Pixels) -> tuple[Problem, NDArray]:
-        data = filled(self.survey.centred(pixels.values), pixels.valid)
-        regularizer = self._users(data.shape, self.window(data.shape))
-        if regularizer is None and self.method in ("diffusion", "hybrid"):
-            regularizer = self._papers(data.shape)
-        elif regularizer is None:
-            threshold = max(0.05 * self.survey.sigma, 1e-3 * self.survey.contrast)
-            regularizer = self._penalised(Gradient, data.shape, Huber(threshold), symmetric=True)
-        return self._problem(None, data, pixels.valid, regularizer)
+    def denoised(self, problem: Problem, start: NDArray, stages: Stages) -> NDArray:
+        if self.method == "nonlocal":
+            return self._twice(problem, start, stages)
+        if self.is_smooth:  # Its steps are slow to remove wide noise, so they start without it.
+            most = _PILOT_BETA * self.survey.noise.plateau * self.survey.sigma * self.ground_weight
+            beta = min(float(problem.beta), most)
+            pilot = problem._with(beta=beta, regularizer=self._total_variation(start.shape))
+            start = stages.solve("pilot", pilot, self._variation_steps(beta), start)
+        given = self.solver if self.method == "auto" else None
+        return stages.solve("denoise", problem, given or self._own_solver(problem), start)
+
+    def _total_variation(self, dims: tuple[int, ...]) -> Regularizer:
+        return self._penalised(Gradient, dims, Huber(0.05 * self._least_noise), symmetric=True)
+
+    @property
+    def _least_noise(self) -> float:
+        """The noise level, but enough of it to set a threshold by."""
+        if self.adapts and self.survey.sigma > 0 and (self.is_smooth or self.ground_weight < 1):
+            return self.survey.sigma
+        return max(self.survey.sigma, 0.02 * self.survey.contrast)
 
     def _papers_beta(self, smoothed: NDArray, data: NDArray, regularizer: Regularizer) -> float:
         try:
@@ -67,58 +95,29 @@ class Denoising(Recipe):
         return stages.solve("nonlocal", problem._with(regularizer=regularizer), solver, pilot)
 
     def _own_solver(self, problem: Problem) -> Solver:
-        if problem.weights is not None:
+        if problem._has_holes:
             return IRLS(tol=1e-3, max_iter=500)
         if self.regularizer is not None or self.method == "hybrid":
             return replace(default_solver(problem), tol=1e-4)
-        # Jacobi steps with momentum. They need no sum over the image, so they are quick, and a
-        # pixel's result does not depend on the tile that it is in.
-        smoothing = float(problem.beta) / max(self.survey.sigma, 0.02 * self.survey.contrast)
-        length = min(10.5 * smoothing, 21 * math.sqrt(smoothing)) * (
-            3 if len(self.layout.grid) == 1 else 1
+        if not self.is_smooth:
+            return self._variation_steps(float(problem.beta))
+        stiffness = float(problem.beta) / (
+            self.ground_weight * _SMOOTH_THRESHOLD * self._least_noise
         )
-        steps = min(math.ceil(length) + 2, 200)
-        momentum = max(0.0, 1 - 1.9 / math.sqrt(steps))
-        return GradientDescent(
-            1.15, momentum=momentum, preconditioner="jacobi", tol=0, max_iter=steps
-        )
+        return _jacobi_steps(0.7, min(math.ceil(6 * math.sqrt(stiffness)) + 3, 90), 1.5)
 
-    def sample(self, image: Any, mask: Any, surveyed: Pixels) -> Pixels:
-        if (
-            self.method == "nonlocal"
-            and len(self.layout.grid) == 2
-            and surveyed.values.shape[1] > 1
-        ):
-            return self.layout.sample(image, mask, (40, 160), 64_000)  # Long rows search faster.
-        return surveyed
+    def _variation_steps(self, beta: float) -> Solver:
+        smoothing = beta / (self.ground_weight * self._least_noise)
+        length = min(10.5 * smoothing, 21 * math.sqrt(smoothing))
+        length *= 3 if len(self.layout.grid) == 1 else 1
+        return _jacobi_steps(1.15, min(math.ceil(length) + 2, 200), 1.9)
 
-    def _choose_beta(self, sample: Pixels) -> float | str:
-        if self.method in ("diffusion", "hybrid") and self.beta == "auto":
-            return self.beta
-        problem, start = self._set_up(sample)
-        noise = self.survey.sigma
-        if problem.weights is not None:  # Holes need some smoothing even if there is no noise.
-            noise = max(noise, 1e-3 * self.survey.contrast)
-            problem = problem._with(sigma=problem.sigma if problem.sigma is None else noise)
-        if noise == 0:
-            return 0.0
 
-        def fit(trial: Problem, nearby: NDArray | None) -> NDArray:
-            begin = trial.data if trial.weights is None else start if nearby is None else nearby
-            if self.method == "nonlocal":
-                return self._twice(trial, begin, Stages())
-            own = self.solver if self.method == "auto" else None
-            return Stages().solve("denoise", trial, own or self._own_solver(trial), begin)
+def _jacobi_steps(step: float, count: int, damping: float) -> Solver:
+    """Jacobi steps with momentum.
 
-        if self.regularizer is None and problem.sigma is not None:
-            search = {
-                "guess": (1.2 if self.method == "nonlocal" else 0.7) * noise,
-                "ratio": 1.3,
-                "lowest": noise / 50,
-                "highest": 8 * noise,
-            }
-        else:
-            search = {"guess": first_guess(problem, start.ravel())}
-        if problem.data.size < FEWEST_DATA:
-            return search["guess"]
-        return choose_beta(problem, fit, **search)[0]
+    They need no sum over the image, so they are quick, and a pixel's result does not depend on the
+    tile that it is in.
+    """
+    momentum = max(0.0, 1 - damping / math.sqrt(count))
+    return GradientDescent(step, momentum=momentum, preconditioner="jacobi", tol=0, max_iter=count)

@@ -1,7 +1,8 @@
 """What denoising and deblurring share.
 
 A recipe first chooses everything from a sample: it is then a small immutable plan, which gives the
-same treatment to a whole image or to any tile of it.
+same treatment to a whole image or to any tile of it. No other choice depends on whether β was
+given, so that passing a result's β back repeats it.
 """
 
 from contextlib import suppress
@@ -11,17 +12,19 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from invgd import _checks as check
 from invgd.imaging import priors
-from invgd.imaging.noise import spread_sample
+from invgd.imaging.source import Source, noise_of
 from invgd.imaging.stages import Stages, Stopped
 from invgd.imaging.survey import Survey
+from invgd.noise import Noise, defects
+from invgd.noise.content import content_reach, find_content
+from invgd.noise.field import LEVEL_BOX, Repair
 from invgd.objective import Huber, Problem, Regularizer, Tukey
 from invgd.objective.penalties import Penalty
 from invgd.objective.problem import checked_beta, checked_regularizer
 from invgd.operators import Gradient, NonlocalGradient
 from invgd.operators._mixing import ChannelRotation
-from invgd.sampling.layout import Layout, Pixels
+from invgd.sampling.layout import Layout, Pixels, filled
 from invgd.sampling.lazy import is_lazy
 from invgd.solvers import GradientDescent, Result
 from invgd.solvers._driver import Solver
@@ -31,6 +34,8 @@ from invgd.solvers._watch import Callback, checked_callback
 Window = tuple[slice, ...]
 
 FEWEST_SATURATED = 4
+_FEWEST_CONTENT = 30  # Pixels, for a β of their own.
+_LEAST_VARIANCE = 0.01  # Of the mean one, so that no datum outweighs all others.
 # The paper's diffusions end near this misfit, in noise levels.
 _FLOW_MISFIT = 0.92
 _MOST_FLOW_STEPS = 100
@@ -46,130 +51,183 @@ class Recipe:
     sharpen: bool
     regularizer: Regularizer | None
     solver: Solver | None
+    #: Whether the plan may choose its prior, and treat an empty ground apart from the content.
+    adapts: bool
+    is_smooth: bool = False  # Whether it has chosen the prior for smooth images.
+    ground_weight: float = 1.0  # Of the data where there is only noise, beside the content's.
     # How the image was formed, which tiles must know too.
     psf: Any = None
     boundary: str = "unknown"
     saturation: float | str | None = None
 
     @classmethod
-    def plan(
+    def surveyed(
         cls,
         layout: Layout,
         image: Any,
         mask: Any,
         *,
+        noise: Noise | str,
         sigma: float | None,
         beta: float | str,
         regularizer: Regularizer | None,
         solver: Solver | None,
         centre: bool = True,
-        amplifies: bool = False,
         **options: Any,
-    ) -> Self:
-        """Check the options, survey the image and choose β.
-
-        If the recipe `amplifies` errors, those of rounding and compression count as noise.
-        """
-        sigma = None if sigma is None else check.non_negative("sigma", sigma)
+    ) -> tuple[Self, Source]:
+        """Check the options and survey the image. What is still to be chosen is left open."""
         beta, solver = checked_beta(beta), checked_solver(solver)
+        is_portable = True
         if regularizer is not None:
             if options["method"] == "nonlocal":
                 raise ValueError(
                     "regularizer cannot be given with method='nonlocal', which makes its own"
                 )
             priors.require_fit(checked_regularizer(regularizer), image.shape)
-            centre &= priors.is_portable(regularizer, layout)
-        sample = spread_sample(layout, image, mask)
-        survey = Survey.of(sample, sigma, centre=centre, free=regularizer is None, stored=amplifies)
-        beta = beta if isinstance(beta, str) else beta / survey.unit
-        plan = cls(
-            layout=layout,
-            survey=survey,
-            beta=beta,
-            regularizer=regularizer,
-            solver=solver,
-            **options,
-        )
-        if is_lazy(image) and not plan.is_portable:
+            is_portable = priors.is_portable(regularizer, layout)
+        if is_lazy(image) and not is_portable:
             raise ValueError(
                 "regularizer must be made of Gradient and Hessian terms for a Dask image: "
                 "other operators cannot be cut into tiles"
             )
-        if not isinstance(beta, str):
-            return plan
-        sample = plan.sample(image, mask, sample) if plan.is_portable else plan.whole(image, mask)
-        survey, sample = survey.where_the_noise_is(sample)
-        return replace(plan, beta=replace(plan, survey=survey)._choose_beta(sample))
-
-    @property
-    def is_portable(self) -> bool:
-        return self.regularizer is None or priors.is_portable(self.regularizer, self.layout)
-
-    def sample(self, image: Any, mask: Any, surveyed: Pixels) -> Pixels:
-        """The pixels to choose β on."""
-        return surveyed
-
-    def whole(self, image: NDArray, mask: NDArray | None) -> Pixels:
-        return self.layout.pixels(image[None], None if mask is None else mask[None])
-
-    def _choose_beta(self, sample: Pixels) -> float | str:
-        """β; or still the rule's name, for a method that finds β in its stages or has none."""
-        raise NotImplementedError
+        field, overview, places = noise_of(layout, image, mask, noise, sigma, options.get("psf"))
+        measured = field.repair(overview).measured()
+        free = regularizer is None
+        survey = Survey.of(measured, field, centre=centre and is_portable, free=free)
+        is_ours = regularizer is None and solver is None and options["method"] == "auto"
+        plan = cls(
+            layout=layout,
+            survey=survey,
+            beta=beta if isinstance(beta, str) else beta / survey.unit,
+            regularizer=regularizer,
+            solver=solver,
+            adapts=is_ours and noise != "white",
+            **options,
+        )
+        return plan, Source(
+            layout, image, mask, overview, places, is_whole=not is_portable,
+            is_measured=noise == "auto", is_trusting=noise == "white",
+        )  # fmt: skip
 
     def window(self, shape: tuple[int, ...]) -> Window:
         """Where pixels of this shape lie in the model."""
         return (slice(None),)
 
-    def restore(self, pixels: Pixels, stages: Stages) -> None:
+    def reach(self) -> int:
+        """How far round a pixel its repair and its weight look."""
+        noise, ndim = self.survey.noise, len(self.layout.grid)
+        return (
+            defects.REACH * (noise.rule is not None)
+            + LEVEL_BOX[ndim] // 2 * bool(noise.curves)
+            + content_reach(ndim) * (self.ground_weight < 1)
+        )
+
+    def restore(self, repair: Repair, stages: Stages) -> None:
         """Run the stages on these pixels."""
         raise NotImplementedError
 
+    def finished(self, model: NDArray, repair: Repair) -> NDArray:
+        """The working array in the image's units that a model stands for."""
+        given = repair.pixels.values
+        values = self.survey.restored(np.ascontiguousarray(model[self.window(given.shape)]))
+        if repair.blank is not None:
+            np.copyto(values, given, where=repair.blank)
+        return values
+
+    def told(self, result: Result, x: Any, defect_count: int | None) -> Result:
+        """A stage's result in the image's terms."""
+        unit, field = self.survey.unit, self.survey.noise
+        return replace(
+            result,
+            x=x,
+            beta=None if result.beta is None else unit * result.beta,
+            sigma=field.sigma,
+            noise=Noise(field.sigma, defect_count=defect_count, field=field),
+            history=result.history | {"misfit": unit * result.history["misfit"]},
+            psf=self.psf,
+            _channel_axis=self.layout.channel_axis,
+        )
+
     def __call__(self, image: Any, mask: Any, callback: Callback | None, progress: bool) -> Result:
-        pixels = self.whole(image, mask)
-        window = self.window(pixels.values.shape)
+        repair = self.survey.noise.repair(self.layout.whole(image, mask))
+        count = None if self.survey.noise.rule is None else repair.defect_count
 
         def convert(result: Result) -> Result:
-            unit, history = self.survey.unit, dict(result.history)
-            history["misfit"] = unit * history["misfit"]
-            return replace(
-                result,
-                x=self.layout.image(self.survey.restored(np.ascontiguousarray(result.x[window]))),
-                beta=None if result.beta is None else unit * result.beta,
-                sigma=unit * self.survey.sigma,
-                history=history,
-                psf=self.psf,
-                _channel_axis=self.layout.channel_axis,
-            )
+            return self.told(result, self.layout.image(self.finished(result.x, repair)), count)
 
         checked_callback(callback)
         stages = Stages(
             callback and (lambda result: callback(convert(result))), progress, warns=True
         )
         with suppress(Stopped):
-            self.restore(pixels, stages)
+            self.restore(repair, stages)
         return stages.outcome(convert)
+
+    def _weights(self, pixels: Pixels, variance: NDArray | None, power: float) -> NDArray | None:
+        """Of each datum: lower where its relative `variance` is higher, and on an empty ground."""
+        weights = None
+        if variance is not None:
+            if self.survey.colours is not None:  # The principal colours mix the channels.
+                variance = variance.mean(axis=0, keepdims=True)
+            weights = variance.clip(_LEAST_VARIANCE) ** np.float32(-power)
+        if self.ground_weight < 1:
+            ground = np.where(self._content(pixels), 1, np.float32(self.ground_weight))[None]
+            weights = ground if weights is None else weights * ground
+        if weights is None:
+            return pixels.valid
+        weights = np.broadcast_to(weights, pixels.values.shape).astype(pixels.values.dtype)
+        return weights if pixels.valid is None else weights * pixels.valid
+
+    def levels(self, pixels: Pixels) -> NDArray:
+        """Values to look the noise's variance up by."""
+        has_gaps = pixels.valid is not None and self.survey.noise.curves
+        return filled(pixels.values.copy(), pixels.valid) if has_gaps else pixels.values
+
+    def regions(
+        self, sample: Repair, source: Source, apart: bool
+    ) -> tuple[list[NDArray | None], list[float]]:
+        """What to judge β on, with its share of the image: all data, or content and ground."""
+        measured = sample.measured()
+        if not (apart and source.is_mostly_empty):
+            return [measured.valid], [1.0]
+        content = self._content(measured)[None]
+        known = True if measured.valid is None else measured.valid
+        if np.count_nonzero(content & known) < _FEWEST_CONTENT or content.all():
+            return [measured.valid], [1.0]
+        share = float(self._content(source.overview).mean())
+        return [content & known, ~content & known], [share, 1 - share]
+
+    def _content(self, pixels: Pixels) -> NDArray:
+        return find_content(self.survey.noise, pixels)
 
     def _problem(
         self,
         operator: Any,
         data: NDArray,
-        valid: NDArray | None,
+        weights: NDArray | None,
         regularizer: Regularizer,
         saturation: float | None = None,
     ) -> tuple[Problem, NDArray]:
         """The problem for centred and filled data, and its start, in the principal colours."""
         start = self.survey.rotated(data)
-        by_channel = saturation is not None or (valid is not None and (valid != valid[:1]).any())
-        if self.survey.colours is not None and by_channel:
+        if self.survey.colours is not None and _is_by_channel(weights, saturation):
             to_image = ChannelRotation(data.shape, self.survey.colours.T)
             operator = to_image if operator is None else to_image @ operator
         else:
             data = start
-        options: dict[str, Any] = {"beta": self.beta, "saturation": saturation}
-        options["sigma"] = self.survey.sigma if self.survey.sigma_is_sure else None
+        sigma = None if self.survey.noise.is_rough else self.survey.sigma
+        problem = Problem(
+            operator, data, regularizer, beta=self.beta, sigma=sigma, saturation=saturation
+        )
         # Set afterwards, so that the filled values stay and no copy is made.
-        weights = None if valid is None else np.ascontiguousarray(valid)
-        return Problem(operator, data, regularizer, **options)._with(weights=weights), start
+        weights = None if weights is None else np.ascontiguousarray(weights)
+        return problem._with(weights=weights), start
+
+    def as_data(self, problem: Problem, values: NDArray) -> NDArray:
+        """Values in the image's colours, in those of the problem's data."""
+        values = values.astype(problem.data.dtype, copy=False)
+        is_mixed = _is_by_channel(problem.weights, problem.saturation)
+        return values if is_mixed else self.survey.rotated(values)
 
     def _penalised(
         self, kind: Any, dims: tuple[int, ...], penalty: Penalty, **options: Any
@@ -210,6 +268,11 @@ class Recipe:
         return stages.solve("sharpen", flow(x if data is None else data, tukey), _SHARPENING, x)
 
 
+def _is_by_channel(weights: NDArray | None, saturation: float | None) -> bool:
+    """Whether the data must stay in the image's colours, as each is weighted on its own."""
+    return saturation is not None or (weights is not None and bool((weights != weights[:1]).any()))
+
+
 @dataclass(frozen=True, kw_only=True)
 class _UntilMisfit(GradientDescent):
     misfit: float
@@ -218,19 +281,3 @@ class _UntilMisfit(GradientDescent):
         moves = super()._moves(state, history)
         while state.misfit() < self.misfit:
             yield next(moves)
-
-
-def filled(values: NDArray, valid: NDArray | None) -> NDArray:
-    """`values`, overwritten where they are not valid by the nearest valid one, or zero."""
-    if valid is not None:
-        from scipy.ndimage import distance_transform_edt
-
-        for tile in np.ndindex(values.shape[:2]):
-            if not valid[tile].any():
-                values[tile] = 0
-            elif not valid[tile].all():
-                nearest = distance_transform_edt(
-                    ~valid[tile], return_distances=False, return_indices=True
-                )
-                values[tile] = values[tile][tuple(nearest)]
-    return values

@@ -5,18 +5,19 @@ its principal colours.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from invgd._kernels import vectors
-from invgd.imaging.noise import measure
-from invgd.imaging.storage import step_between_levels, with_storage_error
+from invgd.noise.field import Field
 from invgd.sampling.layout import Pixels
 
 _COLOUR_LAG = 4  # Differences over a few pixels lift the edges above the noise.
 _MOST_CHROMA_WEIGHT = 3.0
+# Channels whose noise differs by more than this factor are not mixed, which would spread it.
+_UNLIKE_CHANNELS = 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,53 +27,30 @@ class Survey:
     level: float
     unit: float
     contrast: float
-    sigma: float
-    sigma_is_sure: bool
-    noise_is_shared: bool  # As in grey saved as colour. `sigma` is then the first colour's.
+    noise: Field
     colours: NDArray | None  # Orthonormal rows, from the one with the strongest edges down.
     colour_weights: tuple[float, ...]
 
     @classmethod
-    def of(
-        cls, sample: Pixels, sigma: float | None, *, centre: bool, free: bool, stored: bool = False
-    ) -> "Survey":
-        """With `free`, the regularizer is ours, so units and colour basis may be changed.
-
-        With `stored`, the errors of rounding and compression count as noise.
-        """
-        values = (sample.values if sample.valid is None else sample.values[sample.valid]).astype(
-            float
-        )
+    def of(cls, sample: Pixels, noise: Field, *, centre: bool, free: bool) -> "Survey":
+        """With `free`, the regularizer is ours, so units and colour basis may be changed."""
+        values = sample.known().astype(float)
         level = float(sample.values.dtype.type(values.mean())) if centre else 0.0
         contrast = float(values.std())
-        size = contrast or sigma or 1.0
+        size = contrast or noise.sigma or 1.0
         # Far from one, squares would leave the range of float32. A power of two changes no digit.
         unit = 2.0 ** round(math.log2(size)) if free and not 1e-6 < size < 1e6 else 1.0
-        powers, colours = _principal_colours(sample, size) if free else (np.ones(1), None)
-        measured, is_sure, is_shared = _read_noise(sample, colours, stored)
-        sigma, is_sure = (measured, is_sure) if sigma is None else (sigma, True)
+        mixes = free and not _has_unlike_channels(sample, noise)
+        powers, colours = _principal_colours(sample, size) if mixes else (np.ones(1), None)
         # Colours with weak edges, such as chroma, can be smoothed harder.
-        edges = np.maximum(powers - 2 * (sigma / size) ** 2, 1e-12)
+        edges = np.maximum(powers - 2 * (noise.sigma / size) ** 2, 1e-12)
         weights = np.minimum((edges[0] / edges) ** 0.25, _MOST_CHROMA_WEIGHT)
         weights = np.broadcast_to(weights, len(sample.values))
-        return cls(
-            level,
-            unit,
-            size / unit,
-            sigma / unit,
-            is_sure,
-            is_shared,
-            colours,
-            tuple(weights.tolist()),
-        )
+        return cls(level, unit, size / unit, noise, colours, tuple(weights.tolist()))
 
-    def where_the_noise_is(self, sample: Pixels) -> tuple["Survey", Pixels]:
-        """Colours with no noise in them would sway the choice of β, so leave those out."""
-        if self.colours is None or not self.noise_is_shared:
-            return self, sample
-        level = self.level * float(self.colours[0].sum())
-        grey = replace(self, level=level, colours=None, colour_weights=(1.0,))
-        return grey, _first_colour(sample, self.colours)
+    @property
+    def sigma(self) -> float:
+        return self.noise.sigma / self.unit
 
     def centred(self, values: NDArray) -> NDArray:
         """A new array in working units."""
@@ -94,25 +72,12 @@ class Survey:
         return values
 
 
-def _read_noise(sample: Pixels, colours: NDArray | None, stored: bool) -> tuple[float, bool, bool]:
-    """The noise level, whether it is sure, and whether it gathers in the first colour."""
-    step = step_between_levels(sample) if stored else 0.0
-
-    def level(pixels: Pixels) -> tuple[float, bool]:
-        sigma, is_sure = measure(pixels)
-        return with_storage_error(sigma, pixels, step), is_sure
-
-    sigma, is_sure = level(sample)
-    if colours is not None:
-        first, first_is_sure = level(_first_colour(sample, colours))
-        if first_is_sure and first > 1.4 * sigma:
-            return first, is_sure, True
-    return sigma, is_sure, False
-
-
-def _first_colour(sample: Pixels, colours: NDArray) -> Pixels:
-    values = np.einsum("c,c...->...", colours[0].astype(sample.values.dtype), sample.values)[None]
-    return Pixels(values, None if sample.valid is None else np.array([sample.valid.all(axis=0)]))
+def _has_unlike_channels(sample: Pixels, noise: Field) -> bool:
+    variance = noise.relative_variance(sample.values) if len(sample.values) > 1 else None
+    if variance is None:
+        return False
+    each = variance.reshape(len(variance), -1).mean(axis=1)
+    return bool(each.max() > _UNLIKE_CHANNELS**2 * each.min())
 
 
 def _principal_colours(sample: Pixels, size: float) -> tuple[NDArray, NDArray | None]:

@@ -1,45 +1,71 @@
 """Reading and writing a point spread function."""
 
+from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from invgd import _checks as check
-from invgd.io import formats, psf_repair, psf_spec, psf_text
+from invgd.io import formats, psf_spec, psf_text
 from invgd.io.atomic import atomic_writer
 from invgd.io.files import PathLike, naming, read_within, split_variable, write
 from invgd.io.image import SPATIAL_AXES, Image, describe
 from invgd.io.limits import MAX_PSF_PIXELS, Limit
+from invgd.io.psf_voxels import at_spacing
 
 
-def read_psf(source: PathLike, *, fix: bool = False, max_pixels: int = MAX_PSF_PIXELS) -> NDArray:
+class StoredPsf(NamedTuple):
+    kernel: NDArray
+    spacing: tuple[float, ...] | None = None  # The voxel size that its file states.
+    is_file: bool = False
+
+
+def read_psf(
+    source: PathLike,
+    *,
+    fix: bool = False,
+    spacing: Sequence[float] | None = None,
+    max_pixels: int = MAX_PSF_PIXELS,
+) -> NDArray:
     """A float64 kernel from an image, an array, a text table, or a spec such as `"disk:5"`.
 
     The values are the file's own; `deblur` normalises them. If the kernel has a background level
-    or lies off centre, this warns, or with `fix` corrects it.
+    or lies off centre, this warns, or with `fix` corrects it. Given the image's `spacing`, a
+    kernel whose file states another voxel size is resampled.
     """
-    limit = Limit(check.integer("max_pixels", max_pixels), "--max-psf-pixels")
-    path, _ = split_variable(source)
-    if isinstance(source, str) and psf_spec.is_spec(source) and not path.is_file():
-        with naming(source):
-            return psf_spec.from_spec(source, limit)
+    from invgd.operators import psf_flaws  # Slow to import.
 
-    kernel = _from_file(source, limit)
-    with naming(source):
-        check.require_finite("the PSF", kernel)
-        if not kernel.any():
-            raise ValueError("the PSF is all zeros")
-    if psf_repair.is_inverted(kernel):
+    stored = load_psf(source, fix=fix, max_pixels=max_pixels)
+    if stored.is_file and psf_flaws.is_inverted(stored.kernel):
         check.warn(f"{source}: the PSF looks dark on white; it should be bright on black")
-    elif fix:
-        kernel = psf_repair.repaired(kernel)
-    elif flaws := psf_repair.flaws(kernel):
+    elif stored.is_file and not fix and (flaws := psf_flaws.flaws(stored.kernel)):
         check.warn(
             f"{source}: the PSF {' and '.join(flaws)}; "
             "correct that with --fix-psf (fix=True in Python)"
         )
-    return kernel
+    return at_spacing(stored.kernel, stored.spacing, spacing, str(source))
+
+
+def load_psf(source: PathLike, *, fix: bool, max_pixels: int) -> StoredPsf:
+    """The kernel and what its file says of it, with no word on its flaws."""
+    from invgd.operators import psf_flaws
+
+    limit = Limit(check.integer("max_pixels", max_pixels), "--max-psf-pixels")
+    path, _ = split_variable(source)
+    if isinstance(source, str) and psf_spec.is_spec(source) and not path.is_file():
+        with naming(source):
+            return StoredPsf(psf_spec.from_spec(source, limit))
+
+    kernel, spacing = _from_file(source, limit)
+    with naming(source):
+        check.require_finite("the PSF", kernel)
+        if not kernel.any():
+            raise ValueError("the PSF is all zeros")
+    if fix and not psf_flaws.is_inverted(kernel):
+        kernel = psf_flaws.repaired(kernel)
+    return StoredPsf(kernel, spacing, is_file=True)
 
 
 def write_psf(path: Path, kernel: NDArray, *, overwrite: bool) -> None:
@@ -69,11 +95,11 @@ def psf_dtype(path: Path, kernel: NDArray) -> np.dtype:
     return np.dtype(picture.dtypes[-1]) if picture else kernel.dtype
 
 
-def _from_file(source: PathLike, limit: Limit) -> NDArray:
+def _from_file(source: PathLike, limit: Limit) -> tuple[NDArray, tuple[float, ...] | None]:
     path, _ = split_variable(source)
     with naming(source):
         if not formats.by_content(path) and not formats.by_extension(path):
-            return psf_text.read_table(path, limit)
+            return psf_text.read_table(path, limit), None
     image = read_within(source, limit)
     kernel, axes = image.pixels.astype(np.float64), image.axes
     if image._metadata.colour == "rgb":
@@ -88,4 +114,4 @@ def _from_file(source: PathLike, limit: Limit) -> NDArray:
         raise ValueError(f"{source}: expected a single PSF, got {describe(image)}")
     order = [axes.index(letter) for letter in SPATIAL_AXES if letter in axes]
     shape = [kernel.shape[i] for i in order]
-    return np.moveaxis(kernel, order, range(len(order))).reshape(shape)
+    return np.moveaxis(kernel, order, range(len(order))).reshape(shape), image.spacing

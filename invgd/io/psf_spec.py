@@ -27,13 +27,26 @@ def _motion_shape(length: float, angle: float = 0) -> tuple[float, ...]:
     return tuple(round(max(length, 0) * abs(c), 0) + 1 for c in (math.sin(phi), math.cos(phi)))
 
 
+def _microscope_shape(*arguments: Any) -> tuple[float, ...]:
+    from invgd.operators._microscope import default_shape
+
+    return default_shape(*arguments[:4])
+
+
+def _gaussian_shape(size: Any, sigma: Any) -> tuple[float, ...]:
+    return tuple(size) if np.iterable(size) else (size,) * max(np.size(sigma), 2)
+
+
+_OPTICS = ("na", "wavelength", "index", "voxel")
 FAMILIES = {
     "motion": Family(("length", "angle"), 1, "15,30", _motion_shape),
     "disk": Family(("radius",), 1, "5", lambda radius: (2 * max(radius, 0) + 1,) * 2),
-    "gaussian": Family(("size", "sigma"), 2, "15,2", lambda size, _: size),
-    "log": Family(("size", "sigma"), 2, "5,0.5", lambda size, _: size),
+    "gaussian": Family(("size", "sigma"), 2, "15,2", _gaussian_shape),
+    "log": Family(("size", "sigma"), 2, "5,0.5", _gaussian_shape),
     "laplacian": Family(("alpha",), 0, "0.2", lambda *_: (3, 3)),
     "unsharp": Family(("alpha",), 0, "0.2", lambda *_: (3, 3)),
+    "widefield": Family(_OPTICS, 4, "1.4,520,1.515,200x65x65", _microscope_shape),
+    "confocal": Family((*_OPTICS, "pinhole"), 4, "1.4,520,1.515,200x65x65", _microscope_shape),
 }
 
 
@@ -72,12 +85,14 @@ def _unknown(name: str) -> str:
 
 
 def _argument(parameter: str, word: str) -> Any:
-    if parameter != "size":
-        return _number(parameter, word)
-    sides = [_number(parameter, side) for side in re.split("[x×]", word)]
-    if len(sides) > 3 or not all(side >= 1 and side.is_integer() for side in sides):
-        raise ValueError(f"size must be a whole number, or a shape such as 9x15, got {word!r}")
-    return tuple(map(int, sides * 2 if len(sides) == 1 else sides))
+    """A number or, where there may be one for each axis, several joined by x."""
+    parts = re.split("[x×]", word) if parameter in ("size", "sigma", "voxel") else [word]
+    numbers = [_number(parameter, part) for part in parts]
+    if parameter == "size":
+        if len(numbers) > 3 or not all(side >= 1 and side.is_integer() for side in numbers):
+            raise ValueError(f"size must be a whole number, or a shape such as 9x15, got {word!r}")
+        numbers = list(map(int, numbers))
+    return numbers[0] if len(numbers) == 1 else tuple(numbers)
 
 
 def _number(parameter: str, word: str) -> float:

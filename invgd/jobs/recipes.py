@@ -16,6 +16,8 @@ from numpy.typing import NDArray
 
 import invgd
 from invgd.io.files import quantise
+from invgd.io.kernels import StoredPsf
+from invgd.io.psf_voxels import at_spacing
 from invgd.jobs.frames import Frames, precise
 from invgd.jobs.job import Listener, counted
 
@@ -36,9 +38,22 @@ class Restoration:
     example_index: int
 
 
+def psf_for(stored: StoredPsf | None, frames: Frames, args: Namespace) -> NDArray | None:
+    """The kernel for these frames: checked, and at their voxel size."""
+    if stored is None or args.no_psf_check:
+        return stored and stored.kernel
+    from invgd.operators.psf_flaws import mended
+
+    is_measured = stored.is_file and not args.fix_psf
+    kernel = mended(stored.kernel, f"{args.psf}: the PSF", is_measured=is_measured)
+    return at_spacing(kernel, stored.spacing, frames.spacing, args.psf)
+
+
 def choose_recipe(args: Namespace, frames: Frames, psf: NDArray | None) -> Callable[..., "Result"]:
     import_quickly("invgd.recipes")
-    options = {name: getattr(args, name) for name in ("sigma", "beta", "method", "sharpen")}
+    options = {
+        name: getattr(args, name) for name in ("noise", "sigma", "beta", "method", "sharpen")
+    }
     options |= {"workers": args.workers, "channel_axis": frames.channel_axis}
     if args.command == "deblur":
         options["saturation"] = None if args.saturation == "none" else args.saturation
@@ -50,7 +65,8 @@ def choose_recipe(args: Namespace, frames: Frames, psf: NDArray | None) -> Calla
     options["spacing"] = _spacing(args, frames)
     if psf is None:
         return partial(invgd.denoise, **options)
-    return partial(invgd.deblur, psf=frames.fit_psf(psf), boundary=args.boundary, **options)
+    options |= {"boundary": args.boundary, "bounds": None if args.bounds == "none" else args.bounds}
+    return partial(invgd.deblur, psf=frames.fit_psf(psf), check_psf=False, **options)
 
 
 def restore_frames(
@@ -101,6 +117,7 @@ def frame_record(result: "Result") -> dict[str, Any]:
     return {
         "sigma": None if result.sigma is None else float(result.sigma),
         "beta": None if result.beta is None else float(result.beta),
+        "noise": result.noise and result.noise.as_dict(),
         "iterations": int(result.iterations),
         "converged": bool(result.converged),
     }

@@ -28,6 +28,9 @@ from invgd.jobs.job import Job, Listener
 from invgd.jobs.masks import mask_file
 
 _FLAGS = ("sigma", "beta", "method", "sharpen", "spacing", "boundary", "saturation", "float")
+# Flags that version 1 lacked, at their defaults. Its runs took the noise as white, set no bounds
+# and used the PSF as it was.
+_LATER_FLAGS = {"noise": "auto", "bounds": "auto", "no_psf_check": False}
 _START_AGAIN = "start again with --force and no --resume"
 
 
@@ -38,6 +41,7 @@ class Record:
         self.folder, self.settings = folder, settings
         # A new name each time, so that the workers of an abandoned run cannot write into this one.
         self.store = folder / f"store-{os.urandom(6).hex()}"
+        self.version = stores.VERSION
         self.tile: list[int] = []
         self.frames: list[dict[str, Any]] = []
 
@@ -75,7 +79,7 @@ class Record:
         self.frames.append(frame)
         with writing(self.folder):
             self.folder.mkdir(exist_ok=True)
-        saved = {"version": stores.VERSION, "store": self.store.name, **self.summary()}
+        saved = {"version": self.version, "store": self.store.name, **self.summary()}
         with atomic_writer(self._file, overwrite=True) as stream:
             stream.write(json.dumps(saved).encode())
 
@@ -89,7 +93,7 @@ class Record:
         try:
             saved = json.loads(self._file.read_bytes())
             if is_readable := saved["version"] <= stores.VERSION:
-                settings = dict(saved["settings"])
+                self.version, settings = saved["version"], _LATER_FLAGS | saved["settings"]
                 self.store = self.folder / Path(saved["store"]).name
                 self.tile, self.frames = list(saved["tile"]), list(saved["frames"])
         except (KeyError, TypeError, ValueError) as error:
@@ -98,7 +102,7 @@ class Record:
             raise ValueError(f"{name} is from a later invgd; upgrade, or {_START_AGAIN}")
         for key, now in self.settings.items():
             if (before := settings.get(key)) != now:
-                is_flag = key in (*_FLAGS, "axes")
+                is_flag = key in (*_FLAGS, *_LATER_FLAGS, "axes")
                 how = _as_flag(key, before) if is_flag else f"with another {key}"
                 raise ValueError(f"{name} was begun {how}; repeat that, or {_START_AGAIN}")
 
@@ -127,7 +131,7 @@ def finished_earlier(output: Path, settings: dict[str, Any]) -> dict[str, Any] |
     if not output.is_dir() or by_content(output) is not ZARR:
         return None
     record = stores.annotation(output)
-    return record if record.get("settings") == settings else None
+    return record if _LATER_FLAGS | record.get("settings", {}) == settings else None
 
 
 def settings_of(job: Job, image: io.Image, psf: NDArray | None, args: Namespace) -> dict[str, Any]:
@@ -140,10 +144,13 @@ def settings_of(job: Job, image: io.Image, psf: NDArray | None, args: Namespace)
         "mask": _fingerprint(mask) if mask else args.mask and "nan",
         "psf": None if psf is None else _digest([psf.shape, np.round(psf, 12).tolist()]),
     }
-    return json.loads(json.dumps(settings | {flag: getattr(args, flag, None) for flag in _FLAGS}))
+    flags = dict.fromkeys(_FLAGS) | _LATER_FLAGS
+    settings |= {flag: getattr(args, flag, default) for flag, default in flags.items()}
+    return json.loads(json.dumps(settings))
 
 
 def _as_flag(name: str, value: Any) -> str:
+    name = name.replace("_", "-")
     if value is None or isinstance(value, bool):
         return f"{'with' if value else 'without'} --{name}"
     return f"with --{name} {','.join(map(str, np.atleast_1d(value)))}"

@@ -18,13 +18,15 @@ from invgd.io import files
 from invgd.io.atomic import writing
 from invgd.io.formats import TIFF, ZARR, Format
 from invgd.io.formats import zarr as stores
+from invgd.io.kernels import StoredPsf
 from invgd.io.windowed import Window, Windowed, as_dask, chunks_of, shape_of
-from invgd.jobs import memory, resume, tasks
+from invgd.jobs import choices, memory, resume, tasks
 from invgd.jobs.frames import Frames
 from invgd.jobs.job import Job, Listener, counted
 from invgd.jobs.masks import open_mask
 from invgd.jobs.pools import Pool, open_pool
 from invgd.jobs.recipes import choose_recipe, frame_record
+from invgd.tiles import restore_lazily
 
 # A store that is copied to a TIFF file is read plane by plane, from the top.
 _TIFF_CHUNK = {"Z": 1, "Y": 256}
@@ -34,17 +36,21 @@ def restore_in_tiles(
     job: Job,
     image: io.Image,
     dtype: np.dtype,
+    stored: StoredPsf | None,
     psf: NDArray | None,
     args: Namespace,
     listener: Listener,
 ) -> tuple[list[dict[str, Any]], dict[str, int]]:
-    """Write the output. Returns each frame's figures, and the counts of tiles."""
+    """Write the output. Returns each frame's figures, and the counts of tiles.
+
+    `psf` is the `stored` one, checked and at the image's voxel size.
+    """
     format_ = files.output_format(job.output, image, dtype)
     _require_possible(image, dtype, format_, args)
-    settings = resume.settings_of(job, image, psf, args)
+    settings = resume.settings_of(job, image, stored and stored.kernel, args)
     if args.resume and (earlier := resume.finished_earlier(job.output, settings)):
         count = len(earlier["frames"]) * len(tasks.cores_of(Frames(image), earlier["tile"]))
-        return earlier["frames"], {"tiles": count, "resumed": count}
+        return _figures(earlier["frames"]), {"tiles": count, "resumed": count}
     files.require_room(job.output, format_, overwrite=args.force)
     workers = args.workers or threads.workers()
     with (
@@ -52,12 +58,19 @@ def restore_in_tiles(
         zarr.config.set({"async.concurrency": 2}),  # Each chunk being decoded takes memory.
         resume.recording(job.output, settings, args, listener) as record,
     ):
+        if record.version == 1:
+            args = Namespace(**vars(args) | {"noise": "white", "bounds": "none"})
+            psf = stored and stored.kernel
         run = _Run(job, image, dtype, format_, psf, args, listener, record, workers)
         with open_pool(args.scheduler, workers, listener) as pool:
             restored = sum(run.restore(number, pool) for number in run.frame_numbers())
         run.publish()
     count = len(record.frames) * len(run.cores())
-    return record.frames, {"tiles": count, "resumed": count - restored}
+    return _figures(record.frames), {"tiles": count, "resumed": count - restored}
+
+
+def _figures(frames: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    return [{name: value for name, value in frame.items() if name != "choices"} for frame in frames]
 
 
 @dataclass
@@ -93,9 +106,10 @@ class _Run:
             if not lacking:
                 return 0
         source, mask = tasks.open_frame(self.frames, number, self.image.pixels, self.mask)
-        result: Any = self.recipe(as_dask(source), mask=mask and as_dask(mask))
+        result = self._planned(number, as_dask(source), mask and as_dask(mask))
         self.record.tile = self.record.tile or self._tile(source, result._tiling.overlap)
-        self.record.note(number, {"frame": self.labels[number], **frame_record(result)})
+        frame = {"frame": self.labels[number], **frame_record(result)}
+        self.record.note(number, frame | {"choices": choices.choices_of(result._tiling.plan)})
         if self.array is None:
             self.array = self._create_store()
 
@@ -107,6 +121,23 @@ class _Run:
         bar = {"unit": "tile", "leave": False, "disable": not self.listener.shows_progress}
         finished = tqdm(pool(restore, lacking), total=total, initial=total - len(lacking), **bar)
         return sum(1 for _ in finished)
+
+    def _planned(self, number: int, image: Any, mask: Any) -> Any:
+        """A frame's lazy result; for one that was begun, with what was chosen then."""
+        if number >= len(self.record.frames):
+            return self.recipe(image, mask=mask)
+        frame, options = self.record.frames[number], {}
+        if self.args.sigma is None:
+            options["sigma"] = frame["sigma"]
+        if isinstance(self.args.beta, str) and frame["beta"] is not None:
+            options["beta"] = frame["beta"]
+        if self.args.noise == "white" or "choices" not in frame:  # σ and β are all there is.
+            return self.recipe(image, mask=mask, **options)
+        result: Any = self.recipe(
+            image, mask=mask, **options | choices.options_for(frame["choices"])
+        )
+        plan = choices.with_choices(result._tiling.plan, frame["choices"])
+        return restore_lazily(plan, image, mask, None, False)
 
     def publish(self) -> None:
         output, overwrite = self.job.output, self.args.force

@@ -104,6 +104,10 @@ class Problem:
         """The number of data that are not missing."""
         return self.data.size if self.weights is None else int(np.count_nonzero(self.weights))
 
+    @property
+    def _has_holes(self) -> bool:
+        return self._count < self.data.size
+
     def _with(self, **changes: Any) -> "Problem":
         """A copy with some attributes replaced, unchecked."""
         other = copy.copy(self)

@@ -1,4 +1,4 @@
-"""The fast path for denoising: the identity, no weights, and one penalty on a gradient."""
+"""The fast path for denoising: the identity, no missing data, and one penalty on a gradient."""
 
 from typing import Any
 
@@ -28,8 +28,9 @@ class SweptState(State):
         rule = compiled_rule(penalty or Quadratic())
         fidelity, scale = float(not self.is_flow), term.part.scale * (penalty is not None)
         value, self._misfit, self._length, energy = sweep(
-            term.loops, self.x, self.loss.data, self._gradient, rule, fidelity, scale, self.momentum
-        )
+            term.loops, self.x, self.loss.data, self._gradient, rule, fidelity, scale,
+            self.momentum, self.loss.weights,
+        )  # fmt: skip
         self.value = fidelity * self._misfit / 2 + scale * value
         self._curvature = fidelity * self._length + scale * energy
 
@@ -52,10 +53,11 @@ class SweptState(State):
 
 def can_sweep(problem: Problem, start: NDArray) -> bool:
     part = problem.regularizer._parts[0]
-    options = problem.operator, problem.weights, problem.loss, problem.bounds, problem.saturation
+    options = problem.operator, problem.loss, problem.bounds, problem.saturation
     gradient = part.operator
     return (
         all(option is None for option in options)
+        and (problem.weights is None or (problem.weights.dtype != bool and not problem._has_holes))
         and len(problem.regularizer._parts) == 1
         and not (np.iscomplexobj(start) or np.iscomplexobj(problem.data))
         and type(gradient) is Gradient

@@ -1,13 +1,15 @@
-"""Point spread functions with the values and the argument order of MATLAB's `fspecial`."""
+"""Point spread functions of microscopes, and those of MATLAB's `fspecial` with its arguments."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from invgd import _checks as check
+from invgd.operators._microscope import confocal, widefield
 
-__all__ = ["disk", "gaussian", "laplacian", "log", "motion", "unsharp"]
+__all__ = ["confocal", "disk", "gaussian", "laplacian", "log", "motion", "unsharp", "widefield"]
 
 
 def motion(length: float = 9, angle: float = 0) -> NDArray:
@@ -43,18 +45,31 @@ def disk(radius: float = 5) -> NDArray:
     return area / area.sum()
 
 
-def gaussian(size: int | tuple[int, ...] = 3, sigma: float = 0.5) -> NDArray:
-    """A Gaussian that sums to one. `size` is the side of a square, or a shape in any dimension."""
-    squared = _squared_radius(size)
-    kernel = np.exp((squared.min() - squared) / (2 * check.positive("sigma", sigma) ** 2))
+def gaussian(size: int | tuple[int, ...] = 3, sigma: float | Sequence[float] = 0.5) -> NDArray:
+    """A Gaussian that sums to one.
+
+    Args:
+        size: The side of a square, or a shape in any dimension.
+        sigma: Its width in pixels: one number, or one for each axis.
+    """
+    widths = [
+        check.positive("sigma", width) for width in (sigma if np.iterable(sigma) else [sigma])
+    ]
+    shape = check.shape("size", size if np.iterable(size) else (size,) * max(len(widths), 2))
+    if len(widths) not in (1, len(shape)):
+        raise ValueError(
+            f"sigma must be one number or {len(shape)}, one for each axis, got {sigma}"
+        )
+    squared = _squared_radius(shape, widths)
+    kernel = np.exp((squared.min() - squared) / 2)
     kernel[kernel < np.finfo(float).eps] = 0
     return kernel / kernel.sum()
 
 
 def log(size: int | tuple[int, ...] = 5, sigma: float = 0.5) -> NDArray:
     """Laplacian of a Gaussian. It sums to zero, so it destroys the image's mean."""
-    bell = gaussian(size, sigma)
-    kernel = bell * (_squared_radius(size) - bell.ndim * sigma**2) / sigma**4
+    bell = gaussian(size, check.positive("sigma", sigma))
+    kernel = bell * (_squared_radius(bell.shape) - bell.ndim * sigma**2) / sigma**4
     return kernel - kernel.mean()
 
 
@@ -73,9 +88,9 @@ def unsharp(alpha: float = 0.2) -> NDArray:
     return kernel
 
 
-def _squared_radius(size: int | tuple[int, ...]) -> NDArray:
-    shape = check.shape("size", size if np.iterable(size) else (size, size))
-    offsets = np.ix_(*(np.arange(n) - (n - 1) / 2 for n in shape))
+def _squared_radius(shape: tuple[int, ...], widths: Sequence[float] = (1,)) -> NDArray:
+    axes = zip(shape, np.broadcast_to(widths, len(shape)), strict=True)
+    offsets = np.ix_(*((np.arange(n) - (n - 1) / 2) / width for n, width in axes))
     return np.asarray(sum(offset**2 for offset in offsets))
 
 

@@ -16,10 +16,40 @@ from invgd.operators._differences import checked_spacing
 from invgd.sampling.lazy import gathered, is_lazy
 from invgd.sampling.windows import spread_windows
 
+_TILE_SIDE = {1: 2304, 2: 48, 3: 16}
+_SMALLEST_SAMPLE, _LARGEST_SAMPLE = 36 * 48**2, 1 << 20
+
 
 class Pixels(NamedTuple):
     values: NDArray
     valid: NDArray | None  # Of the same shape; `None` if all are.
+
+    def known(self) -> NDArray:
+        """The valid values."""
+        return self.values if self.valid is None else self.values[self.valid]
+
+    def channels(self) -> list["Pixels"]:
+        return [
+            Pixels(values[None], None if self.valid is None else self.valid[channel][None])
+            for channel, values in enumerate(self.values)
+        ]
+
+    def joined(self, other: "Pixels | None") -> "Pixels":
+        """These tiles, and then the other's."""
+        if other is None:
+            return self
+        values = np.concatenate([self.values, other.values], axis=1)
+        if self.valid is None and other.valid is None:
+            return Pixels(values, None)
+        masks = [
+            np.ones(p.values.shape, bool) if p.valid is None else p.valid for p in (self, other)
+        ]
+        return Pixels(values, np.concatenate(masks, axis=1))
+
+    def without(self, left_out: NDArray) -> "Pixels":
+        """The same values, with more of them not valid."""
+        valid = np.broadcast_to(~left_out, self.values.shape)
+        return Pixels(self.values, valid.copy() if self.valid is None else valid & self.valid)
 
 
 @dataclass(frozen=True)
@@ -78,21 +108,35 @@ class Layout:
 
         return Pixels(arranged(tiles), None if valid is None or valid.all() else arranged(valid))
 
+    def whole(self, image: NDArray, mask: NDArray | None) -> Pixels:
+        """Working views of one image, and of its mask."""
+        return self.pixels(image[None], None if mask is None else mask[None])
+
     def image(self, work: NDArray) -> NDArray:
         """One working tile as the user's image."""
         at = self.channel_axis
         return work[0, 0] if at is None else np.ascontiguousarray(np.moveaxis(work[:, 0], 0, at))
 
+    def overview(self, image: Any, mask: Any) -> Pixels:
+        """Many small tiles, a fiftieth of a large image."""
+        size = min(max(math.prod(self.grid) // 50, _SMALLEST_SAMPLE), _LARGEST_SAMPLE)
+        return self.sample(image, mask, [_TILE_SIDE[len(self.grid)]] * len(self.grid), size)
+
     def sample(self, image: Any, mask: Any, sides: Sequence[int], size: int) -> Pixels:
         """About `size` pixels in tiles spread over the image, or all of one that is small."""
-        windows = [
-            self.with_channels(w, slice(None)) for w in spread_windows(self.grid, sides, size)
-        ]
-        tiles, valid = gathered(image, windows), None if mask is None else gathered(mask, windows)
-        if valid is not None and not valid.any():
+        sample = self.tiles(image, mask, spread_windows(self.grid, sides, size))
+        if sample is None:
             raise ValueError(
                 "mask leaves no valid pixel in a sample of the image: crop the image to them"
             )
+        return sample
+
+    def tiles(self, image: Any, mask: Any, places: Sequence[Sequence[slice]]) -> Pixels | None:
+        """The tiles in these spatial windows, which have one shape; `None` if no pixel is valid."""
+        windows = [self.with_channels(place, slice(None)) for place in places]
+        tiles, valid = gathered(image, windows), None if mask is None else gathered(mask, windows)
+        if valid is not None and not valid.any():
+            return None
         return self.pixels(*check.weighted_data("image", tiles, "mask", valid))
 
 
@@ -115,3 +159,19 @@ def checked_image(
         known = ~ma.getmaskarray(image)
         image, mask = ma.getdata(image), known if mask is None else known & mask
     return layout, image, mask
+
+
+def filled(values: NDArray, valid: NDArray | None) -> NDArray:
+    """`values`, overwritten where they are not valid by the nearest valid one, or zero."""
+    if valid is not None:
+        from scipy.ndimage import distance_transform_edt
+
+        for tile in np.ndindex(values.shape[:2]):
+            if not valid[tile].any():
+                values[tile] = 0
+            elif not valid[tile].all():
+                nearest = distance_transform_edt(
+                    ~valid[tile], return_distances=False, return_indices=True
+                )
+                values[tile] = values[tile][tuple(nearest)]
+    return values

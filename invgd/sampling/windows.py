@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 
 def spread_windows(grid: Sequence[int], sides: Sequence[int], size: int) -> list[tuple[slice, ...]]:
@@ -21,3 +22,16 @@ def spread_windows(grid: Sequence[int], sides: Sequence[int], size: int) -> list
     places[:, roomiest_first] = np.hstack([numbers / count, numbers * steps % 1])[:, : len(tile)]
     corners = (places * (room + 1)).astype(int) // 8 * 8  # In step with JPEG's blocks.
     return [tuple(map(slice, corner.tolist(), (corner + tile).tolist())) for corner in corners]
+
+
+def windows_around(
+    places: NDArray, grid: Sequence[int], sides: Sequence[int], size: float = math.inf
+) -> list[tuple[slice, ...]]:
+    """Tiles that hold as many of these points as fit in `size` pixels, evenly picked."""
+    tile = np.minimum(sides, grid)
+    corners: list[NDArray] = []
+    for place in places:
+        if not any(np.all(np.abs(place - corner - tile / 2) < tile / 3) for corner in corners):
+            corners.append(np.clip((place - tile // 2 + 4) // 8 * 8, 0, np.subtract(grid, tile)))
+    every = max(math.ceil(len(corners) * tile.prod() / size), 1)
+    return [tuple(map(slice, c.tolist(), (c + tile).tolist())) for c in corners[::every]]

@@ -94,7 +94,7 @@ class GradientDescent(Solver):
 
     def _state(self, problem: Problem, start: NDArray) -> State:
         if can_sweep(problem, start):
-            if self.preconditioner is None:
+            if self.preconditioner is None and problem.weights is None:
                 return SweptState(problem, start, momentum=None)
             if self._is_local() and problem.beta != math.inf:
                 return SweptState(problem, start, self.momentum)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from invgd.noise import Noise
 from invgd.operators._base import sides
 
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ class Result:
             weighted residual), `change` (‖Δx‖/‖x‖), `objective`, and for IRLS `inner_iterations`.
         stages: The results of a recipe's stages, by name, in order.
         psf: The kernel that a deblurring recipe used or found.
+        noise: The `Noise` that a recipe measured or was given.
     """
 
     x: Any
@@ -38,6 +40,7 @@ class Result:
     history: dict[str, NDArray] = field(default_factory=dict)
     stages: dict[str, "Result"] = field(default_factory=dict)
     psf: NDArray | None = None
+    noise: Noise | None = None
     _channel_axis: int | None = None
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray:

@@ -4,7 +4,7 @@ Whatever a recipe would choose from the whole image is chosen once, in a rehears
 Each tile is then restored with an overlap round it, which is thrown away.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from invgd._kernels import threads
@@ -32,19 +32,10 @@ def restore_lazily(
     rehearsal = rehearse(plan, image, mask)
     # Dask runs a tile on every core, so more threads in each would only compete.
     tiling = Tiling.of(plan, rehearsal, masked=mask is not None, workers=threads._limit.get() or 1)
-    on_sample, unit = rehearsal.outcome(lambda result: result), plan.survey.unit
-    return LazyResult(
-        x=restored_array(tiling, image, mask),
-        iterations=on_sample.iterations,
-        converged=on_sample.converged,
-        message=f"lazy; on a sample, {on_sample.message}",
-        beta=None if on_sample.beta is None else unit * on_sample.beta,
-        sigma=unit * plan.survey.sigma,
-        history=on_sample.history | {"misfit": unit * on_sample.history["misfit"]},
-        psf=plan.psf,
-        _channel_axis=plan.layout.channel_axis,
-        _tiling=tiling,
-    )
+    on_sample = rehearsal.outcome(lambda result: result)
+    result = plan.told(on_sample, restored_array(tiling, image, mask), defect_count=None)
+    result = replace(result, message=f"lazy; on a sample, {result.message}", stages={})
+    return LazyResult(**vars(result), _tiling=tiling)
 
 
 def _require_lazy_options(plan: Recipe, callback: Callback | None, progress: bool) -> None:

@@ -32,7 +32,7 @@ def overlap_for(plan: Recipe, rehearsal: Rehearsal, masked: bool) -> tuple[int, 
         axes = range(plan.psf.ndim)
         reaches.append(np.array([_blur_reach(plan, *stages["deblur"], axis) for axis in axes]))
     # Each stage spreads the last one's error, and spreads add as variances do.
-    reach = np.linalg.norm(reaches, axis=0) + _HOLE * masked
+    reach = np.linalg.norm(reaches, axis=0) + _HOLE * masked + plan.reach()
     return tuple(math.ceil(pixels) for pixels in reach)
 
 

@@ -81,7 +81,7 @@ def rehearse(plan: Recipe, image: Any, mask: Any) -> Rehearsal:
     if plan.psf is not None and sample.values.shape[2:] != layout.grid:
         plan = replace(plan, boundary="unknown")
     rehearsal = Rehearsal(grid=layout.grid, flat_threshold=1e-3 * plan.survey.contrast)
-    plan.restore(sample, rehearsal)
+    plan.restore(plan.survey.noise.repair(sample), rehearsal)
     return rehearsal
 
 

@@ -63,11 +63,11 @@ class Tiling:
             shape = tile[layout.with_channels(core, slice(None))].shape
             return np.full(shape, survey.level, check.working_dtype(tile.dtype))
         tile, valid = self._checked(spans, tile, valid)
-        pixels, stages = self.plan.whole(tile, valid), Replay(scripts=self.scripts)
+        stages = Replay(scripts=self.scripts)
         with limited_to(self.workers):
-            self.plan.restore(pixels, stages)
-            model = stages.latest[self.plan.window(pixels.values.shape)][:, :, *core]
-            return layout.image(survey.restored(np.ascontiguousarray(model)))
+            repair = survey.noise.repair(layout.whole(tile, valid))
+            self.plan.restore(repair, stages)
+            return layout.image(self.plan.finished(stages.latest, repair)[:, :, *core])
 
     def _valid(
         self, spans: Sequence[Span], mask: NDArray | None, shape: tuple[int, ...]

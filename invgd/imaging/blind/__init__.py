@@ -8,21 +8,22 @@ cartoon of the sharp image (`edges`) and the kernel that blurs it into the data 
 from numpy.typing import NDArray
 
 from invgd import _checks as check
-from invgd.imaging.blind.pyramid import estimate_kernel, impulse
+from invgd.imaging.blind.pyramid import estimate_kernel
 from invgd.imaging.blind.scene import Scene
 from invgd.imaging.blind.verdict import is_softness, sharpens
-from invgd.sampling.layout import Pixels
+from invgd.noise.field import Field, Repair
+from invgd.operators.psf_flaws import impulse
 
 
 def find_psf(
-    pixels: Pixels,
+    picture: Repair,
+    noise: Field,
     size: tuple[int, ...],
-    sigma: float | None,
     saturation: float | str | None,
     progress: bool,
 ) -> NDArray:
     """The kernel that blurred a picture; a single point if it is sharp or none can be found."""
-    scene = Scene.of(pixels, size, sigma, saturation)
+    scene = Scene.of(picture.measured(), size, noise, saturation)
     if scene is None:
         check.warn("image has no usable edges to find a blur from, so it is only denoised")
         return impulse(size)

@@ -13,6 +13,7 @@ from scipy import ndimage
 from invgd.imaging.blind.edges import cartoon
 from invgd.imaging.blind.kernel import fitted
 from invgd.imaging.blind.scene import Scene
+from invgd.operators.psf_flaws import impulse
 
 _ZOOM = math.sqrt(2)
 _COARSEST_SIZE = 4
@@ -38,13 +39,6 @@ def estimate_kernel(scene: Scene, size: tuple[int, ...], progress: bool) -> NDAr
             # Only the margin is kept: an old cartoon's edges would hold the kernel where it is.
             sharp = cartoon(data, valid, kernel, np.where(valid, data, sharp), jump)
             kernel, sharp = _centred(fitted(kernel, sharp, data, valid, jump), sharp)
-    return kernel
-
-
-def impulse(size: tuple[int, ...]) -> NDArray:
-    """The kernel that blurs nothing."""
-    kernel = np.zeros(size)
-    kernel[size[0] // 2, size[1] // 2] = 1
     return kernel
 
 

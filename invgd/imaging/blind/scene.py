@@ -8,9 +8,8 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from invgd._kernels.fft import fast_size
-from invgd.imaging.noise import measure, spread_sample
-from invgd.imaging.recipe import filled
-from invgd.sampling.layout import Layout, Pixels
+from invgd.noise.field import Field
+from invgd.sampling.layout import Pixels, filled
 
 _FEWEST_PIXELS = 100
 _LEAST_NOISE = 0.01  # Of the standard deviation.
@@ -36,7 +35,7 @@ class Scene:
         cls,
         pixels: Pixels,
         size: tuple[int, ...],
-        sigma: float | None,
+        field: Field,
         saturation: float | str | None,
     ) -> "Scene | None":
         """The best part of a picture for a kernel of this size; `None` if it has no use."""
@@ -52,10 +51,8 @@ class Scene:
 
         spread = grey[valid].std()
         grey = (grey - grey[valid].mean()) / spread
-        if sigma is None:
-            noise = measure(spread_sample(Layout.of(grey.shape, None, None), grey, valid))[0]
-        else:
-            noise = sigma / spread / math.sqrt(len(channels))
+        drawn = field.draw(channels[:, None, *window])[:, 0].mean(axis=0)
+        noise = field.sigma * float(drawn[valid].std()) / spread
         grey = filled(grey[None, None], valid[None, None])[0, 0]
         height = _edge_height(grey, valid, noise, max(size))
         return cls((grey / height).astype(np.float32), valid, noise / height) if height else None

@@ -21,7 +21,7 @@ from invgd.io.limits import Limit
 from invgd.io.windowed import Window, Windowed
 
 #: Of the attribute `invgd` and of the record of an unfinished run. Later ones may only add keys.
-VERSION = 1
+VERSION = 2
 
 _CHUNK_SIDES = {1: 1 << 20, 2: 1024, 3: 128}
 

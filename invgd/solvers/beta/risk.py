@@ -5,6 +5,7 @@ own data. A second solve, on data nudged by seeded random signs, measures that f
 regularizer, bounds and solver.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -19,6 +20,7 @@ from invgd.objective.terms import forward
 Fit = Callable[[Problem, NDArray | None], NDArray]
 
 _NUDGE = 0.1  # In standard deviations: far above a solver's error, yet nearly linear.
+_NUDGE_WITH_BOUNDS = 0.3  # Steps that meet a bound make the error larger.
 _PLANTED = 0.08
 
 
@@ -35,10 +37,11 @@ class Trials:
         self.count = max(int(np.count_nonzero(self.weights)), 1)
         self.sigma_at: dict[float, float] = {}  # The noise level that each trial implies.
         self._last: dict[str, NDArray] = {}
+
+    @functools.cached_property
+    def _signs(self) -> NDArray:
         signs = 2 * np.random.default_rng(0).integers(0, 2, (2, self.data.size), np.int8) - 1
-        self._signs = (
-            (signs[0] + 1j * signs[1]) / 2**0.5 if np.iscomplexobj(self.data) else signs[0]
-        )
+        return (signs[0] + 1j * signs[1]) / 2**0.5 if np.iscomplexobj(self.data) else signs[0]
 
     def squared_misfit(self, beta: float) -> float:
         return self._total(np.abs(self._predict("data", beta) - self.data) ** 2)
@@ -49,22 +52,34 @@ class Trials:
             return self._poisson_risk(beta)
         if self.problem.loss is not None:
             return self._planted_error(beta)
+        root = np.sqrt(self.weights)
+        white = self._signs * np.divide(1, root, out=np.zeros_like(root), where=root > 0)
+        if self.problem.sigma:
+            squares, fitted = self.misfit_and_fitted(beta, self.problem.sigma * white)
+            return self._total(squares + 2 * fitted)
         predicted = self._predict("data", beta)
         misfit = self._total(np.abs(predicted - self.data) ** 2)
-        sigma = self.problem.sigma
-        size = _NUDGE * (
-            sigma or max(2 * (misfit / self.count) ** 0.5, 3e-3 * self.spread()) or 1.0
-        )
-        root = np.sqrt(self.weights)
-        nudge = size * self._signs * np.divide(1, root, out=np.zeros_like(root), where=root > 0)
+        if self.problem.sigma == 0:
+            return misfit
+        size = _NUDGE * (max(2 * (misfit / self.count) ** 0.5, 3e-3 * self.spread()) or 1.0)
+        nudge = size * white
         response = self._response(beta, nudge, predicted)
         freedom = self._total((response * nudge.conj()).real) / size**2
-        if sigma is not None:  # Stein's unbiased estimate.
-            return misfit + 2 * sigma**2 * freedom
         spare = max(self.count - freedom, 0.01 * self.count)
         self.sigma_at[beta] = (misfit / spare) ** 0.5
         # Generalised cross-validation, which says nothing of a fit that passes through the data.
         return misfit / spare**2 if spare > 0.01 * self.count else np.inf
+
+    def misfit_and_fitted(self, beta: float, noise: NDArray) -> tuple[NDArray, NDArray]:
+        """For each datum, its squared residual and the variance of the noise that the fit follows.
+
+        Stein's estimate is the first plus twice the second. `noise` is one draw of the noise,
+        which may be correlated and differ from place to place.
+        """
+        size = _NUDGE if self.problem.bounds is None else _NUDGE_WITH_BOUNDS
+        predicted = self._predict("data", beta)
+        response = self._response(beta, size * noise.ravel(), predicted)
+        return np.abs(predicted - self.data) ** 2, (response * noise.ravel().conj()).real / size
 
     def spread(self) -> float:
         """The weighted standard deviation of the data."""

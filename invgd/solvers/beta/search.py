@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from invgd import _checks as check
+from invgd.noise.patches import Patches
 from invgd.noise.white import noise_level, rough_noise_level
 from invgd.objective.losses import fixed_loss
 from invgd.objective.problem import Problem
@@ -69,7 +70,7 @@ def choose_beta(
             f"{trials.count} data are too few to tell the noise level: give sigma or beta"
         )
     if problem.beta == "auto" or (sigma is None and problem.loss is None):
-        beta = _minimise(trials.risk, guess, ratio, limits)
+        beta = minimise(trials.risk, guess, ratio, limits)
         if trials.sigma_at:
             sigma = trials.sigma_at[min(trials.sigma_at, key=lambda at: abs(math.log(at / beta)))]
         if problem._is_robust:
@@ -78,7 +79,7 @@ def choose_beta(
             beta *= _UNSEEN_DETAIL
         guess = beta
     if problem.beta == "discrepancy":
-        beta = _match_misfit(trials, _expected_misfit(trials, sigma), guess, limits)
+        beta = match_misfit(trials, _expected_misfit(trials, sigma), guess, limits)
     logging.getLogger("invgd").info("chose beta = %.4g with sigma = %s", beta, sigma)
     return beta, sigma
 
@@ -89,7 +90,7 @@ def with_noise_level(problem: Problem) -> Problem:
         return problem
     sigma, weights = problem.sigma, problem.weights
     if sigma is None and problem.operator is None and (weights is None or weights.dtype == bool):
-        sigma = noise_level(problem.data.reshape(1, *problem.dims), weights)
+        sigma = noise_level(Patches.of(problem.data.reshape(1, *problem.dims), weights))
     if sigma == 0:  # Even exact data leave the regularizer to fill what they do not see.
         sigma = 1e-4 * float(problem.data.std(dtype=np.float64)) or 1.0
     return problem._with(sigma=sigma)
@@ -114,7 +115,7 @@ def first_guess(problem: Problem, start: NDArray) -> float:
     return noise_pull * min(start.size, problem._count) / pull if pull > 0 else 1.0
 
 
-def _minimise(
+def minimise(
     score: Callable[[float], float], guess: float, ratio: float, limits: Sequence[float]
 ) -> float:
     """Walk downhill on the lattice guess·ratioᵏ, then take the vertex of a parabola."""
@@ -156,7 +157,7 @@ def _expected_misfit(trials: Trials, sigma: float | None) -> float:
     return trials.count * sigma**2
 
 
-def _match_misfit(trials: Trials, target: float, guess: float, limits: Sequence[float]) -> float:
+def match_misfit(trials: Trials, target: float, guess: float, limits: Sequence[float]) -> float:
     """Morozov's principle: the root of log(misfit / target), which rises with log β."""
     from scipy.optimize import brentq
 

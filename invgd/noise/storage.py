@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from invgd.noise.field import Field
 from invgd.sampling.layout import Pixels
 
 _DRAWING_LEVELS = 16
@@ -19,15 +20,17 @@ _ERROR_PER_JUMP = 0.37
 
 def step_between_levels(sample: Pixels) -> float:
     """The step that the values were rounded to; zero for a drawing with only a few."""
-    levels = np.unique(sample.values if sample.valid is None else sample.values[sample.valid])
+    levels = np.unique(sample.known())
     return float(np.diff(levels).min()) if len(levels) > _DRAWING_LEVELS else 0.0
 
 
-def with_storage_error(sigma: float, sample: Pixels, step: float) -> float:
-    """The measured noise level, raised if it is so low that storage may have hidden more."""
-    if sigma >= 2 * step:
-        return sigma
-    return max(sigma, step / math.sqrt(12), _compression_error(sample))
+def with_storage_error(field: Field, sample: Pixels) -> Field:
+    """The measured noise, raised if it is so low that storage may have hidden more."""
+    step = step_between_levels(sample)
+    if field.sigma >= 2 * step:
+        return field
+    error = max(step / math.sqrt(12), _compression_error(sample))
+    return field if field.sigma >= error else Field(error, rule=field.rule, is_rough=field.is_rough)
 
 
 def _compression_error(sample: Pixels) -> float:

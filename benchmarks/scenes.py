@@ -1,0 +1,156 @@
+"""Seeded scenes, and the ways in which cameras and microscopes spoil them.
+
+Scenes run from about 0 to 255, but for the stars. The tests use them too.
+"""
+
+from collections.abc import Callable
+
+import imagecodecs
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
+from PIL import Image, ImageDraw, ImageFont
+from scipy import ndimage
+from skimage import color, data
+
+from invgd import psf
+
+_PHOTOGRAPHS = (data.camera, data.astronaut, data.coffee, data.chelsea, data.coins, data.rocket)
+
+
+def photograph(rng: Generator, side: int) -> NDArray:
+    image = _PHOTOGRAPHS[rng.integers(len(_PHOTOGRAPHS))]()
+    grey = 255 * color.rgb2gray(image) if image.ndim == 3 else image.astype(float)
+    # Reducing it removes most of its own noise.
+    zoom = max(0.6, (side + 1) / min(grey.shape))
+    grey = ndimage.zoom(ndimage.gaussian_filter(grey, 0.5), zoom, mode="reflect").clip(0)
+    top, left = (rng.integers(n - side + 1) for n in grey.shape)
+    return grey[top : top + side, left : left + side]
+
+
+def cells(rng: Generator, side: int) -> NDArray:
+    rows, columns = np.ogrid[:side, :side]
+    bodies = np.zeros((side, side))
+    for row, column in rng.uniform(0, side, (max(side**2 // 4000, 3), 2)):
+        inside = np.hypot(rows - row, (columns - column) * rng.uniform(0.7, 1.4))
+        bodies[inside < rng.uniform(8, 18)] = rng.uniform(80, 200)
+    grain = ndimage.gaussian_filter(rng.normal(size=bodies.shape), 2)
+    return 3 + ndimage.gaussian_filter(bodies * (1 + 0.15 * grain / grain.std()).clip(0), 1)
+
+
+def _points(rng: Generator, side: int, fluxes: NDArray, width: float) -> NDArray:
+    image = np.zeros((side, side))
+    image[tuple(rng.integers(10, side - 10, (2, len(fluxes))))] = fluxes
+    return ndimage.gaussian_filter(image, width)
+
+
+def beads(rng: Generator, side: int) -> NDArray:
+    return 10 + _points(rng, side, rng.uniform(1500, 2300, 6), 1.2)
+
+
+def stars(rng: Generator, side: int) -> NDArray:
+    return 30 + _points(rng, side, 10 ** rng.uniform(2, 5, side**2 // 1000), 0.8)
+
+
+def text(rng: Generator, side: int) -> NDArray:
+    page, size = Image.new("L", (side, side), 225), int(rng.integers(13, 22))
+    pen, font = ImageDraw.Draw(page), ImageFont.load_default(size)
+    for top in range(2, side, size + 6):
+        pen.text((3, top), "".join(rng.choice(list("etaoin shrdlu MWQ 0123"), side // 4)), 35, font)
+    return np.asarray(page, float)
+
+
+def smooth(rng: Generator, side: int) -> NDArray:
+    field = ndimage.gaussian_filter(rng.normal(size=(side, side)), rng.uniform(3, 9))
+    return 20 + 200 * (field - field.min()) / np.ptp(field)
+
+
+SCENES = {scene.__name__: scene for scene in (photograph, cells, beads, stars, text, smooth)}
+
+# Each takes a scene and about the standard deviation that it is to have at a level of 100.
+Camera = Callable[[Generator, NDArray, float], NDArray]
+
+
+def white(rng: Generator, scene: NDArray, sigma: float) -> NDArray:
+    return rng.normal(scene, sigma)
+
+
+def photons(rng: Generator, scene: NDArray, sigma: float) -> NDArray:
+    gain = sigma**2 / 100
+    return rng.normal(gain * rng.poisson(scene.clip(0) / gain), 0.15 * sigma)
+
+
+def few_photons(rng: Generator, scene: NDArray, sigma: float) -> NDArray:
+    gain = (2.5 * sigma) ** 2 / 100
+    return gain * rng.poisson(scene.clip(0) / gain)
+
+
+def tone_curve(rng: Generator, scene: NDArray, sigma: float) -> NDArray:
+    """Photons in linear light, behind a gamma curve."""
+    light = 100 * (scene.clip(0) / 100) ** 2.2
+    return (
+        100 * (rng.normal(photons(rng, light, 2.2 * sigma), 0.02 * sigma).clip(0) / 100) ** 0.4545
+    )
+
+
+def resized(rng: Generator, scene: NDArray, sigma: float) -> NDArray:
+    coarse = rng.normal(size=[side // 2 + 4 for side in scene.shape])
+    noise = ndimage.zoom(coarse, 1.9 + 0.2 * rng.random(), order=1)
+    noise = np.pad(noise, 20, "reflect")[tuple(slice(20, 20 + side) for side in scene.shape)]
+    return scene + sigma * noise / noise.std()
+
+
+def registered(rng: Generator, scene: NDArray, sigma: float) -> NDArray:
+    """Photon noise, moved by a fraction of a pixel."""
+    noise = photons(rng, scene, 1.3 * sigma) - scene
+    return scene + ndimage.shift(noise, rng.uniform(0.15, 0.5, scene.ndim), order=1, mode="reflect")
+
+
+def jpeg(rng: Generator, scene: NDArray, sigma: float) -> NDArray:
+    unit = max(scene.max() / 255, 1)
+    stored = (white(rng, scene, sigma) / unit).round().clip(0, 255).astype(np.uint8)
+    quality = int(rng.integers(75, 95))
+    return unit * imagecodecs.jpeg8_decode(imagecodecs.jpeg8_encode(stored, quality)).astype(float)
+
+
+CAMERAS: dict[str, Camera] = {
+    camera.__name__.replace("_", " "): camera
+    for camera in (white, photons, few_photons, tone_curve, resized, registered, jpeg)
+}
+
+
+def hot_pixels(rng: Generator, image: NDArray) -> tuple[NDArray, NDArray]:
+    """The spoilt image, and where it is still good."""
+    draw = rng.random(image.shape)
+    spoilt = np.where(draw < 5e-4, 8 * image.max(), np.where(draw < 1e-3, 0, image))
+    return spoilt, draw >= 1e-3
+
+
+def cosmic_rays(rng: Generator, image: NDArray) -> tuple[NDArray, NDArray]:
+    charge = np.zeros(image.shape)
+    for _ in range(6):
+        start, way = rng.uniform(10, len(image) - 10, 2), np.exp(2j * np.pi * rng.random())
+        path = start + np.outer(np.arange(rng.integers(2, 9)), [way.real, way.imag])
+        charge[tuple(path.round().astype(int).T)] = rng.uniform(400, 3000, len(path))
+    return image + charge, charge == 0
+
+
+def zero_strip(rng: Generator, image: NDArray) -> tuple[NDArray, NDArray]:
+    good = np.ones(image.shape, bool)
+    good[:, : rng.integers(8, 40)] = False
+    return image * good, good
+
+
+DEFECTS = {"hot pixels": hot_pixels, "cosmic rays": cosmic_rays, "zero strip": zero_strip}
+
+
+def blurs(rng: Generator, error: float) -> tuple[NDArray, NDArray]:
+    """A true kernel, and one whose size is off by this share."""
+    wrong = 1 + error * rng.choice([-1, 1])
+    kind, width = rng.integers(3), rng.uniform(1.2, 2.2)
+    if kind == 0:
+        return psf.gaussian(15, width), psf.gaussian(15, wrong * width)
+    if kind == 1:
+        return psf.disk(1.8 * width), psf.disk(1.8 * wrong * width)
+    angle = rng.uniform(0, 180)
+    return psf.motion(6 * width, angle), psf.motion(6 * wrong * width, angle + 30 * error)

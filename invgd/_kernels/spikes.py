@@ -1,0 +1,91 @@
+"""Pixels that stand out from their plane more sharply than light can."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from invgd._kernels.jit import helper, kernel
+from invgd._kernels.threads import run
+
+# The ground under a spike is the fifth lowest of the 24 pixels round it.
+GROUND_RANK = 4
+
+
+def find(planes: NDArray, least: float, slack: float, alone: float, in_line: float) -> NDArray:
+    """The flat indices of the spikes, bright or dark, in a stack of planes.
+
+    A spike rises above a neighbour by `least`, and by a factor times what that neighbour rises
+    above the ground, less `slack`. The factor is `alone` for the highest of the eight neighbours,
+    or `in_line` for the fourth highest, which also finds thin tracks. Either may be infinite.
+    """
+    marks = np.zeros(planes.shape, bool)
+    limits = planes.dtype.type(least), float(slack), float(alone), float(in_line)
+    count = run(_mark, len(planes) * planes.shape[1], planes.size, planes, marks, *limits)
+    return np.flatnonzero(marks) if count else np.empty(0, np.int64)
+
+
+@helper
+def _mirrored(place: int, side: int) -> int:
+    return abs(place) if place < side else 2 * side - 2 - place
+
+
+@helper
+def _insert(ordered: NDArray, count: int, value: float) -> None:
+    while count and ordered[count - 1] > value:
+        ordered[count] = ordered[count - 1]
+        count -= 1
+    ordered[count] = value
+
+
+@kernel
+def _mark(
+    first: int,
+    stop: int,
+    planes: NDArray,
+    marks: NDArray,
+    least: float,
+    slack: float,
+    alone: float,
+    in_line: float,
+) -> int:
+    height, width = planes.shape[1:]
+    suspect, near, round_ = np.empty(width, np.uint8), np.empty(8), np.empty(24)
+    one, lines_too, count = np.uint64(1), in_line < np.inf, 0
+    suspect[0] = suspect[width - 1] = 1
+    for row in range(first, stop):
+        z, y = row // height, row % height
+        up, down = _mirrored(y - 1, height), _mirrored(y + 1, height)
+        # A quick test against the four neighbours clears nearly every pixel.
+        for x in range(one, np.uint64(width - 1)):
+            here, west, east = planes[z, y, x], planes[z, y, x - one], planes[z, y, x + one]
+            north, south = planes[z, up, x], planes[z, down, x]
+            over = here - max(west, east), here - max(north, south)
+            under = min(west, east) - here, min(north, south) - here
+            both = max(min(over[0], over[1]), min(under[0], under[1]))
+            either = max(max(over[0], over[1]), max(under[0], under[1]))
+            suspect[x] = (either if lines_too else both) > least
+        suspects = 0
+        for x in range(np.uint64(width)):
+            suspects += suspect[x]
+        column = -1
+        for _ in range(suspects):
+            column += 1
+            while not suspect[column]:
+                column += 1
+            inner = outer = 0
+            for dy in range(-2, 3):
+                for dx in range(-2, 3):
+                    if dy or dx:
+                        other = planes[z, _mirrored(y + dy, height), _mirrored(column + dx, width)]
+                        _insert(round_, outer, other)
+                        outer += 1
+                        if max(abs(dy), abs(dx)) == 1:
+                            _insert(near, inner, other)
+                            inner += 1
+            for rank, factor in ((0, alone), (3, in_line)):
+                high, low = near[7 - rank], near[rank]
+                bright = max(least, factor * max(high - round_[GROUND_RANK] - slack, 1e-300))
+                dark = max(least, factor * max(round_[23 - GROUND_RANK] - low - slack, 1e-300))
+                if planes[z, y, column] - high > bright or low - planes[z, y, column] > dark:
+                    marks[z, y, column] = True
+                    count += 1
+    return count

@@ -1,0 +1,245 @@
+"""Choosing the bounds, the prior and β for deblurring on a sample, and checking them.
+
+Too small a β buries a picture where too large a one only leaves it soft. So whatever the data hold
+beyond the measured noise counts as noise too, and doubt is settled towards the larger β.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from invgd import _checks as check
+from invgd._kernels.fft import fast_size
+from invgd.imaging.darkness import dark_levels
+from invgd.imaging.deblurring import VARIANCE_POWER, Deblurring
+from invgd.imaging.risks import Risks, Search
+from invgd.imaging.source import Source
+from invgd.imaging.stages import Stages
+from invgd.imaging.stopband import StopBand
+from invgd.noise.field import Repair
+from invgd.noise.measurement import measure_white
+from invgd.objective import Problem
+from invgd.operators.psf_flaws import impulse
+from invgd.sampling.layout import Pixels
+from invgd.solvers.beta.risk import Fit
+from invgd.solvers.beta.sample import TILE_SIDE
+from invgd.solvers.beta.search import FEWEST_DATA, choose_beta, first_guess
+
+# The error that a PSF is taken to leave in the data, beside the contrast. The first was set on the
+# captured shakes, the second on kernels estimated from them and from synthetic ones.
+MEASURED_PSF_ERROR, ESTIMATED_PSF_ERROR = 0.02, 0.04
+# Data with far less noise than that are no camera's: there it is cut down to a few noise levels.
+_ERROR_PER_NOISE, _LEAST_ERROR_SHARE = 150, 0.2
+
+# Set on blurred photographs, and on the seeded scenes of benchmarks/scenes.py.
+_SAMPLE_SIZE = 80_000
+_UNSEEN_DETAIL = 0.8  # The data barely see what the blur damps, so their best β is a little high.
+_EXCESS_MARGIN = 2.0  # The stop band shows only the tail of an error's spectrum.
+_LEAST_WITH_BOUNDS = 0.15  # Of the guess. A bound keeps noise out of the fit, but not of the image.
+_GROUND_BETA, _LEAST_GROUND_WEIGHT = 0.3, 0.02  # The first is in noise levels.
+_LEAST_NOISE_SHARE = 0.4  # Of correlated noise, which must also be where the blur passes nothing.
+# Beside the contrast: stopped power that refutes the PSF, if it lies at edges and if it is even.
+_REFUTES_AT_EDGES, _REFUTES = 0.07, 0.3
+_WORTH_A_WARNING = 0.04  # Misfit beyond the noise, beside the contrast.
+
+
+class Trial(NamedTuple):
+    beta: float
+    risk: float
+    doubt: str | None = None
+
+
+def completed(plan: Deblurring, source: Source, psf_error: float) -> Deblurring:
+    """The plan with its bounds, its prior, β and the weight of an empty ground chosen."""
+    rule, wanted = plan.beta, plan
+    plan = _with_bounds(plan, source)
+    if not (plan.adapts or isinstance(rule, str)):
+        return plan
+    noise, survey = plan.survey.noise, plan.survey
+    sample = noise.repair(source.sample(_tile_sides(plan), _SAMPLE_SIZE))
+    values = plan.filled(sample)
+    band = StopBand.of(survey.centred(values), survey.sigma * noise.draw(values), plan.psf)
+    if source.is_measured and noise.plateau > 1 and band.noise_share < _LEAST_NOISE_SHARE:
+        # It was blurred texture.
+        white = replace(measure_white(source.overview), rule=noise.rule)
+        wanted = replace(wanted, survey=replace(survey, noise=white))
+        return completed(wanted, replace(source, places=None), psf_error)
+    if not source.is_trusting and rule == "auto" and _refutes_psf(band, plan):
+        return _without_blur(plan, band)
+
+    apart = plan.adapts and source.is_mostly_empty
+    candidates = [plan, replace(plan, is_smooth=True)] if plan.adapts and band.is_smooth else [plan]
+    if isinstance(rule, str) or len(candidates) > 1:
+        error = None if source.is_trusting else psf_error
+        trials = [_tried(each, sample, source, band, error) for each in candidates]
+        trial, plan = min(zip(trials, candidates, strict=True), key=lambda pair: pair[0].risk)
+        if rule == "auto" and trial.doubt:
+            check.warn(trial.doubt)
+        plan = replace(plan, beta=trial.beta if isinstance(rule, str) else rule)
+    if not apart:
+        return plan
+    for_ground = _GROUND_BETA * plan.least_noise * noise.plateau
+    return replace(
+        plan, ground_weight=float(np.clip(plan.beta / for_ground, _LEAST_GROUND_WEIGHT, 1))
+    )
+
+
+def _with_bounds(plan: Deblurring, source: Source) -> Deblurring:
+    noise, channels = plan.survey.noise, len(source.overview.values)
+    dark = None
+    is_blur = plan.psf.min() > -0.05 * plan.psf.max() and np.count_nonzero(plan.psf) > 1
+    if is_blur and plan.method in ("auto", "nonlocal"):
+        overview = noise.repair(source.overview).measured()
+        sample = noise.repair(source.sample()).measured() if source.is_mostly_empty else overview
+        dark = dark_levels(noise, overview, sample)
+    ends = plan.bounds
+    if isinstance(ends, str):
+        ends = None if dark is None else (dark, math.inf)
+    if ends is None:
+        return replace(plan, bounds=None, is_dark=dark is not None)
+    # A bound holds for each channel, so they cannot be mixed.
+    survey = replace(plan.survey, colours=None, colour_weights=(1.0,) * channels)
+    bounds = tuple(np.broadcast_to(end, channels).astype(float) for end in ends)
+    return replace(plan, bounds=bounds, is_dark=dark is not None, survey=survey)
+
+
+def _tile_sides(plan: Deblurring) -> list[int]:
+    """Several kernel widths, and with the margin a fast FFT size with no waste."""
+    least = TILE_SIDE[len(plan.layout.grid)]
+    return [fast_size(max(least, 3 * size) + size - 1) - size + 1 for size in plan.extent]
+
+
+def _refutes_psf(band: StopBand, plan: Deblurring) -> bool:
+    if not band.excess.any():
+        return False
+    is_at_edges = not plan.is_dark and band.even_share() < 0.6
+    return band.stopped > (_REFUTES_AT_EDGES if is_at_edges else _REFUTES) * plan.survey.contrast
+
+
+def _without_blur(plan: Deblurring, band: StopBand) -> Deblurring:
+    check.warn(
+        f"the image is sharper than psf allows: it holds {band.stopped * plan.survey.unit:.3g} "
+        f"(RMS) at frequencies that this blur would have removed. It is only denoised; check the "
+        f"PSF's size and direction, or give beta to deblur it anyway"
+    )
+    return replace(plan, psf=impulse(plan.psf.shape), beta=0.15 * plan.survey.sigma)
+
+
+def _tried(
+    plan: Deblurring, sample: Repair, source: Source, band: StopBand, psf_error: float | None
+) -> Trial:
+    is_whole = sample.pixels.values.shape[2:] == plan.layout.grid
+    sample = sample._replace(pixels=_away_from_highlights(plan, sample.pixels))
+    plan = replace(plan, boundary=plan.boundary if is_whole else "unknown", saturation=None)
+    problem, start = plan.problem(sample)
+    values, field, fit = plan.filled(sample), plan.survey.noise, _fit(plan, start)
+    known = plan.regions(sample, source, apart=plan.adapts)[0][0]
+    region = np.broadcast_to(True if known is None else known, values.shape)
+
+    noise, level, contrast = _errors(plan, values, region, band, psf_error)
+    guess = 0.22 * level**1.4 / contrast**0.4
+    search = Search(guess, 1.8, guess / 30, 100 * guess)
+    if plan.regularizer is not None:
+        guess = first_guess(problem._with(sigma=level), start.ravel()) / 3
+        search = Search(guess, 2.0, 1e-8 * guess, 1e6 * guess)
+    if problem._count < FEWEST_DATA:
+        return Trial(guess, 0.0)
+    if field.is_rough:
+        limits = {"ratio": search.ratio, "lowest": search.lowest, "highest": search.highest}
+        rule = plan.beta if isinstance(plan.beta, str) else "auto"
+        return Trial(choose_beta(problem._with(beta=rule), fit, guess, **limits)[0], 0.0)
+
+    margins, variance = plan.margins(values.shape), field.relative_variance(values)
+    weights = region if variance is None else region * variance**-VARIANCE_POWER
+    risks = Risks(
+        problem, fit, plan.as_data(problem, np.pad(noise, margins)), [np.pad(weights, margins)]
+    )
+    if plan.beta == "discrepancy":
+        sensor = plan.as_data(problem, np.pad(plan.least_noise * field.draw(values), margins))
+        return Trial(Risks(problem, fit, sensor, [None]).matching_misfit(search), 0.0)
+    return _with_least_risk(plan, risks, search)
+
+
+def _errors(
+    plan: Deblurring, values: NDArray, region: NDArray, band: StopBand, psf_error: float | None
+) -> tuple[NDArray, float, float]:
+    """A draw of all the error in the data, its level at low frequencies, and the contrast."""
+    survey = plan.survey
+    sensor, contrast = survey.sigma * survey.noise.plateau, survey.contrast
+    least, excess = 2e-3 * contrast, _EXCESS_MARGIN * band.excess
+    if psf_error is not None:
+        scale = contrast
+        if plan.is_dark:
+            # Round a bright light the bound holds the PSF's error in check, so the ordinary
+            # lights set its level.
+            lit = survey.centred(values[region])
+            contrast = float(lit.std()) or contrast
+            scale = min(float(np.ptp(np.quantile(lit, (0.1, 0.9)))) / 4, contrast)
+            excess = excess * band.even_share(region) ** 2
+        share = np.clip(_ERROR_PER_NOISE * sensor / (scale or 1), _LEAST_ERROR_SHARE, 1)
+        least = max(share * psf_error * scale, 1e-4 * contrast)
+    added = np.maximum(excess, least**2 - sensor**2)
+    noise = survey.sigma * survey.noise.draw(values)
+    if added.any():
+        noise = noise + band.draw(added)
+    return noise, math.sqrt(sensor**2 + added[0]), contrast
+
+
+def _with_least_risk(plan: Deblurring, risks: Risks, search: Search) -> Trial:
+    variance, inflation = risks.variance(), 1.0
+    beta = risks.best(search)
+    for _ in range(3):  # Of true noise, what is not fitted is removed. Any more is noise too.
+        score = risks.nearest(beta)
+        implied = score.misfit / max(variance - score.fitted, 0.05 * variance)
+        if implied <= 1.1 * inflation:
+            break
+        inflation = implied
+        beta = risks.best(search, inflation=inflation)
+    score, doubt = risks.nearest(beta), None
+    beta = _UNSEEN_DETAIL * risks.largest_as_good(beta, search, inflation)
+    unexplained = math.sqrt(max(score.misfit - variance, 0))
+    if plan.bounds is not None and plan.regularizer is None:
+        beta = max(beta, _LEAST_WITH_BOUNDS * search.guess)
+    if inflation > 4 and unexplained > _WORTH_A_WARNING * plan.survey.contrast:
+        cause = "the PSF, or bounds," if plan.bounds and not plan.is_dark else "the PSF"
+        doubt = (
+            f"the result misses the data by {math.sqrt(score.misfit / variance):.1f} times their "
+            f"noise, so β was raised: {cause} may not fit this image, or it has defects to mask"
+        )
+    elif (
+        beta < 1.5 * search.lowest
+        and score.fitted > 0.8 * variance
+        and plan.survey.sigma > 1e-2 * plan.survey.contrast
+    ):
+        beta = search.guess
+        doubt = (
+            "β ran to the lower limit of its search, so a cautious one is used: the noise may be "
+            "stronger than σ says; give sigma or beta"
+        )
+    return Trial(beta, score.risk(), doubt)
+
+
+def _fit(plan: Deblurring, start: NDArray) -> Fit:
+    def fit(trial: Problem, nearby: NDArray | None) -> NDArray:
+        # Bounds slow the steps, and each trial would gain on the last merely by going on from it.
+        nearby = nearby if plan.bounds is None else None
+        solver = replace(plan.own_solver(), tol=0, max_iter=14 if nearby is None else 7)
+        return plan.deblurred(trial, start if nearby is None else nearby, solver, Stages())
+
+    return fit
+
+
+def _away_from_highlights(plan: Deblurring, sample: Pixels) -> Pixels:
+    """The light behind a highlight takes many steps to find, and would swamp a short trial."""
+    if (level := plan.saturation_level(sample)) is None:
+        return sample
+    clipped = (plan.survey.centred(sample.values) >= level).any(axis=0, keepdims=True)
+    known = np.ones(sample.values.shape, bool) if sample.valid is None else sample.valid
+    clear = known & ~ndimage.maximum_filter(clipped, (1, 1, *plan.extent))
+    if clear.sum() < known.sum() / 4:
+        clear = known & ~clipped
+    return Pixels(sample.values, clear) if clear.any() else sample

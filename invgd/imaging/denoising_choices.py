@@ -1,0 +1,165 @@
+"""Choosing a denoiser's prior and β on a sample, by an estimate of the error."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from numpy.typing import NDArray
+
+from invgd import _checks as check
+from invgd.imaging.denoising import Denoising
+from invgd.imaging.risks import Risks, Search
+from invgd.imaging.smoothness import linear_risk
+from invgd.imaging.source import Source
+from invgd.imaging.stages import Stages
+from invgd.noise.field import Repair
+from invgd.noise.measurement import measure_white
+from invgd.objective import Problem
+from invgd.sampling.layout import Pixels
+from invgd.solvers.beta.risk import Fit
+from invgd.solvers.beta.sample import TILE_SIDE
+from invgd.solvers.beta.search import FEWEST_DATA, choose_beta, first_guess
+
+# Set on the FMD frames and on the seeded scenes of benchmarks/scenes.py. As shares of total
+# variation's error: how far behind it a linear filter may be for the smooth prior to be tried, and
+# how far ahead that must be to repay its time.
+_WORTH_TRYING, _WORTH_TAKING = 0.05, 0.06
+_USUAL_BETA, _NONLOCAL_BETA = 0.7, 1.2  # In noise levels: where the search starts.
+_FEWEST_TO_CROSS_VALIDATE = 100
+# Even the heaviest smoothing removes less than this share of a noise that is not there.
+_LEAST_REMOVED = 0.6
+
+
+class Trial(NamedTuple):
+    """A plan with its best β, and its risk over the whole image."""
+
+    plan: Denoising
+    risk: float
+    risks: Risks
+
+
+def completed(plan: Denoising, source: Source) -> Denoising:
+    """The plan with its prior, its β and the weight of an empty ground chosen."""
+    rule = plan.beta
+    has_own_rule = plan.method in ("diffusion", "hybrid") and rule == "auto"
+    if has_own_rule or not (plan.adapts or isinstance(rule, str)):
+        return plan
+    sample = plan.survey.noise.repair(_sample(plan, source))
+    if plan.survey.noise.is_rough or plan.survey.sigma == 0:
+        return replace(plan, beta=_without_noise_level(plan, sample.pixels))
+    if sample.pixels.known().size < FEWEST_DATA:
+        return replace(
+            plan, beta=_search(plan, sample.pixels).guess if isinstance(rule, str) else rule
+        )
+    if plan.adapts or rule == "auto":
+        trial = _with_least_risk(plan, sample, source)
+        if rule == "auto":
+            return _checked(trial, sample)
+        plan = trial.plan
+    if rule == "discrepancy":
+        rule = _risks(plan, sample, [None]).matching_misfit(_search(plan, sample.pixels))
+    return replace(plan, beta=rule)
+
+
+def _sample(plan: Denoising, source: Source) -> Pixels:
+    ndim = len(plan.layout.grid)
+    if source.overview.values.shape[1] == 1:
+        return source.sample()
+    if plan.method == "nonlocal" and ndim == 2:
+        return source.sample((40, 160), 64_000)  # Long rows are searched faster.
+    if source.is_mostly_empty:  # Small tiles would hide what heavy smoothing does to the ground.
+        return source.sample([TILE_SIDE[ndim]] * ndim, 130_000)
+    return source.sample()
+
+
+def _with_least_risk(plan: Denoising, sample: Repair, source: Source) -> Trial:
+    regions, shares = plan.regions(sample, source, apart=plan.adapts)
+    edged = _tried(plan, sample, regions, shares)
+    count = sample.pixels.values.size
+    if not plan.adapts or sample.pixels.valid is not None or count < _FEWEST_TO_CROSS_VALIDATE:
+        return edged
+    risks = edged.risks
+    variance = sum(share * risks.variance(region) for region, share in enumerate(shares))
+    error = max(edged.risk - variance, 0.02 * variance)
+    if len(regions) == 1 and not plan.survey.noise.curves:
+        linear = linear_risk(risks.trials.problem.data, risks.noise, plan.layout.spacing)
+        if sample.blank is None and linear > edged.risk + _WORTH_TRYING * error:
+            return edged
+    smooth = _tried(replace(plan, is_smooth=True), sample, regions, shares)
+    return smooth if smooth.risk < edged.risk - _WORTH_TAKING * error else edged
+
+
+def _tried(
+    plan: Denoising, sample: Repair, regions: list[NDArray | None], shares: list[float]
+) -> Trial:
+    """The content's β becomes the plan's, and the ground's larger one a lower weight there."""
+    risks, search = _risks(plan, sample, regions), _search(plan, sample.pixels)
+    betas = [risks.best(search)]
+    if len(regions) > 1:
+        betas.append(risks.best(search._replace(ratio=search.ratio**2), region=1))
+    risk = sum(shares[at] * risks.nearest(beta, at).risk() for at, beta in enumerate(betas))
+    return Trial(
+        replace(plan, beta=betas[0], ground_weight=min(betas[0] / betas[-1], 1)), risk, risks
+    )
+
+
+def _checked(trial: Trial, sample: Repair) -> Denoising:
+    """The plan, or one for a lower noise level if the image cannot hold what was assumed."""
+    plan, score = trial.plan, trial.risks.nearest(trial.plan.beta)
+    # Of true noise, what is not removed is fitted.
+    found = (score.misfit + score.fitted) / trial.risks.variance()
+    is_highest = plan.beta > _search(plan, sample.pixels).highest / 2
+    if not is_highest or found > _LEAST_REMOVED:
+        return plan
+    white = measure_white(sample.measured())
+    if white.is_rough or white.sigma > _LEAST_REMOVED * plan.survey.noise.sigma:
+        return plan
+    check.warn(
+        f"β ran to the limit of its search: the image holds less noise than σ = "
+        f"{plan.survey.noise.sigma:.3g}, and would be flattened. It is smoothed for σ = "
+        f"{white.sigma:.3g} instead; check the units of sigma, or give beta"
+    )
+    return replace(plan, beta=_USUAL_BETA * white.sigma / plan.survey.unit)
+
+
+def _risks(plan: Denoising, sample: Repair, regions: list[NDArray | None]) -> Risks:
+    problem, start = plan.problem(sample.pixels)
+    noise = plan.survey.sigma * plan.survey.noise.draw(plan.levels(sample.pixels))
+    return Risks(problem, _fit(plan, start), plan.as_data(problem, noise), regions)
+
+
+def _fit(plan: Denoising, start: NDArray) -> Fit:
+    def fit(trial: Problem, nearby: NDArray | None) -> NDArray:
+        is_direct = trial.operator is None and not trial._has_holes
+        begin = trial.data if is_direct else start if nearby is None else nearby
+        return plan.denoised(trial, begin, Stages())
+
+    return fit
+
+
+def _search(plan: Denoising, pixels: Pixels) -> Search:
+    if plan.regularizer is not None:
+        problem, start = plan.problem(pixels)
+        guess = first_guess(problem, start.ravel())
+        return Search(guess, 2.0, 1e-8 * guess, 1e6 * guess)
+    sigma, plateau = plan.survey.sigma, plan.survey.noise.plateau
+    guess = (_NONLOCAL_BETA if plan.method == "nonlocal" else _USUAL_BETA) * sigma * plateau**0.7
+    return Search(guess, 1.7 if plan.is_smooth else 1.3, sigma / 50, 8 * sigma * plateau)
+
+
+def _without_noise_level(plan: Denoising, pixels: Pixels) -> float:
+    """β for data that have no noise, or whose noise could not be measured."""
+    if not isinstance(plan.beta, str):
+        return plan.beta
+    problem, start = plan.problem(pixels)
+    least = 1e-3 * plan.survey.contrast  # Holes need some smoothing even if there is no noise.
+    if plan.survey.sigma == 0:
+        if not problem._has_holes or plan.regularizer is None:
+            return _USUAL_BETA * least * problem._has_holes
+        problem = problem._with(sigma=least)
+    elif problem._count < _FEWEST_TO_CROSS_VALIDATE:
+        check.warn(
+            f"{problem._count} values are too few to tell noise from signal, so they are left as "
+            f"they are: give sigma or beta"
+        )
+        return _USUAL_BETA * least * problem._has_holes
+    return choose_beta(problem, _fit(plan, start), first_guess(problem, start.ravel()))[0]

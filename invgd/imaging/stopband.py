@@ -1,0 +1,140 @@
+"""What the data hold at the frequencies that the blur does not pass.
+
+No scene can put much there, so it is noise, or an error in the PSF. Deblurring would amplify it
+most, and it can be measured even where the image is texture all over.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.fft
+from numpy.typing import NDArray
+
+from invgd._kernels import fft
+from invgd.operators._blur import transfer_function
+
+_RINGS = 14
+_FEWEST_IN_RING = 12
+_MOST_PASSED = 0.05  # The blur's power at a frequency that counts as stopped.
+_DOMINANT = 2.5  # How far the power there must exceed what the scene could have left.
+_MEDIAN_OF_SQUARE = 0.455  # Of a normal variable.
+_SURPLUS = 1.4  # The factor on the measured noise beyond which there is more than chance.
+_STILL_PASSED = 0.15  # A scene is smooth if it sinks into the noise while the blur passes this.
+
+
+@dataclass(frozen=True, eq=False)
+class StopBand:
+    """A sample, a draw of its measured noise and its blur, ring by ring.
+
+    Attributes:
+        edges: The frequencies that part the rings, in cycles per pixel.
+        excess: In each ring, the power that neither the scene nor the measured noise explains.
+        noise_share: The least that the data hold in any ring, as a share of the measured noise.
+        is_smooth: Whether the scene is smoother than the blur.
+    """
+
+    data: NDArray
+    noise: NDArray
+    psf: NDArray
+    edges: NDArray
+    excess: NDArray
+    noise_share: float
+    is_smooth: bool
+
+    @classmethod
+    def of(cls, data: NDArray, noise: NDArray, psf: NDArray) -> "StopBand":
+        """`data` and `noise`, a draw of what was measured, are (channel, tile, *grid)."""
+        grid = data.shape[2:]
+        taper: Any = math.prod(
+            np.ix_(*(np.hanning(n + 2)[1:-1] if n >= 8 else np.ones(n) for n in grid))
+        )
+        held, expected = _power(data, taper), _power(noise, taper)
+        passed = _blur_power(psf, taper)
+        frequency = _frequencies(grid).ravel()
+        edges = np.geomspace(min(3 / max(grid), 0.1), 0.55, _RINGS)
+        ring = np.searchsorted(edges, frequency)
+        excess, scene, shares, is_smooth = np.zeros(_RINGS + 1), math.inf, [1.0], False
+        here = math.inf
+        for number in range(1, _RINGS + 1):
+            members = np.flatnonzero(ring == number)
+            if len(members) < _FEWEST_IN_RING:
+                continue
+            members = members[np.argsort(passed[members], kind="stable")]
+            count = max(len(members) // 5, _FEWEST_IN_RING)
+            weak, strong = members[:count], members[-len(members) // 2 :]
+            # A scene's power does not rise with frequency, but for a dip of one ring.
+            last, here = here, held[strong].mean() / max(passed[strong].mean(), 1e-12)
+            scene = min(scene, max(last, here))
+            # Medians, since straight edges put their power on a few lines.
+            found, usual = np.median(held[weak]), np.median(expected[weak])
+            left = scene * passed[weak].mean()
+            if count >= 30 and usual > 0.3 * expected.mean() > 0:
+                shares.append(found / usual)
+            chance = 1 + 4 / math.sqrt(count)
+            if passed[weak].mean() < _MOST_PASSED and found > _DOMINANT * left:
+                excess[number] = (found - left - usual) * (found - left > _SURPLUS * chance * usual)
+            is_faint = held[members].mean() < 2 * expected[members].mean()
+            is_smooth |= is_faint and passed[members].mean() > _STILL_PASSED
+        # At lower frequencies the scene hides it, but it is no weaker there.
+        excess = np.maximum.accumulate(excess[::-1])[::-1]
+        return cls(data, noise, psf, edges, excess, min(shares), bool(is_smooth))
+
+    @functools.cached_property
+    def _stopped(self) -> tuple[NDArray, NDArray]:
+        """The squares of what the data and the noise hold in the stop band, pixel by pixel."""
+        axes = tuple(range(2, self.data.ndim))
+        margins = [(0, 0), (0, 0), *((side, side) for side in self.psf.shape)]
+        inside = tuple(
+            slice(low, low + side) for (low, _), side in zip(margins, self.data.shape, strict=True)
+        )
+        data, noise = (np.pad(each, margins, "symmetric") for each in (self.data, self.noise))
+        passed = np.abs(transfer_function(self.psf[None, None], data.shape, axes, data.dtype)) ** 2
+        gain = 1 / (1 + (passed / (0.05 * _MOST_PASSED)) ** 2)
+        return fft.filtered(data, gain, axes)[inside] ** 2, fft.filtered(noise, gain, axes)[
+            inside
+        ] ** 2
+
+    @property
+    def stopped(self) -> float:
+        """The root mean square of what the data hold in the stop band, beyond the noise."""
+        data, noise = self._stopped
+        return math.sqrt(max(data.mean(dtype=float) - noise.mean(dtype=float), 0))
+
+    def even_share(self, region: NDArray | None = None) -> float:
+        """How much of the stopped power is spread over a region, not gathered at a few places."""
+        squares = self._stopped[0] if region is None else self._stopped[0][region]
+        return min(float(np.median(squares) / _MEDIAN_OF_SQUARE / (squares.mean() or 1)), 1.0)
+
+    def draw(self, power: NDArray) -> NDArray:
+        """Seeded noise in the data's shape, with this power in each ring."""
+        shape, axes = self.data.shape, range(2, self.data.ndim)
+        white = np.random.default_rng(1).standard_normal(shape, np.float32)
+        gain = np.sqrt(power)[np.searchsorted(self.edges, _frequencies(shape[2:]))]
+        return scipy.fft.irfftn(scipy.fft.rfftn(white, axes=axes) * gain, shape[2:], axes=axes)
+
+
+def _frequencies(grid: tuple[int, ...]) -> NDArray:
+    lines = [*map(scipy.fft.fftfreq, grid[:-1]), scipy.fft.rfftfreq(grid[-1])]
+    return np.sqrt(sum(np.square(line) for line in np.ix_(*lines)))
+
+
+def _power(tiles: NDArray, taper: NDArray) -> NDArray:
+    """The flat mean periodogram, scaled to the variance of white noise."""
+    axes = tuple(range(2, tiles.ndim))
+    tapered = (tiles - tiles.mean(axis=axes, keepdims=True)) * taper
+    power = np.square(np.abs(scipy.fft.rfftn(tapered, axes=axes))).mean(axis=(0, 1))
+    return power.ravel() / np.square(taper).sum()
+
+
+def _blur_power(psf: NDArray, taper: NDArray) -> NDArray:
+    """The blur's power as such a periodogram shows it, with its zeros filled in a little."""
+    grid = taper.shape
+    kernel = transfer_function(psf, grid, tuple(range(len(grid))), float)
+    lags, overlap = (
+        scipy.fft.irfftn(np.square(np.abs(spectrum)), grid)
+        for spectrum in (kernel, scipy.fft.rfftn(taper))
+    )
+    return scipy.fft.rfftn(lags * overlap / overlap.flat[0]).real.clip(0).ravel()

@@ -1,0 +1,54 @@
+"""Bringing a PSF that was stored at one voxel size to that of an image."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from invgd import _checks as check
+
+_SAME = 0.02  # Voxel sizes this close are left alone.
+_MOST_RATIO = 16  # A larger one between pixel sizes is a mix of units, or no calibration.
+
+
+def at_spacing(
+    kernel: NDArray, stored: Sequence[float] | None, wanted: Sequence[float] | None, name: str
+) -> NDArray:
+    """The kernel resampled, with a warning; or as it is, if the sizes are unknown or agree."""
+    if not stored or not wanted or (stored[-1] == 1) != (wanted[-1] == 1):
+        return kernel  # A pixel size of one is what programs write for none.
+    count = min(len(stored), len(wanted), kernel.ndim)
+    ratios = np.divide(wanted[-count:], stored[-count:])
+    sizes = ["×".join(f"{size:.4g}" for size in each[-count:]) for each in (stored, wanted)]
+    for unit in (1, 1e3, 1e-3):  # One file may be in nanometres, and the other in micrometres.
+        if 1 / _MOST_RATIO <= unit * ratios[-1] <= _MOST_RATIO:
+            break
+    else:
+        check.warn(
+            f"{name}: the PSF's voxels are {sizes[0]} and the image's {sizes[1]}, which cannot "
+            f"both be right; the PSF is used as it is"
+        )
+        return kernel
+    changes = {
+        axis: ratio
+        for axis, ratio in enumerate(unit * ratios, kernel.ndim - count)
+        if abs(ratio - 1) > _SAME and kernel.shape[axis] > 1
+    }
+    if changes:
+        check.warn(f"{name}: the PSF was resampled from voxels of {sizes[0]} to {sizes[1]}")
+    for axis, ratio in changes.items():
+        kernel = _resampled(kernel, axis, ratio)
+    return kernel
+
+
+def _resampled(kernel: NDArray, axis: int, ratio: float) -> NDArray:
+    """The light that falls in voxels `ratio` times as long, about the same centre."""
+    from scipy.interpolate import PchipInterpolator
+
+    side = kernel.shape[axis]
+    edges = np.arange(side + 1) - side // 2 - 0.5
+    running = np.insert(np.cumsum(kernel, axis), 0, 0, axis)
+    # Only whole voxels, or a background level would dip at the rim.
+    reach = max(int(min(-edges[0], edges[-1]) / ratio - 0.5 + 1e-6), 0)
+    wanted = (ratio * (np.arange(-reach, reach + 2) - 0.5)).clip(edges[0], edges[-1])
+    return np.diff(PchipInterpolator(edges, running, axis)(wanted), axis=axis)

@@ -1,0 +1,71 @@
+"""What a plan has chosen, as JSON, so that a resumed run treats its tiles as the first one did."""
+
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from invgd.imaging.deblurring import Deblurring
+from invgd.imaging.recipe import Recipe
+from invgd.noise import Noise
+from invgd.noise.curve import Curve
+from invgd.noise.defects import DefectRule
+from invgd.noise.field import Field
+from invgd.noise.spectrum import Spectrum
+from invgd.operators.psf_flaws import impulse
+
+
+def choices_of(plan: Recipe) -> dict[str, Any]:
+    choices = {
+        "noise": asdict(plan.survey.noise),
+        "is_smooth": plan.is_smooth,
+        "ground_weight": plan.ground_weight,
+    }
+    if isinstance(plan, Deblurring):
+        is_point = np.count_nonzero(plan.psf) == 1
+        choices |= {"bounds": plan.bounds, "is_dark": plan.is_dark, "is_point": is_point}
+    return _plain(choices)
+
+
+def options_for(choices: dict[str, Any]) -> dict[str, Any]:
+    """The arguments with which a recipe surveys the image as it did then."""
+    stored = choices["noise"]
+    spectrum, rule = stored["spectrum"], stored["rule"]
+    rule = rule and rule | {name: float(rule[name]) for name in ("alone", "in_line")}
+    field = Field(
+        stored["sigma"],
+        tuple(
+            Curve(np.array(curve["levels"]), np.array(curve["variances"]), curve["slope"])
+            for curve in stored["curves"]
+        ),
+        spectrum and Spectrum(np.array(spectrum["colours"]), np.array(spectrum["power"])),
+        rule and DefectRule(**rule),
+        stored["is_rough"],
+    )
+    options: dict[str, Any] = {"noise": Noise(field.sigma, field=field), "sigma": None}
+    if "bounds" in choices:  # Any pair will do: `with_choices` puts in the right one.
+        options["bounds"] = choices["bounds"] and (0, None)
+    return options
+
+
+def with_choices(plan: Recipe, choices: dict[str, Any]) -> Recipe:
+    survey = replace(plan.survey, noise=options_for(choices)["noise"].field)
+    plan = replace(
+        plan, survey=survey, is_smooth=choices["is_smooth"], ground_weight=choices["ground_weight"]
+    )
+    if not isinstance(plan, Deblurring):
+        return plan
+    bounds = choices["bounds"] and tuple(np.array(choices["bounds"], float))
+    psf = impulse(plan.psf.shape) if choices["is_point"] else plan.psf
+    return replace(plan, bounds=bounds, is_dark=choices["is_dark"], psf=psf)
+
+
+def _plain(value: Any) -> Any:
+    """In JSON's types. It has no infinity, so that is written as text."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return str(value) if isinstance(value, float) and np.isinf(value) else value

@@ -1,0 +1,106 @@
+"""Where an image holds more than noise, for images that are mostly empty."""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from invgd.noise.field import Field
+from invgd.sampling.layout import Layout, Pixels, filled
+from invgd.sampling.windows import spread_windows
+
+# Content is where the mean over a small box differs from that over a large one.
+_BOXES = {1: (5, 81), 2: (3, 21), 3: (3, 11)}
+_SIGNIFICANT = 4.75  # In standard deviations of that difference: chance marks a pixel in a million.
+_PEAK = 8.0  # In the same units, above the lowest values nearby.
+_MEDIAN_OF_NORMAL = 0.6745
+_MOST_TEXTURE, _MOST_CONTENT = 1.25, 0.25  # In an image that counts as mostly empty.
+_GLANCE = 30_000  # Pixels, which are enough to tell.
+# A large image is searched in windows of the first size, for cells of the second.
+_WINDOW, _CELL = {1: 1 << 20, 2: 1024, 3: 96}, {1: 1024, 2: 32, 3: 12}
+_MOST_SEARCHED = 1 << 27
+_MOST_PLACES = 64
+
+
+def content_reach(ndim: int) -> int:
+    return 3 * (_BOXES[ndim][1] // 2) + _BOXES[ndim][0] + 1
+
+
+def find_content(field: Field, pixels: Pixels, margin: tuple[int, ...] | None = None) -> NDArray:
+    """True within `margin` of anything that stands out from the noise, for each (tile, *grid)."""
+    found = _significance(field, pixels) > _SIGNIFICANT
+    margin = margin or (_BOXES[found.ndim - 1][0],) * (found.ndim - 1)
+    return ndimage.maximum_filter(found, (1, *(2 * reach + 1 for reach in margin)))
+
+
+def is_mostly_empty(field: Field, sample: Pixels) -> bool:
+    if field.sigma == 0 or field.is_rough or sample.values[0].size < 2000:
+        return False
+    tiles = slice(None, None, max(sample.values[0].size // _GLANCE, 1))
+    glance = Pixels(
+        sample.values[:, tiles], None if sample.valid is None else sample.valid[:, tiles]
+    )
+    known = np.ones(glance.values.shape[1:], bool) if glance.valid is None else glance.valid.all(0)
+    scores = _significance(field, glance)[known]
+    # Cheaper than a median: more than half must lie below the limit.
+    is_calm = np.count_nonzero(scores < _MOST_TEXTURE * _MEDIAN_OF_NORMAL) > scores.size / 2
+    return bool(is_calm and find_content(field, glance)[known].mean() < _MOST_CONTENT)
+
+
+def places_of_content(field: Field, layout: Layout, image: Any, mask: Any) -> NDArray:
+    """The middles of the cells that hold content, from the strongest to the faintest, thinned."""
+    ndim = len(layout.grid)
+    scores, places = [np.empty(0)], [np.empty((0, ndim), int)]
+    for window in _windows_to_search(layout.grid):
+        if (pixels := layout.tiles(image, mask, [window])) is None:
+            continue
+        peaks = _significance(field, field.repair(pixels).measured())[0]
+        for axis, side in enumerate(peaks.shape):
+            peaks = np.maximum.reduceat(peaks, np.arange(0, side, _CELL[ndim]), axis)
+        cells = np.argwhere(peaks > _SIGNIFICANT + 1)
+        scores.append(peaks[tuple(cells.T)])
+        places.append(cells * _CELL[ndim] + _CELL[ndim] // 2 + [part.start for part in window])
+    ranked = np.concatenate(places)[np.argsort(-np.concatenate(scores), kind="stable")]
+    return ranked[:: math.ceil(len(ranked) / _MOST_PLACES) or 1]
+
+
+def _windows_to_search(grid: tuple[int, ...]) -> list[tuple[slice, ...]]:
+    side = _WINDOW[len(grid)]
+    if math.prod(grid) > 1.5 * _MOST_SEARCHED:
+        return spread_windows(grid, [side] * len(grid), _MOST_SEARCHED)
+    edges = [np.linspace(0, n, math.ceil(n / side) + 1).astype(int).tolist() for n in grid]
+    lines = [itertools.starmap(slice, itertools.pairwise(each)) for each in edges]
+    return list(itertools.product(*lines))
+
+
+def _significance(field: Field, pixels: Pixels) -> NDArray:
+    """The size of the local contrast in the most telling channel, in standard deviations."""
+    values = pixels.values if pixels.valid is None else filled(pixels.values.copy(), pixels.valid)
+    ndim = values.ndim - 2
+    spread: Any = _BOXES[ndim][0] ** (-ndim / 2)  # Of the noise's mean over the small box.
+    if field.spectrum is not None:
+        shape = (len(values), 1, *[round(10_000 ** (1 / ndim))] * ndim)
+        drawn = Field(1.0, spectrum=field.spectrum).draw(np.zeros(shape))
+        spread = float(ndimage.uniform_filter(drawn, (1, 1, *[_BOXES[ndim][0]] * ndim)).std())
+    if (variance := field.relative_variance(values)) is not None:
+        spread = spread * np.sqrt(variance)
+    contrast = np.abs(_local_contrast((values - values.flat[0]) / field.sigma, spread)) / spread
+    # Mirroring at an edge counts the noise there twice.
+    for axis in range(2, values.ndim):
+        np.moveaxis(contrast, axis, 0)[[0, -1]] *= 0.75
+    scores = contrast.max(axis=0)
+    if len(values) > 1:  # The largest of several is higher by chance.
+        scores -= 0.5 * math.log(len(values))
+    return scores if pixels.valid is None else scores * pixels.valid.all(axis=0)
+
+
+def _local_contrast(values: NDArray, spread: NDArray | float) -> NDArray:
+    ndim = values.ndim - 2
+    small, large = ((1, 1, *[side] * ndim) for side in _BOXES[ndim])
+    local = ndimage.uniform_filter(values, small)
+    # A bright star must not lift the ground round it, so peaks are first cut down.
+    ground = np.minimum(local, ndimage.grey_opening(local, large) + _PEAK * spread)
+    return local - ndimage.uniform_filter(ground, large)

@@ -1,0 +1,116 @@
+"""The noise over a working array (channel, tile, *grid): its variance, a draw, its defects."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from invgd.noise.curve import Curve
+from invgd.noise.defects import DefectRule, neighbours
+from invgd.noise.spectrum import Spectrum
+from invgd.sampling.layout import Pixels
+
+#: The side of the box whose mean stands for a pixel's noise-free level.
+LEVEL_BOX = {1: 15, 2: 5, 3: 3}
+
+
+class Repair(NamedTuple):
+    """An image with its defects filled in. The masks are `None` where they would be all false."""
+
+    pixels: Pixels
+    filled: NDArray | None = None
+    blank: NDArray | None = None  # Left as it is, in all channels.
+
+    @property
+    def defect_count(self) -> int:
+        masks = [mask for mask in (self.filled, self.blank) if mask is not None]
+        return int(np.count_nonzero(np.logical_or.reduce([m.any(axis=0) for m in masks])))
+
+    def measured(self) -> Pixels:
+        """The pixels that hold a measurement."""
+        pixels = self.pixels
+        if self.filled is not None:
+            pixels = pixels.without(np.logical_or.reduce(self.filled))
+        return pixels if self.blank is None else pixels.without(self.blank)
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """Noise of overall level `sigma`. Its parts are relative to that, and all may be left out.
+
+    Attributes:
+        curves: Each channel's variance, over sigma², at each level of the signal.
+        spectrum: Its correlation.
+        rule: What counts as a defect.
+        is_rough: Whether `sigma` is only an upper estimate, for lack of whole patches.
+    """
+
+    sigma: float
+    curves: tuple[Curve, ...] = ()
+    spectrum: Spectrum | None = None
+    rule: DefectRule | None = None
+    is_rough: bool = False
+
+    @property
+    def plateau(self) -> float:
+        """The level of white noise that is as strong at low frequencies, over `sigma`."""
+        return 1.0 if self.spectrum is None else self.spectrum.plateau
+
+    def relative_variance(self, values: NDArray) -> NDArray | None:
+        """Each value's variance over sigma²; `None` if that is one everywhere."""
+        if not self.curves:
+            return None
+        out = np.empty(values.shape, np.float32)
+        for channel, each in enumerate(values):
+            curve = self._curve(channel)
+            out[channel] = curve(_level_around(each)) if curve.varies else curve.variances[0]
+        return out
+
+    def draw(self, values: NDArray) -> NDArray:
+        """Seeded noise of this kind for these values, in units of `sigma`."""
+        signs = np.random.default_rng(0).integers(0, 2, values.shape, np.int8)
+        noise = (2 * signs - 1).astype(np.float32)
+        if self.spectrum is not None:
+            noise = self.spectrum.shaped(noise).astype(np.float32)
+        for channel, each in enumerate(values if self.curves else ()):
+            # Stein's formula holds for photons if each count stands for its own variance.
+            curve = self._curve(channel)
+            noise[channel] *= np.sqrt(curve(each if curve.is_line else _level_around(each)))
+        return noise
+
+    def repair(self, pixels: Pixels) -> Repair:
+        if self.rule is None or self.sigma == 0:
+            return Repair(pixels)
+        blank, dead = self.rule.blanks(pixels) or (None, None)
+        at = self.rule.spikes(pixels, self._deviation)
+        shape = pixels.values.shape
+        if dead is not None:
+            at = np.union1d(at, np.flatnonzero(np.broadcast_to(dead, shape)))
+        blank = blank[None] if blank is not None and blank.any() else None
+        if not len(at):
+            return Repair(pixels, None, blank)
+        values, filled = pixels.values.copy(), np.zeros(shape, bool)
+        filled.flat[at] = True
+        planes = (-1, *shape[-2:])
+        around = neighbours(values.reshape(planes), at).astype(float)
+        is_bad = neighbours(filled.reshape(planes), at)
+        around[is_bad & ~is_bad.all(axis=1, keepdims=True)] = np.nan
+        values.flat[at] = np.nanmedian(around, axis=1)
+        return Repair(Pixels(values, pixels.valid), filled, blank)
+
+    def _curve(self, channel: int) -> Curve:
+        return self.curves[channel % len(self.curves)]  # A grey image's serves every channel.
+
+    def _deviation(self, channel: int, level: NDArray) -> NDArray:
+        relative = self._curve(channel)(level) if self.curves else np.ones(np.shape(level))
+        return self.sigma * np.sqrt(relative)
+
+
+def _level_around(tiles: NDArray) -> NDArray:
+    """The mean of a pixel's neighbours. With its own noise in it, a weight would bias the pixel."""
+    side = LEVEL_BOX[tiles.ndim - 1]
+    count = side ** (tiles.ndim - 1)
+    mean = ndimage.uniform_filter(tiles, (1, *[side] * (tiles.ndim - 1)))
+    return mean + (mean - tiles) / (count - 1)

@@ -1,0 +1,226 @@
+"""How noise is correlated between neighbours and between colours.
+
+Calm patches hold the noise's spectrum plus the scene's faintest texture. Two things tell them
+apart. Towards low frequencies noise levels off, where a scene keeps rising. And noise is alike
+everywhere, where texture comes and goes.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from invgd.noise.patches import Patches, cosines, frequencies
+from invgd.sampling.layout import Pixels
+
+# The constants were set on the CC and FMD shots, against scikit-image's pictures and textures.
+_RINGS = (1 / 8, 1 / 4, 1 / 2, 3 / 4)  # Edges of the rings of frequency, as shares of the highest.
+_FEWEST_PATCHES, _FEWEST_CALM = 60, 24
+_CALM_SHARE, _CALM_RANGE = 0.25, 1.6
+_WHITE_TILT = 1.2  # White noise is no stronger than this just below its highest frequencies.
+_EVEN = 1.15  # Noise alone makes the next calmest patches no busier than this.
+# The most that noise gains over the octave below the middle ring: in brightness and in chroma.
+_MOST_GAIN, _MOST_CHROMA_GAIN = 3.0, 10.0
+# A spectrum counts as noise if it gains no more than the first number over that octave, and its
+# middle ring holds no more than the second times the image's variance.
+_FAINT = ((35.0, 0.04), (7.0, 0.1))
+_STRONG = ((5.7, 0.2), (4.5, 0.3))  # If no small patches are far calmer, as between lines of text.
+_STRONG_AND_EVEN = ((12.0, 0.45), (6.0, math.inf))
+_STEEPEST_IF_BLURRED = 6.0  # Blur makes texture faint and even, but steeper too.
+_FAR_CALMER = 4.0
+_SHARED = 1.6  # The ratio between the noise's principal variances from which colours correlate.
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """Independent noise in each of some colours. The mean variance of the channels is one.
+
+    Attributes:
+        colours: One orthonormal row for each colour, the noisiest first.
+        power: For each colour, the variance of each cosine coefficient of a patch.
+    """
+
+    colours: NDArray
+    power: NDArray
+
+    def of_channel(self, channel: int, sides: tuple[int, ...]) -> NDArray:
+        """The flat variances of one channel's coefficients in a smaller patch."""
+        power = np.einsum("c,c...->...", self.colours[:, channel] ** 2, self.power)
+        places = frequencies(sides) * np.array(power.shape)[:, None]
+        return ndimage.map_coordinates(power, places, order=1, mode="nearest") / power.mean()
+
+    def shaped(self, white: NDArray) -> NDArray:
+        """This noise, made from white noise of shape (channel, tile, *grid)."""
+        axes = [axis - self.power.ndim for axis, n in enumerate(self.power.shape) if axis and n > 1]
+        gain = self.power.reshape(
+            len(self.power), *[1] * (white.ndim - self.power.ndim), *self.power.shape[1:]
+        )
+        for axis in axes:
+            places = np.arange(white.shape[axis]) * gain.shape[axis] / white.shape[axis]
+            gain = gain.take(np.minimum(places.round().astype(int), gain.shape[axis] - 1), axis)
+        coefficients = scipy.fft.dctn(white, axes=axes, norm="ortho") * np.sqrt(gain)
+        in_colours = scipy.fft.idctn(coefficients, axes=axes, norm="ortho")
+        if len(self.colours) < len(white):  # A grey image's noise, given for a colour one.
+            return in_colours
+        return np.einsum("cd,c...->d...", self.colours / self._deviations, in_colours)
+
+    @property
+    def plateau(self) -> float:
+        """The standard deviation of white noise that is as strong at low frequencies."""
+        if self.power[0].size == 1:
+            return 1.0
+        ring = _rings(self.power.shape[1:])
+        return math.sqrt(self.power.reshape(len(self.power), -1)[:, ring == 1].mean())
+
+    @property
+    def _deviations(self) -> NDArray:
+        return np.sqrt(np.diag(self._covariance)).clip(1e-9)
+
+    @property
+    def _covariance(self) -> NDArray:
+        variances = self.power.reshape(len(self.power), -1).mean(axis=1)
+        return np.einsum("c,cd,ce->de", variances, self.colours, self.colours)
+
+    @property
+    def between_neighbours(self) -> float:
+        """The correlation of adjacent pixels, along the axis where it is highest."""
+        sides, power = self.power.shape[1:], self.power.sum(axis=0).ravel()
+        each = [
+            np.average(np.cos(np.pi * (f + 0.5 / side)), weights=power)
+            for f, side in zip(frequencies(sides), sides, strict=True)
+            if side > 1
+        ]
+        return float(max(each, key=abs, default=0.0))
+
+    @property
+    def between_colours(self) -> float:
+        """The mean correlation of two channels."""
+        matrix = self._covariance / np.outer(self._deviations, self._deviations)
+        return float(matrix[np.triu_indices(len(matrix), 1)].mean()) if len(matrix) > 1 else 0.0
+
+
+def has_white_floor(patches: Patches, step: float) -> bool:
+    """Whether the highest frequencies are level, and hold more than the error of rounding."""
+    usable = patches.whole & ~patches.constant
+    if np.count_nonzero(usable) < _FEWEST_PATCHES:
+        return True
+    low, inner, top = (patches.band(*band)[usable] for band in ((0, 0.4), (0.4, 0.75), (0.75, 1)))
+    calm = np.argsort(low)[: max(int(0.1 * len(low)), _FEWEST_CALM)]
+    chance = 3 * math.sqrt(30 / (len(calm) * len(patches.order)))
+    is_level = inner[calm].mean() <= max(_WHITE_TILT, 1 + chance) * top[calm].mean()
+    return bool(is_level and top[calm].mean() > step**2 / 4)
+
+
+def colours_of_white(patches: Patches, channels: int) -> Spectrum | None:
+    """The correlation between the channels of white noise, if there is any."""
+    usable = (patches.whole & ~patches.constant).reshape(channels, -1).all(axis=0)
+    if channels == 1 or np.count_nonzero(usable) < _FEWEST_CALM:
+        return None
+    low = patches.band(0, 2 / 3).reshape(channels, -1).sum(axis=0)
+    calm = np.flatnonzero(usable)[np.argsort(low[usable])[: max(usable.sum() // 10, _FEWEST_CALM)]]
+    rows = patches.deviations.reshape(channels, len(usable), -1)[:, calm]
+    top = cosines(rows, patches.sides)[..., patches.order[2 * len(patches.order) // 3 :]]
+    top = top / np.sqrt(np.square(top).mean(axis=(1, 2), keepdims=True)).clip(1e-30)
+    variances, colours = _principal(top)
+    if variances[0] < _SHARED * variances[-1]:
+        return None
+    return Spectrum(colours, variances.clip(0).reshape(-1, *[1] * len(patches.sides)))
+
+
+def measure_spectrum(
+    sample: Pixels, small: Patches, is_blurred: bool
+) -> tuple[Spectrum, NDArray] | None:
+    """The spectrum of the calmest patches, and each channel's variance there.
+
+    `None` if it cannot be told from texture. `small` are the sample's patches of the usual size.
+    """
+    values, valid = sample
+    channels = len(values)
+    patches = Patches.of(values.reshape(-1, *values.shape[2:]), valid, zoom=2)
+    usable = (patches.whole & ~patches.constant).reshape(channels, -1).all(axis=0)
+    if np.count_nonzero(usable) < _FEWEST_PATCHES or any(1 < n < 8 for n in patches.sides):
+        return None
+    rows = patches.deviations.reshape(channels, len(usable), -1)[:, usable]
+    coefficients = cosines(_without_slopes(rows, patches.sides), patches.sides)
+    ring = _rings(patches.sides)
+    halves = np.indices(patches.sides).sum(axis=0).ravel() % 2 == 0
+    calm, evenness = _calmest(np.square(coefficients).sum(axis=0), ring, halves)
+
+    # Each half of the coefficients comes from the patches that the other half picked.
+    picked = np.where(halves, coefficients[:, calm[1]], coefficients[:, calm[0]])
+    colours = _principal(picked[..., (ring == 2) | (ring == 3)])[1]
+    power = np.square(np.einsum("cd,dpk->cpk", colours, picked)).mean(axis=1) + 1e-30
+    spread = values.var(dtype=float, where=True if valid is None else valid) / patches.unit**2
+    gain = power[0, ring == 1].mean() / power[0, ring == 2].mean()
+    share = power[:, ring == 2].mean() / spread
+    busy = small.band(0.16, 0.7)[small.whole & (small.clipped < len(small.order) / 4)]
+    rules: tuple[tuple[float, float], ...] = _FAINT
+    if busy.size and np.quantile(busy, 0.2) < _FAR_CALMER * np.quantile(busy, 0.02):
+        rules += _STRONG + _STRONG_AND_EVEN * (evenness < _EVEN)
+    if is_blurred and gain > _STEEPEST_IF_BLURRED:
+        return None
+    if not any(gain <= steepest and share <= largest for steepest, largest in rules):
+        return None
+
+    _level_off(power, ring, patches.sides)
+    variances = np.einsum("c,cd->d", power.mean(axis=1), colours**2) * patches.unit**2
+    return Spectrum(colours, (power / power.mean()).reshape(channels, *patches.sides)), variances
+
+
+def _rings(sides: tuple[int, ...]) -> NDArray:
+    """The ring of each flattened coefficient, from 0 for the lowest frequencies to 4."""
+    return np.searchsorted(_RINGS, frequencies(sides).max(axis=0), side="right")
+
+
+def _without_slopes(rows: NDArray, sides: tuple[int, ...]) -> NDArray:
+    """Shading would leak into every frequency."""
+    for frequency in frequencies(sides):
+        if (ramp := (frequency - frequency.mean()).astype(np.float32)).any():
+            ramp /= np.linalg.norm(ramp)
+            rows = rows - np.einsum("...k,k->...", rows, ramp)[..., None] * ramp
+    return rows
+
+
+def _calmest(power: NDArray, ring: NDArray, halves: NDArray) -> tuple[list[NDArray], float]:
+    """The calm patches by each half of the coefficients, and how much busier the next ones are."""
+    scores = []
+    for half in (halves, ~halves):
+        energies = np.array([power[:, half & (ring == r)].mean(axis=1) for r in (1, 2, 3)])
+        typical = np.quantile(energies, 0.1, axis=1, keepdims=True) + 1e-30
+        scores.append(np.average(energies / typical, axis=0, weights=(1, 2, 1)))
+    orders = [np.argsort(score) for score in scores]
+    by_rank = (scores[0][orders[1]] + scores[1][orders[0]]) / 2
+    tenth = max(len(power) // 10, _FEWEST_CALM // 2)
+    evenness = float(by_rank[tenth : 3 * tenth].mean() / (by_rank[:tenth].mean() or 1))
+    so_far = np.cumsum(by_rank) / np.arange(1, len(power) + 1)
+    within = np.count_nonzero(so_far <= _CALM_RANGE * so_far[_FEWEST_CALM])
+    count = max(min(within, int(_CALM_SHARE * len(power))), _FEWEST_CALM)
+    return [order[:count] for order in orders], evenness
+
+
+def _principal(samples: NDArray) -> tuple[NDArray, NDArray]:
+    """The variances and the rows of the principal colours of (channel, ...), largest first."""
+    flat = samples.reshape(len(samples), -1).astype(float)
+    variances, columns = np.linalg.eigh(np.einsum("ci,di->cd", flat, flat) / flat.shape[1])
+    return variances[::-1], columns.T[::-1]
+
+
+def _level_off(power: NDArray, ring: NDArray, sides: tuple[int, ...]) -> None:
+    """Cut each ring down, in place, so that it gains no more than the one outside it did."""
+    spanned = frequencies(sides)[np.array(sides) > 1]
+    corner = (spanned.min(axis=0) >= 1 / 2) & (ring == 4)
+    for colour, each in enumerate(power):
+        most = _MOST_CHROMA_GAIN if colour else _MOST_GAIN
+        gain = each[ring == 3].mean() / each[corner].mean()
+        for outer, inner in itertools.pairwise((3, 2, 1)):
+            measured = each[ring == inner].mean() / each[ring == outer].mean()
+            # Chroma's highest frequencies are only rounding, and say nothing of its slope.
+            allowed = math.inf if colour else max(gain, 1.0)
+            gain = min(measured, allowed, most if inner == 1 else math.inf)
+            each[ring == inner] *= gain / measured
+        # The lowest frequencies always belong to the scene.
+        each[ring == 0] = each[ring == 1].mean() * math.sqrt(max(gain, 1.0))
