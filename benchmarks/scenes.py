@@ -3,6 +3,7 @@
 Scenes run from about 0 to 255, but for the stars. The tests use them too.
 """
 
+import zlib
 from collections.abc import Callable
 
 import imagecodecs
@@ -154,3 +155,23 @@ def blurs(rng: Generator, error: float) -> tuple[NDArray, NDArray]:
         return psf.disk(1.8 * width), psf.disk(1.8 * wrong * width)
     angle = rng.uniform(0, 180)
     return psf.motion(6 * width, angle), psf.motion(6 * wrong * width, angle + 30 * error)
+
+
+def spoilt(
+    scene: str, camera: str, defect: str | None, psf_error: float | None, seed: int, side: int = 160
+) -> tuple[NDArray, NDArray | None, NDArray, NDArray]:
+    """An image, the PSF that is believed of it, the truth, and where it is free of defects."""
+    rng = np.random.default_rng([seed, zlib.crc32(repr((scene, camera, psf_error)).encode())])
+    truth, kernel = SCENES[scene](rng, side), None
+    if camera == "jpeg":  # It holds 8 bits, so a bright scene needs a shorter exposure.
+        truth = truth * min(255 / truth.max(), 1)
+    if psf_error is None:
+        image = CAMERAS[camera](rng, truth, np.exp(rng.uniform(np.log(4), np.log(25))))
+    else:
+        true_kernel, kernel = blurs(rng, psf_error)
+        sigma = np.exp(rng.uniform(np.log(1), np.log(10)))
+        image = CAMERAS[camera](rng, ndimage.convolve(truth, true_kernel), sigma)
+    image, good = (
+        (image, np.ones(image.shape, bool)) if defect is None else DEFECTS[defect](rng, image)
+    )
+    return image.astype(np.float32), kernel, truth, good

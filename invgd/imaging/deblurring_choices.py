@@ -23,17 +23,19 @@ from invgd.imaging.stopband import StopBand
 from invgd.noise.field import Repair
 from invgd.noise.measurement import measure_white
 from invgd.objective import Problem
+from invgd.operators import Blur
 from invgd.operators.psf_flaws import impulse
 from invgd.sampling.layout import Pixels
 from invgd.solvers.beta.risk import Fit
 from invgd.solvers.beta.sample import TILE_SIDE
 from invgd.solvers.beta.search import FEWEST_DATA, choose_beta, first_guess
 
-# The error that a PSF is taken to leave in the data, beside the contrast. The first was set on the
-# captured shakes, the second on kernels estimated from them and from synthetic ones.
-MEASURED_PSF_ERROR, ESTIMATED_PSF_ERROR = 0.02, 0.04
-# Data with far less noise than that are no camera's: there it is cut down to a few noise levels.
-_ERROR_PER_NOISE, _LEAST_ERROR_SHARE = 150, 0.2
+# The error that a PSF is taken to leave in the data, beside their detail at its scale. The first
+# was set on the captured shakes, the second on kernels estimated from those and synthetic ones.
+MEASURED_PSF_ERROR, ESTIMATED_PSF_ERROR = 0.17, 0.3
+# Data with far less noise than that are no camera's, and it is cut down for them.
+_MOST_NOISE_LEVELS, _LEAST_ERROR_SHARE = 4.5, 0.08
+_ORDINARY_LIGHTS = 0.9  # The share of an image on a dark ground that sets it.
 
 # Set on blurred photographs, and on the seeded scenes of benchmarks/scenes.py.
 _SAMPLE_SIZE = 80_000
@@ -61,8 +63,8 @@ def completed(plan: Deblurring, source: Source, psf_error: float) -> Deblurring:
         return plan
     noise, survey = plan.survey.noise, plan.survey
     sample = noise.repair(source.sample(_tile_sides(plan), _SAMPLE_SIZE))
-    values = plan.filled(sample)
-    band = StopBand.of(survey.centred(values), survey.sigma * noise.draw(values), plan.psf)
+    sample = sample._replace(pixels=_away_from_highlights(plan, sample.pixels))
+    band = _stop_band(plan, sample)
     if source.is_measured and noise.plateau > 1 and band.noise_share < _LEAST_NOISE_SHARE:
         # It was blurred texture.
         white = replace(measure_white(source.overview), rule=noise.rule)
@@ -113,6 +115,33 @@ def _tile_sides(plan: Deblurring) -> list[int]:
     return [fast_size(max(least, 3 * size) + size - 1) - size + 1 for size in plan.extent]
 
 
+def _on_sample(plan: Deblurring, sample: Repair) -> Deblurring:
+    """A boundary rule holds only for the whole image, and highlights have been left out."""
+    is_whole = sample.pixels.values.shape[2:] == plan.layout.grid
+    return replace(plan, boundary=plan.boundary if is_whole else "unknown", saturation=None)
+
+
+def _stop_band(plan: Deblurring, sample: Repair) -> StopBand:
+    survey, values = plan.survey, plan.filled(sample)
+    data = survey.centred(values)
+    if (valid := sample.measured().valid) is not None:
+        # Gaps that were filled in any other way would look sharper than the blur allows.
+        trial = replace(_on_sample(plan, sample), method="auto", regularizer=None)
+        problem, start = trial.problem(sample)
+        beta = _usual_beta(plan.least_noise, survey.contrast)
+        model = _fit(trial, start)(problem._with(beta=beta), None)
+        blurred = Blur(model.shape, plan.psf[None, None], boundary="reflect") @ survey.unrotated(
+            model
+        )
+        data = np.where(valid, data, blurred[trial.window(data.shape)])
+    return StopBand.of(data, survey.sigma * survey.noise.draw(values), plan.psf)
+
+
+def _usual_beta(noise: float, contrast: float) -> float:
+    """A fit to the best β for blurred photographs."""
+    return 0.22 * noise**1.4 / contrast**0.4
+
+
 def _refutes_psf(band: StopBand, plan: Deblurring) -> bool:
     if not band.excess.any():
         return False
@@ -132,16 +161,14 @@ def _without_blur(plan: Deblurring, band: StopBand) -> Deblurring:
 def _tried(
     plan: Deblurring, sample: Repair, source: Source, band: StopBand, psf_error: float | None
 ) -> Trial:
-    is_whole = sample.pixels.values.shape[2:] == plan.layout.grid
-    sample = sample._replace(pixels=_away_from_highlights(plan, sample.pixels))
-    plan = replace(plan, boundary=plan.boundary if is_whole else "unknown", saturation=None)
+    plan = _on_sample(plan, sample)
     problem, start = plan.problem(sample)
     values, field, fit = plan.filled(sample), plan.survey.noise, _fit(plan, start)
     known = plan.regions(sample, source, apart=plan.adapts)[0][0]
     region = np.broadcast_to(True if known is None else known, values.shape)
 
     noise, level, contrast = _errors(plan, values, region, band, psf_error)
-    guess = 0.22 * level**1.4 / contrast**0.4
+    guess = _usual_beta(level, contrast)
     search = Search(guess, 1.8, guess / 30, 100 * guess)
     if plan.regularizer is not None:
         guess = first_guess(problem._with(sigma=level), start.ravel()) / 3
@@ -161,7 +188,7 @@ def _tried(
     if plan.beta == "discrepancy":
         sensor = plan.as_data(problem, np.pad(plan.least_noise * field.draw(values), margins))
         return Trial(Risks(problem, fit, sensor, [None]).matching_misfit(search), 0.0)
-    return _with_least_risk(plan, risks, search)
+    return _with_least_risk(plan, risks, search, band)
 
 
 def _errors(
@@ -172,16 +199,13 @@ def _errors(
     sensor, contrast = survey.sigma * survey.noise.plateau, survey.contrast
     least, excess = 2e-3 * contrast, _EXCESS_MARGIN * band.excess
     if psf_error is not None:
-        scale = contrast
+        # Round a bright light the bound holds the error in check, so the others set its level.
+        error = psf_error * band.detail(region, _ORDINARY_LIGHTS if plan.is_dark else 1.0)
         if plan.is_dark:
-            # Round a bright light the bound holds the PSF's error in check, so the ordinary
-            # lights set its level.
-            lit = survey.centred(values[region])
-            contrast = float(lit.std()) or contrast
-            scale = min(float(np.ptp(np.quantile(lit, (0.1, 0.9)))) / 4, contrast)
+            contrast = float(survey.centred(values[region]).std()) or contrast
             excess = excess * band.even_share(region) ** 2
-        share = np.clip(_ERROR_PER_NOISE * sensor / (scale or 1), _LEAST_ERROR_SHARE, 1)
-        least = max(share * psf_error * scale, 1e-4 * contrast)
+        error = min(error, max(_MOST_NOISE_LEVELS * sensor, _LEAST_ERROR_SHARE * error))
+        least = max(error, 1e-4 * contrast)
     added = np.maximum(excess, least**2 - sensor**2)
     noise = survey.sigma * survey.noise.draw(values)
     if added.any():
@@ -189,7 +213,7 @@ def _errors(
     return noise, math.sqrt(sensor**2 + added[0]), contrast
 
 
-def _with_least_risk(plan: Deblurring, risks: Risks, search: Search) -> Trial:
+def _with_least_risk(plan: Deblurring, risks: Risks, search: Search, band: StopBand) -> Trial:
     variance, inflation = risks.variance(), 1.0
     beta = risks.best(search)
     for _ in range(3):  # Of true noise, what is not fitted is removed. Any more is noise too.
@@ -200,7 +224,9 @@ def _with_least_risk(plan: Deblurring, risks: Risks, search: Search) -> Trial:
         inflation = implied
         beta = risks.best(search, inflation=inflation)
     score, doubt = risks.nearest(beta), None
-    beta = _UNSEEN_DETAIL * risks.largest_as_good(beta, search, inflation)
+    # Where the scene holds nothing to restore, the risk is flat over a wide range.
+    furthest = min(beta * search.ratio ** (4 if band.is_smooth else 1), search.highest)
+    beta = _UNSEEN_DETAIL * risks.largest_as_good(beta, search, inflation, furthest)
     unexplained = math.sqrt(max(score.misfit - variance, 0))
     if plan.bounds is not None and plan.regularizer is None:
         beta = max(beta, _LEAST_WITH_BOUNDS * search.guess)

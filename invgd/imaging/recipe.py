@@ -113,14 +113,13 @@ class Recipe:
         """Where pixels of this shape lie in the model."""
         return (slice(None),)
 
-    def reach(self) -> int:
-        """How far round a pixel its repair and its weight look."""
+    def reach(self) -> NDArray:
+        """How far round a pixel its repair and its weight look, along each spatial axis."""
         noise, ndim = self.survey.noise, len(self.layout.grid)
-        return (
-            defects.REACH * (noise.rule is not None)
-            + LEVEL_BOX[ndim] // 2 * bool(noise.curves)
-            + content_reach(ndim) * (self.ground_weight < 1)
-        )
+        level = LEVEL_BOX[ndim] // 2 * bool(noise.curves)
+        reach = np.full(ndim, level + content_reach(ndim) * (self.ground_weight < 1))
+        reach[-2:] = np.maximum(reach[-2:], defects.REACH * (noise.rule is not None))
+        return reach
 
     def restore(self, repair: Repair, stages: Stages) -> None:
         """Run the stages on these pixels."""

@@ -70,19 +70,21 @@ class Risks:
 
         return minimise(risk, search.guess, search.ratio, (search.lowest, search.highest))
 
-    def largest_as_good(self, beta: float, search: Search, inflation: float) -> float:
-        """The largest β whose risk is within the estimate's own scatter of that near `beta`."""
+    def largest_as_good(self, beta: float, search: Search, inflation: float, most: float) -> float:
+        """The largest β up to `most` whose risk is within its own scatter of that near `beta`."""
         weights = self._regions[0]
         count = self.noise.size if weights is None else weights.sum() ** 2 / (weights**2).sum()
         place = round(math.log(beta / search.guess, search.ratio))
         here = search.guess * search.ratio**place
         risk = self.score(here).risk(inflation)
         limit = risk + inflation * self.variance() / math.sqrt(count)
-        while (there := here * search.ratio) <= search.highest:
+        while here < most:
+            there = here * search.ratio
             if (further := self.score(there).risk(inflation)) > limit:
-                return max(beta, here * search.ratio ** ((limit - risk) / (further - risk)))
+                here *= search.ratio ** ((limit - risk) / (further - risk))
+                break
             here, risk = there, further
-        return here
+        return min(max(beta, here), most)
 
     def variance(self, region: int = 0) -> float:
         return self.mean(np.square(self.noise).ravel(), region)

@@ -6,6 +6,7 @@ most, and it can be measured even where the image is texture all over.
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -82,20 +83,34 @@ class StopBand:
         excess = np.maximum.accumulate(excess[::-1])[::-1]
         return cls(data, noise, psf, edges, excess, min(shares), bool(is_smooth))
 
+    def _squares(self, values: NDArray, gain: Callable[[NDArray], NDArray]) -> NDArray:
+        """Pixel by pixel, after a filter whose gain is a function of the blur's."""
+        axes = tuple(range(2, values.ndim))
+        sides = zip(values.shape[2:], self.psf.shape, strict=True)
+        margins = [(k // 2, fft.fast_size(n + k) - n - k // 2) for n, k in sides]
+        padded = np.pad(values, [(0, 0), (0, 0), *margins], "symmetric")
+        passed = np.abs(transfer_function(self.psf[None, None], padded.shape, axes, values.dtype))
+        inside = (slice(low, -high) for low, high in margins)
+        return np.square(fft.filtered(padded, gain(passed), axes)[:, :, *inside])
+
     @functools.cached_property
-    def _stopped(self) -> tuple[NDArray, NDArray]:
-        """The squares of what the data and the noise hold in the stop band, pixel by pixel."""
-        axes = tuple(range(2, self.data.ndim))
-        margins = [(0, 0), (0, 0), *((side, side) for side in self.psf.shape)]
-        inside = tuple(
-            slice(low, low + side) for (low, _), side in zip(margins, self.data.shape, strict=True)
-        )
-        data, noise = (np.pad(each, margins, "symmetric") for each in (self.data, self.noise))
-        passed = np.abs(transfer_function(self.psf[None, None], data.shape, axes, data.dtype)) ** 2
-        gain = 1 / (1 + (passed / (0.05 * _MOST_PASSED)) ** 2)
-        return fft.filtered(data, gain, axes)[inside] ** 2, fft.filtered(noise, gain, axes)[
-            inside
-        ] ** 2
+    def _stopped(self) -> list[NDArray]:
+        """What the data and the noise hold in the stop band."""
+
+        def stop(passed: NDArray) -> NDArray:
+            return 1 / (1 + (passed**2 / (0.05 * _MOST_PASSED)) ** 2)
+
+        return [self._squares(each, stop) for each in (self.data, self.noise)]
+
+    def detail(self, region: NDArray, share: float = 1.0) -> float:
+        """The root mean square, in a region, of the detail that blurring again would remove.
+
+        An error in the PSF leaves an error of that kind. Only the calmest `share` counts in full.
+        """
+        squares = self._squares(self.data, lambda passed: (1 - passed).clip(0))[region]
+        if share < 1:
+            squares = np.minimum(squares, np.quantile(squares, share))
+        return math.sqrt(squares.mean(dtype=float))
 
     @property
     def stopped(self) -> float:

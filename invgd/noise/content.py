@@ -55,7 +55,7 @@ def places_of_content(field: Field, layout: Layout, image: Any, mask: Any) -> ND
     ndim = len(layout.grid)
     scores, places = [np.empty(0)], [np.empty((0, ndim), int)]
     for window in _windows_to_search(layout.grid):
-        if (pixels := layout.tiles(image, mask, [window])) is None:
+        if (pixels := layout.tiles(image, mask, [window], strict=False)) is None:
             continue
         peaks = _significance(field, field.repair(pixels).measured())[0]
         for axis, side in enumerate(peaks.shape):

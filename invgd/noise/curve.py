@@ -17,6 +17,7 @@ from invgd.noise.white import count_calm
 
 _BINS, _FEWEST_IN_BIN = 14, 12
 _CALM_SHARE = 0.35  # Of pure noise, about two thirds of the patches count as calm.
+_MOST_SCATTER = 1.8  # Between two quantiles of the patches' power; noise alone gives 1.3.
 _SPIKY = 7.5  # The kurtosis from which a patch holds a defect rather than noise.
 _VARIES = 1.45  # The ratio of two variances, beyond chance, from which they are taken to differ.
 _ROUGHNESS, _OFF_THE_LINE = 0.05, 0.2  # Relative errors of a bin: the usual, and the most.
@@ -68,8 +69,8 @@ def measure_curve(
 ) -> Curve | None:
     """The curve of the patches in `rows`; `None` if one variance describes them as well.
 
-    If the noise is correlated, `expected` holds the relative power of each coefficient, and
-    `highest` is the most variance to believe of a curve that is no line: edges can pass for noise.
+    `expected` holds the relative power of each coefficient, if the noise is correlated. `highest`
+    is the most variance to believe of a curve that wanders, since texture can pass for noise.
     """
     bins = _binned(patches, rows, expected)
     level, variance, error = (column[bins.is_noise] for column in bins[:3])
@@ -84,7 +85,7 @@ def measure_curve(
         if np.all(gaps < _OFF_THE_LINE + 2 * error):
             return Curve(np.array([level[0] + (floor - line[0]) / slope]), np.array([floor]), slope)
 
-    near = variance < highest
+    near = variance < (math.inf if expected is None and _rises_steadily(variance) else highest)
     level, error = level[near], error[near]
     variance = ndimage.median_filter(variance[near], 3, mode="mirror")  # One odd bin is texture.
     if len(level) < 3 or not _differ(variance, error):
@@ -103,6 +104,13 @@ def _slope(bins: Bins, level: NDArray, variance: NDArray, error: NDArray) -> flo
     beyond = bins.level > level[-1]
     is_refuted = np.any(limits[beyond] < slope / 2 * (bins.level[beyond] - level[-1]))
     return 0.0 if is_refuted else max(float(slope), 0.0)
+
+
+def _rises_steadily(variances: NDArray) -> bool:
+    """Up to its peak, as the noise of photons or of speckle does until the sensor clips."""
+    rising = variances[: variances.argmax() + 1].clip(1e-3 * variances.max())
+    steps = rising[1:] / rising[:-1]
+    return len(steps) >= 4 and bool(steps.min() > 0.85 and steps[1:].max() < 2.5)
 
 
 def _differ(variances: NDArray, errors: NDArray) -> bool:
@@ -132,7 +140,10 @@ def _binned(patches: Patches, rows: slice, expected: NDArray | None) -> Bins:
         chosen = members[np.argsort(lower[members])[: max(calm, math.ceil(least))]]
         # Neighbouring patches overlap, so about a third of them are independent.
         error = math.sqrt(2 / (len(chosen) / 3 * len(patches.order) / 3))
-        found.append((level[chosen].mean(), upper[chosen].mean(), error, calm >= least))
+        # Fine texture can be white too, but it comes and goes.
+        weak, usual = np.quantile((lower + upper)[members], (0.15, 0.55))
+        is_noise = calm >= least and (usual < _MOST_SCATTER * weak or not is_broad)
+        found.append((level[chosen].mean(), upper[chosen].mean(), error, is_noise))
     table = np.array(found, float).reshape(-1, 4).T
     return Bins(table[0], table[1], table[2], table[3] > 0)
 

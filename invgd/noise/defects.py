@@ -32,6 +32,7 @@ class DefectRule:
         alone: How much steeper than its surroundings a single pixel must be.
         in_line: The same for a thin track, which can be told from a filament only by the PSF.
         least: The least height of a spike, in the image's units, besides that of the noise.
+        real: The range, without its ends, of values that are never taken for a spike.
         fills_lines: Whether a dead row or column is filled in, rather than left blank.
         blank: The value of areas that hold no measurement, if the image may have such.
     """
@@ -39,6 +40,7 @@ class DefectRule:
     alone: float = _SHARPEST_STAR
     in_line: float = math.inf
     least: float = 0.0
+    real: tuple[float, float] = (0.0, 0.0)
     fills_lines: bool = False
     blank: float | None = None
 
@@ -63,6 +65,7 @@ class DefectRule:
             alone=limit(near[:, -1]),
             in_line=limit(near[:, -4]),
             least=self.least / 8,
+            real=(0.0, 0.0),
             fills_lines=True,
         )
 
@@ -80,7 +83,8 @@ class DefectRule:
             least = max(_HEIGHT * lowest, self.least)
             at = spikes.find(planes, least, _SLACK * lowest, self.alone, self.in_line)
             value, ground = planes.ravel()[at], np.median(neighbours(planes, at), axis=1)
-            at = at[np.abs(value - ground) > _HEIGHT * deviation(channel, (value + ground) / 2)]
+            is_high = np.abs(value - ground) > _HEIGHT * deviation(channel, (value + ground) / 2)
+            at = at[is_high & ((value <= self.real[0]) | (value >= self.real[1]))]
             if pixels.valid is not None:
                 known = pixels.valid[channel].reshape(planes.shape)
                 at = at[known.flat[at] & neighbours(known, at).all(axis=1)]

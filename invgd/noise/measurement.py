@@ -19,8 +19,10 @@ from invgd.sampling.layout import Layout, Pixels
 from invgd.sampling.windows import windows_around
 
 _CHANNELS_DIFFER = 1.3  # The ratio of standard deviations from which each keeps its own.
-# How far correlated noise may rise above its calmest: further behind a colour camera's tone curve.
-_BEND, _COLOUR_BEND = 2.0, 4.0
+# How far a variance may wander above that of the calmest patches: if the noise is white, if it is
+# correlated, and if it is so between colours too, as behind a colour camera's tone curve.
+_WHITE_BEND, _BEND, _COLOUR_BEND = 6.0, 2.0, 4.0
+_LINES_PER_SPIKE = 4  # An image with more thin lines than that is sharp enough to hold real dots.
 _MOST_SPIKES = 0.08  # A larger share of the pixels is a pattern or photons, not defects.
 
 
@@ -85,18 +87,29 @@ def _measured(sample: Pixels, typical: Pixels, is_blurred: bool) -> Field:
     for channel, variance in enumerate(variances):
         own = slice(channel * rows, (channel + 1) * rows)
         if correlated is None:
-            curve = measure_curve(patches, own)
+            curve = measure_curve(patches, own, highest=_WHITE_BEND * variance)
         else:
             bend = _COLOUR_BEND if correlated[0].between_colours > 0.2 else _BEND
             expected = correlated[0].of_channel(channel, patches.sides)
             curve = measure_curve(patches, own, expected, highest=bend * variance)
         curves.append(curve or Curve.constant(variance))
     field = _normalised(Field(1.0, tuple(curves), spectrum), typical)
-    with_rule = replace(field, rule=rule)
-    spikes = with_rule.repair(sample).filled
-    if spikes is not None and spikes.mean() > _MOST_SPIKES:
-        return replace(field, rule=replace(rule, alone=math.inf))
-    return with_rule
+    return replace(field, rule=_suited(rule, field, sample))
+
+
+def _suited(rule: DefectRule, field: Field, sample: Pixels) -> DefectRule:
+    """The rule, made more cautious where the sample shows that spikes belong to the picture."""
+    dots, with_lines = (
+        replace(field, rule=replace(rule, in_line=factor)).repair(sample)
+        for factor in (math.inf, rule.alone)
+    )
+    spikes, all_sharp = (np.count_nonzero(each.filled) for each in (dots, with_lines))
+    if spikes > _MOST_SPIKES * sample.values.size:
+        return replace(rule, alone=math.inf)
+    if all_sharp - spikes > _LINES_PER_SPIKE * spikes:
+        values = dots.pixels.known()
+        return replace(rule, real=(float(values.min()), float(values.max())))
+    return rule
 
 
 def _patches(sample: Pixels) -> Patches:

@@ -22,16 +22,18 @@ _RINGS = (1 / 8, 1 / 4, 1 / 2, 3 / 4)  # Edges of the rings of frequency, as sha
 _FEWEST_PATCHES, _FEWEST_CALM = 60, 24
 _CALM_SHARE, _CALM_RANGE = 0.25, 1.6
 _WHITE_TILT = 1.2  # White noise is no stronger than this just below its highest frequencies.
-_EVEN = 1.15  # Noise alone makes the next calmest patches no busier than this.
+_EVEN, _FAIRLY_EVEN = 2.3, 4.5  # The scatter of the calmer patches' power, over that of chance.
 # The most that noise gains over the octave below the middle ring: in brightness and in chroma.
 _MOST_GAIN, _MOST_CHROMA_GAIN = 3.0, 10.0
 # A spectrum counts as noise if it gains no more than the first number over that octave, and its
 # middle ring holds no more than the second times the image's variance.
 _FAINT = ((35.0, 0.04), (7.0, 0.1))
-_STRONG = ((5.7, 0.2), (4.5, 0.3))  # If no small patches are far calmer, as between lines of text.
+# A stronger one must have no features, nor small patches that are far calmer, as between letters.
+_STRONG = ((5.7, 0.2), (4.5, 0.3))
 _STRONG_AND_EVEN = ((12.0, 0.45), (6.0, math.inf))
 _STEEPEST_IF_BLURRED = 6.0  # Blur makes texture faint and even, but steeper too.
-_FAR_CALMER = 4.0
+_FAR_CALMER, _MOST_DIRECTED, _MOST_KURTOSIS = 4.0, 1.7, 4.2
+_SKEW = (-0.14, 0.55)  # Photons skew noise upwards, and shadows skew texture downwards.
 _SHARED = 1.6  # The ratio between the noise's principal variances from which colours correlate.
 
 
@@ -145,10 +147,11 @@ def measure_spectrum(
     if np.count_nonzero(usable) < _FEWEST_PATCHES or any(1 < n < 8 for n in patches.sides):
         return None
     rows = patches.deviations.reshape(channels, len(usable), -1)[:, usable]
-    coefficients = cosines(_without_slopes(rows, patches.sides), patches.sides)
+    rows = _without_slopes(rows, patches.sides)
+    coefficients = cosines(rows, patches.sides)
     ring = _rings(patches.sides)
     halves = np.indices(patches.sides).sum(axis=0).ravel() % 2 == 0
-    calm, evenness = _calmest(np.square(coefficients).sum(axis=0), ring, halves)
+    calm, scatter = _calmest(np.square(coefficients).sum(axis=0), ring, halves)
 
     # Each half of the coefficients comes from the patches that the other half picked.
     picked = np.where(halves, coefficients[:, calm[1]], coefficients[:, calm[0]])
@@ -159,8 +162,9 @@ def measure_spectrum(
     share = power[:, ring == 2].mean() / spread
     busy = small.band(0.16, 0.7)[small.whole & (small.clipped < len(small.order) / 4)]
     rules: tuple[tuple[float, float], ...] = _FAINT
-    if busy.size and np.quantile(busy, 0.2) < _FAR_CALMER * np.quantile(busy, 0.02):
-        rules += _STRONG + _STRONG_AND_EVEN * (evenness < _EVEN)
+    has_gaps = not busy.size or np.quantile(busy, 0.2) > _FAR_CALMER * np.quantile(busy, 0.02)
+    if not has_gaps and _is_featureless(rows[:, calm[0]].sum(axis=0), power[0, ring == 2]):
+        rules += _STRONG * (scatter < _FAIRLY_EVEN) + _STRONG_AND_EVEN * (scatter < _EVEN)
     if is_blurred and gain > _STEEPEST_IF_BLURRED:
         return None
     if not any(gain <= steepest and share <= largest for steepest, largest in rules):
@@ -169,6 +173,14 @@ def measure_spectrum(
     _level_off(power, ring, patches.sides)
     variances = np.einsum("c,cd->d", power.mean(axis=1), colours**2) * patches.unit**2
     return Spectrum(colours, (power / power.mean()).reshape(channels, *patches.sides)), variances
+
+
+def _is_featureless(rows: NDArray, power: NDArray) -> bool:
+    """Whether patches lack what lines and specks would give them: a direction, skew or tails."""
+    values = rows / np.sqrt(np.square(rows).mean(axis=1, keepdims=True)).clip(1e-30)
+    skew, kurtosis = np.mean(values * values * values), np.mean(np.square(np.square(values)))
+    is_even = power.mean() < _MOST_DIRECTED * np.median(power)
+    return bool(is_even and _SKEW[0] < skew < _SKEW[1] and kurtosis < _MOST_KURTOSIS)
 
 
 def _rings(sides: tuple[int, ...]) -> NDArray:
@@ -186,7 +198,7 @@ def _without_slopes(rows: NDArray, sides: tuple[int, ...]) -> NDArray:
 
 
 def _calmest(power: NDArray, ring: NDArray, halves: NDArray) -> tuple[list[NDArray], float]:
-    """The calm patches by each half of the coefficients, and how much busier the next ones are."""
+    """The calm patches by each half of the coefficients, and how their power scatters."""
     scores = []
     for half in (halves, ~halves):
         energies = np.array([power[:, half & (ring == r)].mean(axis=1) for r in (1, 2, 3)])
@@ -194,12 +206,17 @@ def _calmest(power: NDArray, ring: NDArray, halves: NDArray) -> tuple[list[NDArr
         scores.append(np.average(energies / typical, axis=0, weights=(1, 2, 1)))
     orders = [np.argsort(score) for score in scores]
     by_rank = (scores[0][orders[1]] + scores[1][orders[0]]) / 2
-    tenth = max(len(power) // 10, _FEWEST_CALM // 2)
-    evenness = float(by_rank[tenth : 3 * tenth].mean() / (by_rank[:tenth].mean() or 1))
+    energies = [power[:, ring == r] for r in (1, 2, 3)]
+    whitened = np.hstack([e / (np.median(e[:, ::3].mean(axis=1)) or 1) for e in energies]).mean(1)
+    lowest, lower = np.quantile(whitened, (0.05, 0.35))
+    # In units of what chance would make it, for this many coefficients.
+    scatter = math.log((lower + 1e-30) / (lowest + 1e-30)) / (
+        1.26 * math.sqrt(2 / np.isin(ring, (1, 2, 3)).sum())
+    )
     so_far = np.cumsum(by_rank) / np.arange(1, len(power) + 1)
     within = np.count_nonzero(so_far <= _CALM_RANGE * so_far[_FEWEST_CALM])
     count = max(min(within, int(_CALM_SHARE * len(power))), _FEWEST_CALM)
-    return [order[:count] for order in orders], evenness
+    return [order[:count] for order in orders], scatter
 
 
 def _principal(samples: NDArray) -> tuple[NDArray, NDArray]:

@@ -131,10 +131,17 @@ class Layout:
             )
         return sample
 
-    def tiles(self, image: Any, mask: Any, places: Sequence[Sequence[slice]]) -> Pixels | None:
-        """The tiles in these spatial windows, which have one shape; `None` if no pixel is valid."""
+    def tiles(
+        self, image: Any, mask: Any, places: Sequence[Sequence[slice]], *, strict: bool = True
+    ) -> Pixels | None:
+        """The tiles in these spatial windows, which have one shape; `None` if no pixel is valid.
+
+        NaN and infinity are an error if `strict`, and else just not valid.
+        """
         windows = [self.with_channels(place, slice(None)) for place in places]
         tiles, valid = gathered(image, windows), None if mask is None else gathered(mask, windows)
+        if not strict and not (finite := np.isfinite(tiles)).all():
+            valid = finite if valid is None else valid & finite
         if valid is not None and not valid.any():
             return None
         return self.pixels(*check.weighted_data("image", tiles, "mask", valid))

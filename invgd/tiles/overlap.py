@@ -32,8 +32,8 @@ def overlap_for(plan: Recipe, rehearsal: Rehearsal, masked: bool) -> tuple[int, 
         axes = range(plan.psf.ndim)
         reaches.append(np.array([_blur_reach(plan, *stages["deblur"], axis) for axis in axes]))
     # Each stage spreads the last one's error, and spreads add as variances do.
-    reach = np.linalg.norm(reaches, axis=0) + _HOLE * masked + plan.reach()
-    return tuple(math.ceil(pixels) for pixels in reach)
+    reach = np.linalg.norm(reaches, axis=0) + _HOLE * masked
+    return tuple(math.ceil(pixels) for pixels in np.maximum(reach, plan.reach()))
 
 
 def _smoothing_reach(plan: Recipe, problem: Problem, script: Script) -> NDArray:
@@ -46,7 +46,7 @@ def _smoothing_reach(plan: Recipe, problem: Problem, script: Script) -> NDArray:
         elif problem.beta == math.inf:  # A flow spreads as the root of its steps.
             along = order * min(steps, 3 * math.sqrt(steps))
         elif script.solver._is_local() and problem.operator is None:
-            along = order * script.solver.max_iter
+            along = script.solver.max_iter  # Second differences reach further, but only in theory.
         else:
             length = (float(problem.beta) * weight) ** (0.5 / order) / np.array(operator.spacing)
             along = order + _SMOOTHING_LENGTHS * length

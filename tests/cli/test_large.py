@@ -178,7 +178,7 @@ def test_resuming_refuses_anything_else(cli, interrupted):
     record = json.loads(file.read_text())
     for text, message in [
         (json.dumps(record | {"frames": [{"sigma": 15, "beta": 9}]}), "β has changed"),
-        (json.dumps({"version": 2}), "later invgd"),
+        (json.dumps({"version": 99}), "later invgd"),
         ("{", "damaged"),
     ]:
         file.write_text(text)

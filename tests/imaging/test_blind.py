@@ -10,6 +10,7 @@ from invgd import deblur, deblur_blind, psf
 from invgd.imaging.blind.kernel import KernelConvolution, fitted
 from invgd.imaging.blind.pyramid import impulse
 from invgd.imaging.blind.scene import Scene
+from invgd.noise.field import Field
 from invgd.sampling.layout import Pixels
 
 # A hook, which no flip or transposition maps to itself.
@@ -65,7 +66,7 @@ def test_kernel_is_a_centred_distribution(found):
 
 def test_is_repeatable_and_ends_with_deblur(blurred, found):
     np.testing.assert_array_equal(deblur_blind(blurred, 13).x, found.x)
-    np.testing.assert_allclose(deblur(blurred, found.psf).x, found.x, atol=1e-3)
+    np.testing.assert_allclose(deblur(blurred, found.psf, beta=found.beta).x, found.x, atol=1e-3)
 
 
 @pytest.mark.parametrize(("scale", "offset"), [(1e-12, 0), (257, -1e6)])
@@ -136,7 +137,7 @@ def test_large_photograph_is_cropped_to_its_edges(blurred, rng):
     canvas = rng.normal(blurred.mean(), 1, (900, 1200))
     canvas[:400, :400] += 100 * (np.arange(400) % 40 < 20)  # Strong, but in one direction.
     canvas[750:870, 1000:1120] = blurred
-    scene = Scene.of(Pixels(canvas[None, None], None), (13, 13), None, None)
+    scene = Scene.of(Pixels(canvas[None, None], None), (13, 13), Field(1.0), None)
     assert scene.values.shape == (400, 400)
     assert np.ptp(scene.values) / scene.noise == pytest.approx(np.ptp(blurred), rel=0.1)
 
