@@ -37,10 +37,11 @@ class Outcome(NamedTuple):
 
 
 def cases() -> Iterator[Case]:
-    """Each scene with each camera and blur; a defect of each kind goes to one case in six."""
-    defects = itertools.cycle([None, *itertools.chain(*((kind, None) for kind in DEFECTS))][:-1])
-    for psf_error, scene in itertools.product((None, 0.0, 0.1), SCENES):
-        for camera in CAMERAS:
+    """Each scene with each camera and blur. Half of them have a defect of some kind."""
+    defects = itertools.cycle([*DEFECTS, *[None] * len(DEFECTS)])
+    for psf_error in (None, 0.0, 0.1):
+        next(defects)  # So that a scene and a camera meet another defect under each blur.
+        for scene, camera in itertools.product(SCENES, CAMERAS):
             yield Case(scene, camera, next(defects), psf_error)
 
 

@@ -10,15 +10,17 @@ from invgd._kernels.threads import run
 GROUND_RANK = 4
 
 
-def find(planes: NDArray, least: float, slack: float, alone: float, in_line: float) -> NDArray:
+def find(
+    planes: NDArray, least: float, slack: float, factors: tuple[float, ...], way: tuple[int, int]
+) -> NDArray:
     """The flat indices of the spikes, bright or dark, in a stack of planes.
 
     A spike rises above a neighbour by `least`, and by a factor times what that neighbour rises
-    above the ground, less `slack`. The factor is `alone` for the highest of the eight neighbours,
-    or `in_line` for the fourth highest, which also finds thin tracks. Either may be infinite.
+    above the ground, less `slack`. The three `factors`, which may be infinite, are for the highest
+    of the eight neighbours, the fourth highest, and the higher of the two along `way`.
     """
     marks = np.zeros(planes.shape, bool)
-    limits = planes.dtype.type(least), float(slack), float(alone), float(in_line)
+    limits = planes.dtype.type(least), float(slack), np.array(factors, float), *way
     count = run(_mark, len(planes) * planes.shape[1], planes.size, planes, marks, *limits)
     return np.flatnonzero(marks) if count else np.empty(0, np.int64)
 
@@ -44,12 +46,13 @@ def _mark(
     marks: NDArray,
     least: float,
     slack: float,
-    alone: float,
-    in_line: float,
+    factors: NDArray,
+    down_by: int,
+    right_by: int,
 ) -> int:
     height, width = planes.shape[1:]
     suspect, near, round_ = np.empty(width, np.uint8), np.empty(8), np.empty(24)
-    one, lines_too, count = np.uint64(1), in_line < np.inf, 0
+    one, lines_too, count = np.uint64(1), min(factors[1], factors[2]) < np.inf, 0
     suspect[0] = suspect[width - 1] = 1
     for row in range(first, stop):
         z, y = row // height, row % height
@@ -81,8 +84,12 @@ def _mark(
                         if max(abs(dy), abs(dx)) == 1:
                             _insert(near, inner, other)
                             inner += 1
-            for rank, factor in ((0, alone), (3, in_line)):
-                high, low = near[7 - rank], near[rank]
+            before = planes[z, _mirrored(y - down_by, height), _mirrored(column - right_by, width)]
+            after = planes[z, _mirrored(y + down_by, height), _mirrored(column + right_by, width)]
+            highs = near[7], near[4], np.float64(max(before, after))
+            lows = near[0], near[3], np.float64(min(before, after))
+            for test in range(3):
+                high, low, factor = highs[test], lows[test], factors[test]
                 bright = max(least, factor * max(high - round_[GROUND_RANK] - slack, 1e-300))
                 dark = max(least, factor * max(round_[23 - GROUND_RANK] - low - slack, 1e-300))
                 if planes[z, y, column] - high > bright or low - planes[z, y, column] > dark:

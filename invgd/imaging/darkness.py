@@ -11,6 +11,7 @@ _BOX = {1: 49, 2: 7, 3: 4}
 _LOWEST, _GROUND = 0.005, 0.3  # The quantiles between which the ground lies.
 _FLATNESS = 0.06  # The most that it may vary, beside the brightest light above it.
 _LEAST_LIGHT = 12.0  # In standard deviations of the mean over a box.
+_FLUX_RATIOS = (0.0, 2.0)
 _QUANTILE_GAP = 2.05  # Between those two quantiles of a normal distribution.
 
 
@@ -35,6 +36,26 @@ def dark_levels(noise: Field, overview: Pixels, sample: Pixels) -> NDArray | Non
         is_lit |= light > _LEAST_LIGHT * chance and light > 0
         levels.append(ground - 1.5 * uneven)
     return np.array(levels) if is_lit else None
+
+
+def photon_levels(noise: Field, sample: Pixels) -> NDArray | None:
+    """For each channel, the level at which photon noise would vanish; `None` for other noise."""
+    if not noise.curves or not all(curve.is_line for curve in noise.curves):
+        return None
+    zeros = [curve.levels[0] - curve.variances[0] / curve.slope for curve in noise.curves]
+    lowest = [means.min(initial=np.inf) for means in _box_means(sample)]
+    return np.minimum(zeros, lowest)
+
+
+def with_flux_of(data: NDArray, blurred: NDArray, sharp: NDArray, box: tuple[int, ...]) -> NDArray:
+    """`sharp`, scaled so that within any box it holds as much light as the data.
+
+    All three are light above the dark level, and `blurred` is what `sharp` predicts. Smoothing
+    moves light from a source to the ground, and the bound adds some where the PSF is too wide.
+    """
+    wanted, held = (ndimage.uniform_filter(each, (1, 1, *box)) for each in (data, blurred))
+    ratio = np.divide(wanted, held, out=np.ones_like(held), where=held > 0)
+    return sharp * ndimage.uniform_filter(ratio.clip(*_FLUX_RATIOS), (1, 1, *box))
 
 
 def _box_means(pixels: Pixels) -> list[NDArray]:

@@ -11,10 +11,13 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from invgd._kernels.fft import fast_size
+from invgd.imaging.darkness import with_flux_of
 from invgd.imaging.recipe import FEWEST_SATURATED, Recipe, Window
 from invgd.imaging.stages import Stages
+from invgd.imaging.stopband import extent_of
 from invgd.noise.content import find_content
 from invgd.noise.field import Repair
 from invgd.objective import Huber, Problem, Regularizer
@@ -30,6 +33,10 @@ BOUNDARIES = ("unknown", "periodic", "reflect", "zero")
 _EDGE_THRESHOLD = 0.03  # Of Huber's penalty, beside the contrast.
 _HESSIAN_SHARE = 0.3
 VARIANCE_POWER = 0.5  # A datum's weight is its variance to minus this power.
+_OUTLIER, _LIGHT_ERROR = (
+    8,
+    0.03,
+)  # A residual is suspect above these noise levels and share of light.
 _LEAST_NOISE = 2e-3  # Beside the contrast: no kernel is exact, nor is float32.
 
 
@@ -37,7 +44,9 @@ _LEAST_NOISE = 2e-3  # Beside the contrast: no kernel is exact, nor is float32.
 class Deblurring(Recipe):
     #: Once chosen, `None` or the lowest and highest value of each channel, in the image's units.
     bounds: Any
-    is_dark: bool = False  # Whether the image is light on a dark ground.
+    #: The ground's level in each channel, if the image is light on a dark ground.
+    dark: Any = None
+    keeps_flux: bool = False  # Whether the light above that level is conserved.
 
     def problem(self, repair: Repair) -> tuple[Problem, NDArray]:
         """Weighted least squares on a model that includes the unseen margin; and its start."""
@@ -48,10 +57,10 @@ class Deblurring(Recipe):
         if np.any(margins):
             weights = np.pad(np.ones(data.shape, bool) if weights is None else weights, margins)
             data = np.pad(data, margins, mode="edge")
-        boundary = "periodic" if self.boundary == "unknown" else self.boundary
-        blur = Blur(data.shape, self.psf[None, None], boundary=boundary)
         prior = self._users(data.shape, self.window(pixels.values.shape)) or self._own(data.shape)
-        problem, start = self._problem(blur, data, weights, prior, self.saturation_level(pixels))
+        problem, start = self._problem(
+            self._blur(data.shape), data, weights, prior, self.saturation_level(pixels)
+        )
         return problem._with(bounds=self._working_bounds(data.shape)), start
 
     def _own(self, dims: tuple[int, ...]) -> Regularizer:
@@ -71,6 +80,8 @@ class Deblurring(Recipe):
         paper = GradientDescent("lsd", tol=2e-4) if self.method in ("descent", "split") else None
         given = None if self.method == "nonlocal" else self.solver
         x = self.deblurred(problem, start, given or paper or self.own_solver(), stages)
+        if self.adapts and self.is_dark and (weights := self._doubting(problem, x)) is not None:
+            x = stages.solve("reweighted", problem._with(weights=weights), self.own_solver(), x)
         if self.method == "nonlocal":
             problem = problem._with(regularizer=self._second_pass(x))
             x = stages.solve("nonlocal", problem, self.solver or self.own_solver(), x)
@@ -87,6 +98,29 @@ class Deblurring(Recipe):
             problem = problem._with(data=start if rotated else self.survey.unrotated(start))
         return stages.solve("deblur", problem, solver, start)
 
+    def _doubting(self, problem: Problem, x: NDArray) -> NDArray | None:
+        """Lower weights round whatever x cannot explain, such as a star that the PSF does not fit.
+
+        `None` if it explains everything.
+        """
+        weights = np.ones(x.shape, x.dtype) if problem.weights is None else problem.weights
+        predicted = (problem.operator @ x.ravel()).reshape(x.shape)
+        residual = weights * np.abs(predicted - problem.data)
+        if problem.saturation is not None:
+            residual[problem.data >= problem.saturation] = 0
+        # Any solve misses a bright light by a little, and the prior costs some multiple of β.
+        light = (predicted - self._per_channel(self.dark, x)).clip(0)
+        allowed = _OUTLIER * (self.least_noise + self.beta) + _LIGHT_ERROR * weights * light
+        if not (residual > allowed).any():
+            return None
+        core = (1, 1, *(2 * reach + 1 for reach in self.core))
+        worst = ndimage.maximum_filter(residual * (residual > allowed), core)
+        excess = ndimage.uniform_filter(worst, core).clip(0)
+        return (weights / (1 + excess / self.least_noise)).astype(x.dtype)
+
+    def reach(self) -> NDArray:
+        return super().reach() + (2 * np.array(self.extent) + np.array(self.core)) * self.is_dark
+
     def own_solver(self) -> Solver:
         # The margin settles last, and is a smaller share of a large image.
         tol = 1e-3 if math.prod(self.layout.grid) < 750**2 else 1.25e-3
@@ -101,6 +135,8 @@ class Deblurring(Recipe):
         return 3.2 * similar + 0.07 * self._penalised(Hessian, pilot.shape, huber)
 
     def finished(self, model: NDArray, repair: Repair) -> NDArray:
+        if self.keeps_flux:
+            model = self._with_flux(model, repair)
         values = super().finished(model, repair._replace(blank=None))
         if self.bounds is not None:  # Sharpening and rounding know nothing of them.
             low, high = (end.reshape(-1, *[1] * (values.ndim - 1)) for end in self.bounds)
@@ -109,15 +145,39 @@ class Deblurring(Recipe):
             np.copyto(values, repair.pixels.values, where=repair.blank)
         return values
 
+    def _with_flux(self, model: NDArray, repair: Repair) -> NDArray:
+        pixels = repair.measured()
+        window, dark = self.window(pixels.values.shape), self._per_channel(self.dark, model)
+        light, data = (model - dark).clip(0), self.survey.centred(pixels.values)
+        blurred = (self._blur(model.shape) @ light.ravel()).reshape(model.shape)[window]
+        known = np.ones(data.shape, bool) if pixels.valid is None else pixels.valid
+        if (level := self.saturation_level(pixels)) is not None:
+            known = known & (data < level)
+        box = tuple(2 * side + 1 for side in self.extent)
+        light[window] = with_flux_of(
+            np.where(known, data - dark, blurred), blurred, light[window], box
+        )
+        return light + dark
+
+    def _blur(self, dims: tuple[int, ...]) -> Blur:
+        boundary = "periodic" if self.boundary == "unknown" else self.boundary
+        return Blur(dims, self.psf[None, None], boundary=boundary)
+
+    def _per_channel(self, levels: NDArray, model: NDArray) -> NDArray:
+        """Levels in working units, shaped to broadcast to the model."""
+        return self.survey.centred(levels).astype(model.dtype).reshape(-1, *[1] * (model.ndim - 1))
+
+    @property
+    def is_dark(self) -> bool:
+        return self.dark is not None
+
     @property
     def least_noise(self) -> float:
         return max(self.survey.sigma, _LEAST_NOISE * self.survey.contrast)
 
     @functools.cached_property
     def extent(self) -> tuple[int, ...]:
-        """The sides of the smallest centred box that holds all the kernel's light."""
-        reaches = np.abs(np.argwhere(self.psf) - np.array(self.psf.shape) // 2).max(axis=0)
-        return tuple(np.minimum(2 * reaches + 1, self.psf.shape).tolist())
+        return extent_of(self.psf)
 
     def window(self, shape: tuple[int, ...]) -> Window:
         margins = self.margins(shape)
@@ -160,7 +220,11 @@ class Deblurring(Recipe):
             return None
         return float(self.survey.centred(np.array([level]))[0])
 
+    @functools.cached_property
+    def core(self) -> tuple[int, ...]:
+        """How far the bright part of the PSF reaches along each axis, and a little more."""
+        bright = np.argwhere(self.psf >= 0.2 * self.psf.max())
+        return tuple((np.ptp(bright, axis=0) // 2 + 2).tolist())
+
     def _content(self, pixels: Pixels) -> NDArray:
-        # The light of a faint source falls, unseen, as far as the core of the PSF reaches.
-        core = np.argwhere(self.psf >= 0.2 * self.psf.max())
-        return find_content(self.survey.noise, pixels, tuple(np.ptp(core, axis=0) // 2 + 2))
+        return find_content(self.survey.noise, pixels, self.core)  # Faint light falls that far.

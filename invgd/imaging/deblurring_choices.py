@@ -13,21 +13,18 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from invgd import _checks as check
-from invgd._kernels.fft import fast_size
-from invgd.imaging.darkness import dark_levels
+from invgd.imaging.darkness import dark_levels, photon_levels
 from invgd.imaging.deblurring import VARIANCE_POWER, Deblurring
 from invgd.imaging.risks import Risks, Search
 from invgd.imaging.source import Source
 from invgd.imaging.stages import Stages
-from invgd.imaging.stopband import StopBand
+from invgd.imaging.stopband import SAMPLE_SIZE, StopBand, tile_sides
 from invgd.noise.field import Repair
-from invgd.noise.measurement import measure_white
 from invgd.objective import Problem
 from invgd.operators import Blur
 from invgd.operators.psf_flaws import impulse
 from invgd.sampling.layout import Pixels
 from invgd.solvers.beta.risk import Fit
-from invgd.solvers.beta.sample import TILE_SIDE
 from invgd.solvers.beta.search import FEWEST_DATA, choose_beta, first_guess
 
 # The error that a PSF is taken to leave in the data, beside their detail at its scale. The first
@@ -38,15 +35,16 @@ _MOST_NOISE_LEVELS, _LEAST_ERROR_SHARE = 4.5, 0.08
 _ORDINARY_LIGHTS = 0.9  # The share of an image on a dark ground that sets it.
 
 # Set on blurred photographs, and on the seeded scenes of benchmarks/scenes.py.
-_SAMPLE_SIZE = 80_000
 _UNSEEN_DETAIL = 0.8  # The data barely see what the blur damps, so their best β is a little high.
 _EXCESS_MARGIN = 2.0  # The stop band shows only the tail of an error's spectrum.
 _LEAST_WITH_BOUNDS = 0.15  # Of the guess. A bound keeps noise out of the fit, but not of the image.
+_MOST_INFLATION = 3.0  # Of the noise's variance. Any more misfit is more likely the prior's own.
 _GROUND_BETA, _LEAST_GROUND_WEIGHT = 0.3, 0.02  # The first is in noise levels.
-_LEAST_NOISE_SHARE = 0.4  # Of correlated noise, which must also be where the blur passes nothing.
 # Beside the contrast: stopped power that refutes the PSF, if it lies at edges and if it is even.
 _REFUTES_AT_EDGES, _REFUTES = 0.07, 0.3
-_WORTH_A_WARNING = 0.04  # Misfit beyond the noise, beside the contrast.
+_LIT, _BRIGHT = 2, 30  # In noise levels: the least light that sets β, and the least that may not.
+_MOST_MISFIT, _NOTABLE_MISFIT = 4.0, 0.15  # In noise levels, and beside the contrast.
+_NOTABLE_NOISE = 0.01  # Beside the contrast. With less, a small β does no harm.
 
 
 class Trial(NamedTuple):
@@ -57,19 +55,13 @@ class Trial(NamedTuple):
 
 def completed(plan: Deblurring, source: Source, psf_error: float) -> Deblurring:
     """The plan with its bounds, its prior, β and the weight of an empty ground chosen."""
-    rule, wanted = plan.beta, plan
-    plan = _with_bounds(plan, source)
+    rule, plan = plan.beta, _with_bounds(plan, source)
     if not (plan.adapts or isinstance(rule, str)):
         return plan
-    noise, survey = plan.survey.noise, plan.survey
-    sample = noise.repair(source.sample(_tile_sides(plan), _SAMPLE_SIZE))
+    noise = plan.survey.noise
+    sample = noise.repair(source.sample(tile_sides(plan.psf), SAMPLE_SIZE))
     sample = sample._replace(pixels=_away_from_highlights(plan, sample.pixels))
     band = _stop_band(plan, sample)
-    if source.is_measured and noise.plateau > 1 and band.noise_share < _LEAST_NOISE_SHARE:
-        # It was blurred texture.
-        white = replace(measure_white(source.overview), rule=noise.rule)
-        wanted = replace(wanted, survey=replace(survey, noise=white))
-        return completed(wanted, replace(source, places=None), psf_error)
     if not source.is_trusting and rule == "auto" and _refutes_psf(band, plan):
         return _without_blur(plan, band)
 
@@ -92,27 +84,24 @@ def completed(plan: Deblurring, source: Source, psf_error: float) -> Deblurring:
 
 def _with_bounds(plan: Deblurring, source: Source) -> Deblurring:
     noise, channels = plan.survey.noise, len(source.overview.values)
-    dark = None
+    dark = lowest = None
     is_blur = plan.psf.min() > -0.05 * plan.psf.max() and np.count_nonzero(plan.psf) > 1
     if is_blur and plan.method in ("auto", "nonlocal"):
         overview = noise.repair(source.overview).measured()
         sample = noise.repair(source.sample()).measured() if source.is_mostly_empty else overview
         dark = dark_levels(noise, overview, sample)
-    ends = plan.bounds
-    if isinstance(ends, str):
-        ends = None if dark is None else (dark, math.inf)
-    if ends is None:
-        return replace(plan, bounds=None, is_dark=dark is not None)
-    # A bound holds for each channel, so they cannot be mixed.
+        # Bounds would stop a photograph's colours being mixed, for little gain.
+        lowest = photon_levels(noise, sample) if dark is None and channels == 1 else dark
+    ends, is_automatic = plan.bounds, isinstance(plan.bounds, str)
+    if is_automatic:
+        ends = None if lowest is None else (lowest, math.inf)
+    plan = replace(plan, dark=dark, keeps_flux=is_automatic and dark is not None)
+    if ends is None and dark is None:
+        return replace(plan, bounds=None)
+    # Such levels hold for each channel, so the channels cannot be mixed.
     survey = replace(plan.survey, colours=None, colour_weights=(1.0,) * channels)
-    bounds = tuple(np.broadcast_to(end, channels).astype(float) for end in ends)
-    return replace(plan, bounds=bounds, is_dark=dark is not None, survey=survey)
-
-
-def _tile_sides(plan: Deblurring) -> list[int]:
-    """Several kernel widths, and with the margin a fast FFT size with no waste."""
-    least = TILE_SIDE[len(plan.layout.grid)]
-    return [fast_size(max(least, 3 * size) + size - 1) - size + 1 for size in plan.extent]
+    bounds = ends and tuple(np.broadcast_to(end, channels).astype(float) for end in ends)
+    return replace(plan, bounds=bounds, survey=survey)
 
 
 def _on_sample(plan: Deblurring, sample: Repair) -> Deblurring:
@@ -145,7 +134,7 @@ def _usual_beta(noise: float, contrast: float) -> float:
 def _refutes_psf(band: StopBand, plan: Deblurring) -> bool:
     if not band.excess.any():
         return False
-    is_at_edges = not plan.is_dark and band.even_share() < 0.6
+    is_at_edges = not plan.is_dark and not band.is_even()
     return band.stopped > (_REFUTES_AT_EDGES if is_at_edges else _REFUTES) * plan.survey.contrast
 
 
@@ -167,6 +156,8 @@ def _tried(
     known = plan.regions(sample, source, apart=plan.adapts)[0][0]
     region = np.broadcast_to(True if known is None else known, values.shape)
 
+    if plan.is_dark:
+        region, lights = _ordinary_lights(plan, values, region)
     noise, level, contrast = _errors(plan, values, region, band, psf_error)
     guess = _usual_beta(level, contrast)
     search = Search(guess, 1.8, guess / 30, 100 * guess)
@@ -182,13 +173,45 @@ def _tried(
 
     margins, variance = plan.margins(values.shape), field.relative_variance(values)
     weights = region if variance is None else region * variance**-VARIANCE_POWER
+    if plan.is_dark:
+        weights = weights * lights
     risks = Risks(
         problem, fit, plan.as_data(problem, np.pad(noise, margins)), [np.pad(weights, margins)]
     )
     if plan.beta == "discrepancy":
         sensor = plan.as_data(problem, np.pad(plan.least_noise * field.draw(values), margins))
         return Trial(Risks(problem, fit, sensor, [None]).matching_misfit(search), 0.0)
-    return _with_least_risk(plan, risks, search, band)
+    trial = _with_least_risk(plan, risks, search, band)
+    return trial._replace(doubt=trial.doubt or _doubt_of_fit(plan, risks, trial.beta, start))
+
+
+def _doubt_of_fit(plan: Deblurring, risks: Risks, beta: float, start: NDArray) -> str | None:
+    """A warning if even a full solve leaves far more of the data than their noise."""
+    limit = max(_MOST_MISFIT**2 * risks.variance(), (_NOTABLE_MISFIT * plan.survey.contrast) ** 2)
+    if risks.nearest(beta).misfit < limit:
+        return None
+    problem = risks.trials.problem._with(beta=beta)
+    model = plan.deblurred(problem, start, plan.own_solver(), Stages())
+    misfit = risks.mean(np.square(problem.operator @ model.ravel() - problem.data.ravel()))
+    if misfit < limit:
+        return None
+    cause = "bounds" if plan.bounds is not None and not plan.keeps_flux else "the PSF"
+    return (
+        f"the result misses the data by {math.sqrt(misfit / risks.variance()):.0f} times their "
+        f"noise, and β was raised for that: check {cause}, and mask any defects"
+    )
+
+
+def _ordinary_lights(plan: Deblurring, values: NDArray, region: NDArray) -> tuple[NDArray, NDArray]:
+    """The lit part of a region, and weights that vanish round lights that outshine all others."""
+    work, space = plan.survey.centred(values), values.ndim - 2
+    light = ndimage.uniform_filter(work, (1, 1, *[3] * space))
+    light = ndimage.maximum_filter(light, (1, 1, *(2 * reach + 1 for reach in plan.core)))
+    light -= plan.survey.centred(plan.dark).reshape(-1, 1, *[1] * space)
+    lit = region & (light > _LIT * plan.least_noise * plan.survey.noise.plateau**0.7)
+    region = lit if np.count_nonzero(lit) > 10 * FEWEST_DATA else region
+    bright = max(_BRIGHT * plan.least_noise, 3 * float(np.quantile(light[region], 0.75)))
+    return region, 1 / (1 + (light / bright) ** 4)
 
 
 def _errors(
@@ -197,17 +220,19 @@ def _errors(
     """A draw of all the error in the data, its level at low frequencies, and the contrast."""
     survey = plan.survey
     sensor, contrast = survey.sigma * survey.noise.plateau, survey.contrast
+    noise = survey.sigma * survey.noise.draw(values)
+    if plan.is_dark:  # The noise where the light is.
+        sensor = float(noise[region].std()) * survey.noise.plateau
     least, excess = 2e-3 * contrast, _EXCESS_MARGIN * band.excess
     if psf_error is not None:
         # Round a bright light the bound holds the error in check, so the others set its level.
         error = psf_error * band.detail(region, _ORDINARY_LIGHTS if plan.is_dark else 1.0)
         if plan.is_dark:
             contrast = float(survey.centred(values[region]).std()) or contrast
-            excess = excess * band.even_share(region) ** 2
+            excess = excess * (excess.any() and band.is_even(region))
         error = min(error, max(_MOST_NOISE_LEVELS * sensor, _LEAST_ERROR_SHARE * error))
         least = max(error, 1e-4 * contrast)
     added = np.maximum(excess, least**2 - sensor**2)
-    noise = survey.sigma * survey.noise.draw(values)
     if added.any():
         noise = noise + band.draw(added)
     return noise, math.sqrt(sensor**2 + added[0]), contrast
@@ -216,44 +241,34 @@ def _errors(
 def _with_least_risk(plan: Deblurring, risks: Risks, search: Search, band: StopBand) -> Trial:
     variance, inflation = risks.variance(), 1.0
     beta = risks.best(search)
-    for _ in range(3):  # Of true noise, what is not fitted is removed. Any more is noise too.
+    for _ in range(2):  # Of true noise, what is not fitted is removed. Any more is noise too.
         score = risks.nearest(beta)
         implied = score.misfit / max(variance - score.fitted, 0.05 * variance)
-        if implied <= 1.1 * inflation:
-            break
-        inflation = implied
+        inflation = float(np.clip(implied, inflation, _MOST_INFLATION))
         beta = risks.best(search, inflation=inflation)
-    score, doubt = risks.nearest(beta), None
+    score = risks.nearest(beta)
     # Where the scene holds nothing to restore, the risk is flat over a wide range.
     furthest = min(beta * search.ratio ** (4 if band.is_smooth else 1), search.highest)
     beta = _UNSEEN_DETAIL * risks.largest_as_good(beta, search, inflation, furthest)
-    unexplained = math.sqrt(max(score.misfit - variance, 0))
     if plan.bounds is not None and plan.regularizer is None:
         beta = max(beta, _LEAST_WITH_BOUNDS * search.guess)
-    if inflation > 4 and unexplained > _WORTH_A_WARNING * plan.survey.contrast:
-        cause = "the PSF, or bounds," if plan.bounds and not plan.is_dark else "the PSF"
-        doubt = (
-            f"the result misses the data by {math.sqrt(score.misfit / variance):.1f} times their "
-            f"noise, so β was raised: {cause} may not fit this image, or it has defects to mask"
-        )
-    elif (
-        beta < 1.5 * search.lowest
-        and score.fitted > 0.8 * variance
-        and plan.survey.sigma > 1e-2 * plan.survey.contrast
-    ):
-        beta = search.guess
+    is_noisy = plan.survey.sigma > _NOTABLE_NOISE * plan.survey.contrast
+    if beta < 2 * search.lowest and score.fitted > 0.8 * variance and is_noisy:
         doubt = (
             "β ran to the lower limit of its search, so a cautious one is used: the noise may be "
             "stronger than σ says; give sigma or beta"
         )
-    return Trial(beta, score.risk(), doubt)
+        return Trial(search.guess, score.risk(), doubt)
+    return Trial(beta, score.risk())
 
 
 def _fit(plan: Deblurring, start: NDArray) -> Fit:
     def fit(trial: Problem, nearby: NDArray | None) -> NDArray:
-        # Bounds slow the steps, and each trial would gain on the last merely by going on from it.
-        nearby = nearby if plan.bounds is None else None
-        solver = replace(plan.own_solver(), tol=0, max_iter=14 if nearby is None else 7)
+        # Each trial would gain on the last merely by going on from it, unless that had settled.
+        # Small lights never do, and the margins of a volume take long.
+        nearby = None if plan.is_dark else nearby
+        first, later = (45, 10) if len(plan.layout.grid) == 3 and not plan.is_dark else (14, 7)
+        solver = replace(plan.own_solver(), tol=0, max_iter=first if nearby is None else later)
         return plan.deblurred(trial, start if nearby is None else nearby, solver, Stages())
 
     return fit

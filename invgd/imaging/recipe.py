@@ -106,7 +106,7 @@ class Recipe:
         )
         return plan, Source(
             layout, image, mask, overview, places, is_whole=not is_portable,
-            is_measured=noise == "auto", is_trusting=noise == "white",
+            is_trusting=noise == "white",
         )  # fmt: skip
 
     def window(self, shape: tuple[int, ...]) -> Window:

@@ -9,13 +9,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgd import _checks as check
+from invgd.imaging.stopband import SAMPLE_SIZE, StopBand, tile_sides
 from invgd.noise import Noise
 from invgd.noise.field import Field
 from invgd.noise.measurement import Measurement, measure
+from invgd.noise.spectrum import Scene
 from invgd.noise.storage import with_storage_error
-from invgd.sampling.layout import Layout, Pixels
+from invgd.sampling.layout import Layout, Pixels, filled
 from invgd.sampling.windows import windows_around
 
+_LEAST_NOISE_SHARE, _FAR_MORE = 0.4, 4.0  # In the stop band, beside the measured variance.
 _MOST_TRACKS = 0.004  # A larger share of the pixels is detail that the PSF does not allow for.
 
 
@@ -27,7 +30,6 @@ class Source:
     overview: Pixels
     places: NDArray | None  # Where the content is, if the image is mostly empty.
     is_whole: bool  # Whether a sample must be the whole image.
-    is_measured: bool  # Whether the noise was measured here.
     is_trusting: bool  # Whether the noise is white on the user's word, and the PSF exact.
 
     @property
@@ -69,18 +71,31 @@ def noise_of(
     sigma = None if sigma is None else check.non_negative("sigma", sigma)
     known = _fitting(noise, layout, image) if isinstance(checked_noise(noise), Noise) else None
     amplifies = psf is not None and bool(np.count_nonzero(psf) > 1)
-    found = measure(
-        layout, image, mask, known, white=noise == "white", is_blurred=is_blurred or amplifies
-    )
-    field = found.field
-    if amplifies and known is None:
+    scene: Scene = "blurred" if is_blurred or amplifies else "unknown"
+    found = measure(layout, image, mask, known, white=noise == "white", scene=scene)
+    if psf is not None and amplifies and known is None:
+        if found.field.is_doubtful:
+            sample = layout.sample(image, mask, tile_sides(psf), SAMPLE_SIZE)
+            if verdict := _scene_by_stop_band(psf, found.field, sample):
+                found = measure(layout, image, mask, scene=verdict)
         # Deblurring amplifies the errors of rounding and compression as it does noise.
-        field = with_storage_error(field, found.overview)
+        found = found._replace(field=with_storage_error(found.field, found.overview))
+    field = found.field
     if sigma is not None:
         field = replace(field, sigma=sigma, is_rough=False)
     if psf is not None:
         field = _with_rule_for(psf, field, found.overview)
     return found._replace(field=field)
+
+
+def _scene_by_stop_band(psf: NDArray, field: Field, sample: Pixels) -> Scene | None:
+    """Noise shows where the blur passes nothing, and texture does not; `None` if that agrees."""
+    values, valid = field.repair(sample)._replace(filled=None).measured()
+    values = (filled(values.copy(), valid) - values.flat[0]) / (field.sigma or 1)
+    band = StopBand.of(values, field.draw(sample.values) * bool(field.sigma), psf)
+    if field.plateau > 1:
+        return "present" if band.noise_share < _LEAST_NOISE_SHARE else None
+    return "absent" if band.excess[0] > _FAR_MORE and band.is_even() else None
 
 
 def _fitting(noise: Any, layout: Layout, image: Any) -> Field:

@@ -16,12 +16,17 @@ from numpy.typing import NDArray
 
 from invgd._kernels import fft
 from invgd.operators._blur import transfer_function
+from invgd.solvers.beta.sample import TILE_SIDE
 
+SAMPLE_SIZE = 80_000
 _RINGS = 14
 _FEWEST_IN_RING = 12
 _MOST_PASSED = 0.05  # The blur's power at a frequency that counts as stopped.
+_LOWEST = 0.06  # Below this frequency a sample is too small, and a scene too directed, to tell.
 _DOMINANT = 2.5  # How far the power there must exceed what the scene could have left.
 _MEDIAN_OF_SQUARE = 0.455  # Of a normal variable.
+_EVEN = 0.6
+_NOT_DEFECTS = 0.99  # The share of the pixels that no stray defect can sway.
 _SURPLUS = 1.4  # The factor on the measured noise beyond which there is more than chance.
 _STILL_PASSED = 0.15  # A scene is smooth if it sinks into the noise while the blur passes this.
 
@@ -75,7 +80,8 @@ class StopBand:
             if count >= 30 and usual > 0.3 * expected.mean() > 0:
                 shares.append(found / usual)
             chance = 1 + 4 / math.sqrt(count)
-            if passed[weak].mean() < _MOST_PASSED and found > _DOMINANT * left:
+            is_stopped = passed[weak].mean() < _MOST_PASSED and edges[number - 1] > _LOWEST
+            if is_stopped and found > _DOMINANT * left:
                 excess[number] = (found - left - usual) * (found - left > _SURPLUS * chance * usual)
             is_faint = held[members].mean() < 2 * expected[members].mean()
             is_smooth |= is_faint and passed[members].mean() > _STILL_PASSED
@@ -116,12 +122,14 @@ class StopBand:
     def stopped(self) -> float:
         """The root mean square of what the data hold in the stop band, beyond the noise."""
         data, noise = self._stopped
+        data = np.minimum(data, np.quantile(data, _NOT_DEFECTS))
         return math.sqrt(max(data.mean(dtype=float) - noise.mean(dtype=float), 0))
 
-    def even_share(self, region: NDArray | None = None) -> float:
-        """How much of the stopped power is spread over a region, not gathered at a few places."""
+    def is_even(self, region: NDArray | None = None) -> bool:
+        """Whether the stopped power is spread over a region, as noise is, or gathers at edges."""
         squares = self._stopped[0] if region is None else self._stopped[0][region]
-        return min(float(np.median(squares) / _MEDIAN_OF_SQUARE / (squares.mean() or 1)), 1.0)
+        typical = np.minimum(squares, np.quantile(squares, _NOT_DEFECTS)).mean()
+        return bool(np.median(squares) > _EVEN * _MEDIAN_OF_SQUARE * typical)
 
     def draw(self, power: NDArray) -> NDArray:
         """Seeded noise in the data's shape, with this power in each ring."""
@@ -129,6 +137,18 @@ class StopBand:
         white = np.random.default_rng(1).standard_normal(shape, np.float32)
         gain = np.sqrt(power)[np.searchsorted(self.edges, _frequencies(shape[2:]))]
         return scipy.fft.irfftn(scipy.fft.rfftn(white, axes=axes) * gain, shape[2:], axes=axes)
+
+
+def extent_of(psf: NDArray) -> tuple[int, ...]:
+    """The sides of the smallest centred box that holds all a kernel's light."""
+    reaches = np.abs(np.argwhere(psf) - np.array(psf.shape) // 2).max(axis=0)
+    return tuple(np.minimum(2 * reaches + 1, psf.shape).tolist())
+
+
+def tile_sides(psf: NDArray) -> list[int]:
+    """For a sample: several kernel widths, and with the margin a fast FFT size with no waste."""
+    least = TILE_SIDE[psf.ndim]
+    return [fft.fast_size(max(least, 3 * size) + size - 1) - size + 1 for size in extent_of(psf)]
 
 
 def _frequencies(grid: tuple[int, ...]) -> NDArray:

@@ -23,7 +23,12 @@ def choices_of(plan: Recipe) -> dict[str, Any]:
     }
     if isinstance(plan, Deblurring):
         is_point = np.count_nonzero(plan.psf) == 1
-        choices |= {"bounds": plan.bounds, "is_dark": plan.is_dark, "is_point": is_point}
+        choices |= {
+            "bounds": plan.bounds,
+            "dark": plan.dark,
+            "keeps_flux": plan.keeps_flux,
+            "is_point": is_point,
+        }
     return _plain(choices)
 
 
@@ -31,7 +36,7 @@ def options_for(choices: dict[str, Any]) -> dict[str, Any]:
     """The arguments with which a recipe surveys the image as it did then."""
     stored = choices["noise"]
     spectrum, rule = stored["spectrum"], stored["rule"]
-    rule = rule and rule | {name: float(rule[name]) for name in ("alone", "in_line")}
+    rule = rule and rule | {name: float(rule[name]) for name in ("alone", "in_line", "across")}
     field = Field(
         stored["sigma"],
         tuple(
@@ -43,8 +48,10 @@ def options_for(choices: dict[str, Any]) -> dict[str, Any]:
         stored["is_rough"],
     )
     options: dict[str, Any] = {"noise": Noise(field.sigma, field=field), "sigma": None}
-    if "bounds" in choices:  # Any pair will do: `with_choices` puts in the right one.
-        options["bounds"] = choices["bounds"] and (0, None)
+    if choices.get("bounds") or choices.get("dark"):
+        options["bounds"] = (0, None)  # Any pair keeps the channels apart, as they were then.
+    elif "bounds" in choices:
+        options["bounds"] = None
     return options
 
 
@@ -57,7 +64,13 @@ def with_choices(plan: Recipe, choices: dict[str, Any]) -> Recipe:
         return plan
     bounds = choices["bounds"] and tuple(np.array(choices["bounds"], float))
     psf = impulse(plan.psf.shape) if choices["is_point"] else plan.psf
-    return replace(plan, bounds=bounds, is_dark=choices["is_dark"], psf=psf)
+    return replace(
+        plan,
+        bounds=bounds,
+        dark=choices["dark"] and np.array(choices["dark"]),
+        keeps_flux=choices["keeps_flux"],
+        psf=psf,
+    )
 
 
 def _plain(value: Any) -> Any:

@@ -31,6 +31,7 @@ class DefectRule:
     Attributes:
         alone: How much steeper than its surroundings a single pixel must be.
         in_line: The same for a thin track, which can be told from a filament only by the PSF.
+        across: The same for a pixel beside its two neighbours along `way`, in which a blur runs.
         least: The least height of a spike, in the image's units, besides that of the noise.
         real: The range, without its ends, of values that are never taken for a spike.
         fills_lines: Whether a dead row or column is filled in, rather than left blank.
@@ -39,6 +40,8 @@ class DefectRule:
 
     alone: float = _SHARPEST_STAR
     in_line: float = math.inf
+    across: float = math.inf
+    way: tuple[int, int] = (0, 1)
     least: float = 0.0
     real: tuple[float, float] = (0.0, 0.0)
     fills_lines: bool = False
@@ -60,19 +63,27 @@ class DefectRule:
             steepest = np.max((windows[:, 2, 2] - neighbour) / rise.clip(1e-6 * plane.max()))
             return 2 * float(steepest) + 2 if steepest < 10 else math.inf
 
-        return replace(
-            self,
+        along = {
+            (down, right): limit(
+                windows[:, [2 - down, 2 + down], [2 - right, 2 + right]].max(axis=1)
+            )
+            for down, right in ((0, 1), (1, 0), (1, 1), (1, -1))
+        }
+        way, in_line = min(along, key=along.__getitem__), limit(near[:, -4])
+        return DefectRule(
             alone=limit(near[:, -1]),
-            in_line=limit(near[:, -4]),
+            in_line=in_line,
+            across=along[way] if along[way] < in_line / 2 else math.inf,
+            way=way,
             least=self.least / 8,
-            real=(0.0, 0.0),
             fills_lines=True,
+            blank=self.blank,
         )
 
     def spikes(self, pixels: Pixels, deviation: Callable[[int, NDArray], NDArray]) -> NDArray:
         """The flat indices of spikes, given the noise's standard deviation by channel and level."""
-        values = pixels.values
-        if values.ndim < 4 or min(values.shape[-2:]) < 5 or self.alone == self.in_line == math.inf:
+        values, factors = pixels.values, (self.alone, self.in_line, self.across)
+        if values.ndim < 4 or min(values.shape[-2:]) < 5 or min(factors) == math.inf:
             return np.empty(0, np.int64)
         found = []
         for channel, each in enumerate(values):
@@ -81,7 +92,7 @@ class DefectRule:
             sparse = planes[:, ::5, ::5]
             lowest = float(deviation(channel, np.linspace(sparse.min(), sparse.max(), 16)).min())
             least = max(_HEIGHT * lowest, self.least)
-            at = spikes.find(planes, least, _SLACK * lowest, self.alone, self.in_line)
+            at = spikes.find(planes, least, _SLACK * lowest, factors, self.way)
             value, ground = planes.ravel()[at], np.median(neighbours(planes, at), axis=1)
             is_high = np.abs(value - ground) > _HEIGHT * deviation(channel, (value + ground) / 2)
             at = at[is_high & ((value <= self.real[0]) | (value >= self.real[1]))]

@@ -14,6 +14,7 @@ from invgd.sampling.layout import Pixels
 
 #: The side of the box whose mean stands for a pixel's noise-free level.
 LEVEL_BOX = {1: 15, 2: 5, 3: 3}
+_PASSES = 3  # The bright part of a cosmic ray hides the rest of it.
 
 
 class Repair(NamedTuple):
@@ -45,6 +46,8 @@ class Field:
         spectrum: Its correlation.
         rule: What counts as a defect.
         is_rough: Whether `sigma` is only an upper estimate, for lack of whole patches.
+        is_doubtful: Whether the calm patches were not white, so that texture and correlated noise
+            had to be told apart.
     """
 
     sigma: float
@@ -52,6 +55,7 @@ class Field:
     spectrum: Spectrum | None = None
     rule: DefectRule | None = None
     is_rough: bool = False
+    is_doubtful: bool = False
 
     @property
     def plateau(self) -> float:
@@ -91,14 +95,17 @@ class Field:
         blank = blank[None] if blank is not None and blank.any() else None
         if not len(at):
             return Repair(pixels, None, blank)
-        values, filled = pixels.values.copy(), np.zeros(shape, bool)
-        filled.flat[at] = True
+        mended, filled = Pixels(pixels.values.copy(), pixels.valid), np.zeros(shape, bool)
         planes = (-1, *shape[-2:])
-        around = neighbours(values.reshape(planes), at).astype(float)
-        is_bad = neighbours(filled.reshape(planes), at)
-        around[is_bad & ~is_bad.all(axis=1, keepdims=True)] = np.nan
-        values.flat[at] = np.nanmedian(around, axis=1)
-        return Repair(Pixels(values, pixels.valid), filled, blank)
+        for passes_left in reversed(range(_PASSES)):
+            filled.flat[at] = True
+            around = neighbours(mended.values.reshape(planes), at).astype(float)
+            is_bad = neighbours(filled.reshape(planes), at)
+            around[is_bad & ~is_bad.all(axis=1, keepdims=True)] = np.nan
+            mended.values.flat[at] = np.nanmedian(around, axis=1)
+            if not passes_left or not len(at := self.rule.spikes(mended, self._deviation)):
+                break
+        return Repair(mended, filled, blank)
 
     def _curve(self, channel: int) -> Curve:
         return self.curves[channel % len(self.curves)]  # A grey image's serves every channel.

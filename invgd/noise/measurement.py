@@ -12,7 +12,7 @@ from invgd.noise.curve import Curve, measure_curve
 from invgd.noise.defects import DefectRule, blank_value
 from invgd.noise.field import Field
 from invgd.noise.patches import Patches
-from invgd.noise.spectrum import colours_of_white, has_white_floor, measure_spectrum
+from invgd.noise.spectrum import Scene, colours_of_white, has_white_floor, measure_spectrum
 from invgd.noise.storage import step_between_levels
 from invgd.noise.white import noise_level, rough_noise_level
 from invgd.sampling.layout import Layout, Pixels
@@ -40,20 +40,18 @@ def measure(
     known: Field | None = None,
     *,
     white: bool = False,
-    is_blurred: bool = False,
+    scene: Scene = "unknown",
 ) -> Measurement:
     """Survey an image, and measure its noise unless that is `known`; perhaps only as `white`."""
     overview = layout.overview(image, mask)
-    field = known or (
-        measure_white(overview) if white else _measured(overview, overview, is_blurred)
-    )
+    field = known or (measure_white(overview) if white else _measured(overview, overview, scene))
     if not is_mostly_empty(field, field.repair(overview).measured()):
         return Measurement(field, overview, None)
     places = places_of_content(field, layout, image, mask)
     if known is None and not white and len(places) and overview.values.shape[2:] != layout.grid:
         # Only the content shows how the noise grows with the signal.
         windows = windows_around(places, layout.grid, overview.values.shape[2:])
-        field = _measured(overview.joined(layout.tiles(image, mask, windows)), overview, is_blurred)
+        field = _measured(overview.joined(layout.tiles(image, mask, windows)), overview, scene)
     return Measurement(field, overview, places)
 
 
@@ -62,7 +60,7 @@ def measure_white(sample: Pixels) -> Field:
     return _white(sample, _patches(sample))
 
 
-def _measured(sample: Pixels, typical: Pixels, is_blurred: bool) -> Field:
+def _measured(sample: Pixels, typical: Pixels, scene: Scene) -> Field:
     """All that the sample shows. `sigma` is the root mean square over `typical`."""
     patches = _patches(sample)
     white = _white(sample, patches)
@@ -80,7 +78,9 @@ def _measured(sample: Pixels, typical: Pixels, is_blurred: bool) -> Field:
 
     spectrum, variances = white.spectrum, _channel_variances(white, sample)
     is_white = has_white_floor(patches, step_between_levels(sample) if white.sigma else 0.0)
-    correlated = None if is_white else measure_spectrum(sample, patches, is_blurred)
+    correlated = (
+        None if is_white or scene == "present" else measure_spectrum(sample, patches, scene)
+    )
     if correlated is not None:
         spectrum, variances = correlated
     rows, curves = len(patches.values) // len(variances), []
@@ -94,6 +94,7 @@ def _measured(sample: Pixels, typical: Pixels, is_blurred: bool) -> Field:
             curve = measure_curve(patches, own, expected, highest=bend * variance)
         curves.append(curve or Curve.constant(variance))
     field = _normalised(Field(1.0, tuple(curves), spectrum), typical)
+    field = replace(field, is_doubtful=not is_white)
     return replace(field, rule=_suited(rule, field, sample))
 
 
@@ -103,7 +104,9 @@ def _suited(rule: DefectRule, field: Field, sample: Pixels) -> DefectRule:
         replace(field, rule=replace(rule, in_line=factor)).repair(sample)
         for factor in (math.inf, rule.alone)
     )
-    spikes, all_sharp = (np.count_nonzero(each.filled) for each in (dots, with_lines))
+    spikes, all_sharp = (
+        0 if each.filled is None else each.filled.sum() for each in (dots, with_lines)
+    )
     if spikes > _MOST_SPIKES * sample.values.size:
         return replace(rule, alone=math.inf)
     if all_sharp - spikes > _LINES_PER_SPIKE * spikes:

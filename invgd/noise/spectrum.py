@@ -8,6 +8,7 @@ everywhere, where texture comes and goes.
 import itertools
 import math
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import scipy.fft
@@ -35,6 +36,11 @@ _STEEPEST_IF_BLURRED = 6.0  # Blur makes texture faint and even, but steeper too
 _FAR_CALMER, _MOST_DIRECTED, _MOST_KURTOSIS = 4.0, 1.7, 4.2
 _SKEW = (-0.14, 0.55)  # Photons skew noise upwards, and shadows skew texture downwards.
 _SHARED = 1.6  # The ratio between the noise's principal variances from which colours correlate.
+
+
+#: What is known of the scene's share in the calm patches: nothing; that it is blurred; that it is
+#: absent from them; or that it is all there is besides white noise.
+Scene = Literal["unknown", "blurred", "absent", "present"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +140,7 @@ def colours_of_white(patches: Patches, channels: int) -> Spectrum | None:
 
 
 def measure_spectrum(
-    sample: Pixels, small: Patches, is_blurred: bool
+    sample: Pixels, small: Patches, scene: Scene
 ) -> tuple[Spectrum, NDArray] | None:
     """The spectrum of the calmest patches, and each channel's variance there.
 
@@ -165,9 +171,10 @@ def measure_spectrum(
     has_gaps = not busy.size or np.quantile(busy, 0.2) > _FAR_CALMER * np.quantile(busy, 0.02)
     if not has_gaps and _is_featureless(rows[:, calm[0]].sum(axis=0), power[0, ring == 2]):
         rules += _STRONG * (scatter < _FAIRLY_EVEN) + _STRONG_AND_EVEN * (scatter < _EVEN)
-    if is_blurred and gain > _STEEPEST_IF_BLURRED:
-        return None
-    if not any(gain <= steepest and share <= largest for steepest, largest in rules):
+    is_plausible = any(gain <= steepest and share <= largest for steepest, largest in rules)
+    if scene == "blurred" and gain > _STEEPEST_IF_BLURRED:
+        is_plausible = False
+    if not is_plausible and scene != "absent":
         return None
 
     _level_off(power, ring, patches.sides)
@@ -206,8 +213,8 @@ def _calmest(power: NDArray, ring: NDArray, halves: NDArray) -> tuple[list[NDArr
         scores.append(np.average(energies / typical, axis=0, weights=(1, 2, 1)))
     orders = [np.argsort(score) for score in scores]
     by_rank = (scores[0][orders[1]] + scores[1][orders[0]]) / 2
-    energies = [power[:, ring == r] for r in (1, 2, 3)]
-    whitened = np.hstack([e / (np.median(e[:, ::3].mean(axis=1)) or 1) for e in energies]).mean(1)
+    rings = [power[:, ring == r] for r in (1, 2, 3)]
+    whitened = np.hstack([e / (np.median(e[:, ::3].mean(axis=1)) or 1) for e in rings]).mean(1)
     lowest, lower = np.quantile(whitened, (0.05, 0.35))
     # In units of what chance would make it, for this many coefficients.
     scatter = math.log((lower + 1e-30) / (lowest + 1e-30)) / (

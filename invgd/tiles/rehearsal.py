@@ -94,7 +94,10 @@ class Replay(Stages):
     latest: NDArray = field(init=False)
 
     def solve(self, name: str, problem: Problem, solver: Solver, start: NDArray) -> NDArray:
-        script = self.scripts[name]
+        # A stage that the sample did not need adapts nothing.
+        script = self.scripts.get(name) or Script(
+            solver, (), ((),) * len(problem.regularizer._parts)
+        )
         problem = _directed(problem, map(_in_turn, script.penalties))
         if problem.beta == math.inf:
             self.latest = _diffused(problem, start, script.steps, getattr(solver, "momentum", 0.0))
