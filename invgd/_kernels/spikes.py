@@ -7,20 +7,21 @@ from invgd._kernels.jit import helper, kernel
 from invgd._kernels.threads import run
 
 # The ground under a spike is the fifth lowest of the 24 pixels round it.
-GROUND_RANK = 4
+_GROUND_RANK = 4
 
 
 def find(
-    planes: NDArray, least: float, slack: float, factors: tuple[float, ...], way: tuple[int, int]
+    planes: NDArray, least: float, slack: float, factors: tuple[float, ...], footprint: NDArray
 ) -> NDArray:
     """The flat indices of the spikes, bright or dark, in a stack of planes.
 
     A spike rises above a neighbour by `least`, and by a factor times what that neighbour rises
     above the ground, less `slack`. The three `factors`, which may be infinite, are for the highest
-    of the eight neighbours, the fourth highest, and the higher of the two along `way`.
+    of the eight neighbours; the fourth highest; and the highest level at which `footprint`, some
+    offsets (down, right), fits under the image while touching the pixel.
     """
     marks = np.zeros(planes.shape, bool)
-    limits = planes.dtype.type(least), float(slack), np.array(factors, float), *way
+    limits = planes.dtype.type(least), float(slack), np.array(factors, float), footprint
     count = run(_mark, len(planes) * planes.shape[1], planes.size, planes, marks, *limits)
     return np.flatnonzero(marks) if count else np.empty(0, np.int64)
 
@@ -38,6 +39,25 @@ def _insert(ordered: NDArray, count: int, value: float) -> None:
     ordered[count] = value
 
 
+@helper
+def _fits(planes: NDArray, z: int, y: int, x: int, footprint: NDArray) -> tuple[float, float]:
+    """The highest level at which the footprint fits under the image there; the lowest over it."""
+    height, width = planes.shape[1:]
+    under, over = -np.inf, np.inf
+    for placing in range(9 * len(footprint)):
+        top = y - footprint[placing // 9, 0] + placing % 3 - 1
+        left = x - footprint[placing // 9, 1] + placing // 3 % 3 - 1
+        lowest, highest = np.inf, -np.inf
+        for point in range(len(footprint)):
+            row, column = top + footprint[point, 0], left + footprint[point, 1]
+            if 0 <= row < height and 0 <= column < width:  # The rest may lie outside the frame.
+                value = planes[z, row, column]
+                lowest, highest = min(lowest, value), max(highest, value)
+        if lowest < np.inf:
+            under, over = max(under, lowest), min(over, highest)
+    return under, over
+
+
 @kernel
 def _mark(
     first: int,
@@ -47,8 +67,7 @@ def _mark(
     least: float,
     slack: float,
     factors: NDArray,
-    down_by: int,
-    right_by: int,
+    footprint: NDArray,
 ) -> int:
     height, width = planes.shape[1:]
     suspect, near, round_ = np.empty(width, np.uint8), np.empty(8), np.empty(24)
@@ -84,14 +103,12 @@ def _mark(
                         if max(abs(dy), abs(dx)) == 1:
                             _insert(near, inner, other)
                             inner += 1
-            before = planes[z, _mirrored(y - down_by, height), _mirrored(column - right_by, width)]
-            after = planes[z, _mirrored(y + down_by, height), _mirrored(column + right_by, width)]
-            highs = near[7], near[4], np.float64(max(before, after))
-            lows = near[0], near[3], np.float64(min(before, after))
+            fits = _fits(planes, z, y, column, footprint) if factors[2] < np.inf else (0.0, 0.0)
+            highs, lows = (near[7], near[4], fits[0]), (near[0], near[3], fits[1])
             for test in range(3):
                 high, low, factor = highs[test], lows[test], factors[test]
-                bright = max(least, factor * max(high - round_[GROUND_RANK] - slack, 1e-300))
-                dark = max(least, factor * max(round_[23 - GROUND_RANK] - low - slack, 1e-300))
+                bright = max(least, factor * max(high - round_[_GROUND_RANK] - slack, 1e-300))
+                dark = max(least, factor * max(round_[23 - _GROUND_RANK] - low - slack, 1e-300))
                 if planes[z, y, column] - high > bright or low - planes[z, y, column] > dark:
                     marks[z, y, column] = True
                     count += 1

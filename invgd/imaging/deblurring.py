@@ -33,6 +33,7 @@ BOUNDARIES = ("unknown", "periodic", "reflect", "zero")
 _EDGE_THRESHOLD = 0.03  # Of Huber's penalty, beside the contrast.
 _HESSIAN_SHARE = 0.3
 VARIANCE_POWER = 0.5  # A datum's weight is its variance to minus this power.
+_GLARE = 0.005  # The variance that a light adds, in noise variances for each noise level.
 _OUTLIER, _LIGHT_ERROR = (
     8,
     0.03,
@@ -52,8 +53,7 @@ class Deblurring(Recipe):
         """Weighted least squares on a model that includes the unseen margin; and its start."""
         pixels = Pixels(self.filled(repair), repair.measured().valid)
         data, margins = self.survey.centred(pixels.values), self.margins(pixels.values.shape)
-        variance = self.survey.noise.relative_variance(pixels.values)
-        weights = self._weights(pixels, variance, VARIANCE_POWER)
+        weights = self._weights(pixels, self.variance(pixels.values), VARIANCE_POWER)
         if np.any(margins):
             weights = np.pad(np.ones(data.shape, bool) if weights is None else weights, margins)
             data = np.pad(data, margins, mode="edge")
@@ -62,6 +62,15 @@ class Deblurring(Recipe):
             self._blur(data.shape), data, weights, prior, self.saturation_level(pixels)
         )
         return problem._with(bounds=self._working_bounds(data.shape)), start
+
+    def variance(self, values: NDArray) -> NDArray | None:
+        """Of each datum's error, over sigma². A PSF's error grows with the light it spreads."""
+        variance = self.survey.noise.relative_variance(values)
+        if not (self.adapts and self.is_dark):
+            return variance
+        light = self.survey.centred(values) - self._per_channel(self.dark, values)
+        light = ndimage.uniform_filter(light, (1, 1, *[3] * (light.ndim - 2))).clip(0)
+        return (1 if variance is None else variance) + _GLARE / self.least_noise * light
 
     def _own(self, dims: tuple[int, ...]) -> Regularizer:
         """Total variation and a Hessian term; or, for a smooth scene, the Hessian alone."""

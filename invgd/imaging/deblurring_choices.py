@@ -37,7 +37,9 @@ _ORDINARY_LIGHTS = 0.9  # The share of an image on a dark ground that sets it.
 # Set on blurred photographs, and on the seeded scenes of benchmarks/scenes.py.
 _UNSEEN_DETAIL = 0.8  # The data barely see what the blur damps, so their best β is a little high.
 _EXCESS_MARGIN = 2.0  # The stop band shows only the tail of an error's spectrum.
-_LEAST_WITH_BOUNDS = 0.15  # Of the guess. A bound keeps noise out of the fit, but not of the image.
+# A bound keeps noise out of the fit but not out of the image, so there β stays near its guess.
+_LEAST_WITH_BOUNDS, _MOST_ON_DARK = 0.28, 5.0
+_LEAST_NOISE_SHARE = 0.2  # In the stop band, of what was measured.
 _MOST_INFLATION = 3.0  # Of the noise's variance. Any more misfit is more likely the prior's own.
 _GROUND_BETA, _LEAST_GROUND_WEIGHT = 0.3, 0.02  # The first is in noise levels.
 # Beside the contrast: stopped power that refutes the PSF, if it lies at edges and if it is even.
@@ -63,7 +65,7 @@ def completed(plan: Deblurring, source: Source, psf_error: float) -> Deblurring:
     sample = sample._replace(pixels=_away_from_highlights(plan, sample.pixels))
     band = _stop_band(plan, sample)
     if not source.is_trusting and rule == "auto" and _refutes_psf(band, plan):
-        return _without_blur(plan, band)
+        return _without_blur(plan)
 
     apart = plan.adapts and source.is_mostly_empty
     candidates = [plan, replace(plan, is_smooth=True)] if plan.adapts and band.is_smooth else [plan]
@@ -134,15 +136,18 @@ def _usual_beta(noise: float, contrast: float) -> float:
 def _refutes_psf(band: StopBand, plan: Deblurring) -> bool:
     if not band.excess.any():
         return False
-    is_at_edges = not plan.is_dark and not band.is_even()
-    return band.stopped > (_REFUTES_AT_EDGES if is_at_edges else _REFUTES) * plan.survey.contrast
+    contrast = plan.survey.contrast
+    if plan.is_dark or band.is_even():
+        return band.stopped > _REFUTES * contrast
+    return (
+        band.stopped > _REFUTES_AT_EDGES * contrast or band.excess[0] > (_REFUTES * contrast) ** 2
+    )
 
 
-def _without_blur(plan: Deblurring, band: StopBand) -> Deblurring:
+def _without_blur(plan: Deblurring) -> Deblurring:
     check.warn(
-        f"the image is sharper than psf allows: it holds {band.stopped * plan.survey.unit:.3g} "
-        f"(RMS) at frequencies that this blur would have removed. It is only denoised; check the "
-        f"PSF's size and direction, or give beta to deblur it anyway"
+        "the image holds detail that this PSF would have removed, so it is only denoised: check "
+        "the PSF's size and direction, mask any defects, or give beta to deblur it anyway"
     )
     return replace(plan, psf=impulse(plan.psf.shape), beta=0.15 * plan.survey.sigma)
 
@@ -171,7 +176,7 @@ def _tried(
         rule = plan.beta if isinstance(plan.beta, str) else "auto"
         return Trial(choose_beta(problem._with(beta=rule), fit, guess, **limits)[0], 0.0)
 
-    margins, variance = plan.margins(values.shape), field.relative_variance(values)
+    margins, variance = plan.margins(values.shape), plan.variance(values)
     weights = region if variance is None else region * variance**-VARIANCE_POWER
     if plan.is_dark:
         weights = weights * lights
@@ -249,9 +254,15 @@ def _with_least_risk(plan: Deblurring, risks: Risks, search: Search, band: StopB
     score = risks.nearest(beta)
     # Where the scene holds nothing to restore, the risk is flat over a wide range.
     furthest = min(beta * search.ratio ** (4 if band.is_smooth else 1), search.highest)
-    beta = _UNSEEN_DETAIL * risks.largest_as_good(beta, search, inflation, furthest)
-    if plan.bounds is not None and plan.regularizer is None:
-        beta = max(beta, _LEAST_WITH_BOUNDS * search.guess)
+    beta = (1 if plan.is_dark else _UNSEEN_DETAIL) * risks.largest_as_good(
+        beta, search, inflation, furthest
+    )
+    if plan.regularizer is None:
+        # Noise that the model does not describe, such as JPEG's, makes the estimate unsafe.
+        is_misjudged = inflation == _MOST_INFLATION or band.noise_share < _LEAST_NOISE_SHARE
+        least = 1.0 if is_misjudged and not plan.is_dark else _LEAST_WITH_BOUNDS * bool(plan.bounds)
+        most = _MOST_ON_DARK if plan.is_dark else math.inf
+        beta = float(np.clip(beta / search.guess, least, most)) * search.guess
     is_noisy = plan.survey.sigma > _NOTABLE_NOISE * plan.survey.contrast
     if beta < 2 * search.lowest and score.fitted > 0.8 * variance and is_noisy:
         doubt = (

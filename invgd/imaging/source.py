@@ -19,7 +19,8 @@ from invgd.sampling.layout import Layout, Pixels, filled
 from invgd.sampling.windows import windows_around
 
 _LEAST_NOISE_SHARE, _FAR_MORE = 0.4, 4.0  # In the stop band, beside the measured variance.
-_MOST_TRACKS = 0.004  # A larger share of the pixels is detail that the PSF does not allow for.
+_MOST_PLATEAU = 12  # How much stronger than there the noise may be at low frequencies.
+_MOST_TRACKS = 0.003  # A larger share of the pixels is detail that the PSF does not allow for.
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,11 +76,10 @@ def noise_of(
     found = measure(layout, image, mask, known, white=noise == "white", scene=scene)
     if psf is not None and amplifies and known is None:
         if found.field.is_doubtful:
-            sample = layout.sample(image, mask, tile_sides(psf), SAMPLE_SIZE)
-            if verdict := _scene_by_stop_band(psf, found.field, sample):
-                found = measure(layout, image, mask, scene=verdict)
+            found = _by_stop_band(found, psf, layout, image, mask)
         # Deblurring amplifies the errors of rounding and compression as it does noise.
-        found = found._replace(field=with_storage_error(found.field, found.overview))
+        repair = _with_rule_for(psf, found.field, found.overview).repair(found.overview)
+        found = found._replace(field=with_storage_error(found.field, repair.measured()))
     field = found.field
     if sigma is not None:
         field = replace(field, sigma=sigma, is_rough=False)
@@ -88,14 +88,24 @@ def noise_of(
     return found._replace(field=field)
 
 
-def _scene_by_stop_band(psf: NDArray, field: Field, sample: Pixels) -> Scene | None:
-    """Noise shows where the blur passes nothing, and texture does not; `None` if that agrees."""
+def _by_stop_band(
+    found: Measurement, psf: NDArray, layout: Layout, image: Any, mask: Any
+) -> Measurement:
+    """The measurement, corrected: noise shows where the blur passes nothing; texture does not."""
+    field, sample = found.field, layout.sample(image, mask, tile_sides(psf), SAMPLE_SIZE)
+    if field.sigma == 0:
+        return found
     values, valid = field.repair(sample)._replace(filled=None).measured()
-    values = (filled(values.copy(), valid) - values.flat[0]) / (field.sigma or 1)
-    band = StopBand.of(values, field.draw(sample.values) * bool(field.sigma), psf)
-    if field.plateau > 1:
-        return "present" if band.noise_share < _LEAST_NOISE_SHARE else None
-    return "absent" if band.excess[0] > _FAR_MORE and band.is_even() else None
+    values = (filled(values.copy(), valid) - values.flat[0]) / field.sigma
+    band = StopBand.of(values, field.draw(sample.values), psf)
+    if field.plateau > 1 and band.noise_share < _LEAST_NOISE_SHARE:
+        return measure(layout, image, mask, scene="present")
+    if field.plateau == 1 and band.excess[0] > _FAR_MORE and band.is_even():
+        other = measure(layout, image, mask, scene="absent")
+        level = other.field.sigma * other.field.plateau / field.sigma
+        if level**2 < _MOST_PLATEAU * band.excess[0]:
+            return other
+    return found
 
 
 def _fitting(noise: Any, layout: Layout, image: Any) -> Field:
@@ -115,6 +125,9 @@ def _with_rule_for(psf: NDArray, field: Field, sample: Pixels) -> Field:
     """A blur allows stricter rules for defects, unless the image is sharper than it says."""
     if field.rule is None:
         return field
-    strict = replace(field, rule=field.rule.for_blur(psf))
-    counts = [each.repair(sample).defect_count for each in (strict, field)]
-    return field if counts[0] - counts[1] > _MOST_TRACKS * sample.values[0].size else strict
+    most = field.repair(sample).defect_count + _MOST_TRACKS * sample.values[0].size
+    rule = field.rule.for_blur(psf)
+    for stricter in (rule, replace(rule, misshapen=math.inf)):
+        if (strict := replace(field, rule=stricter)).repair(sample).defect_count <= most:
+            return strict
+    return field

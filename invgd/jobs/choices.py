@@ -36,7 +36,7 @@ def options_for(choices: dict[str, Any]) -> dict[str, Any]:
     """The arguments with which a recipe surveys the image as it did then."""
     stored = choices["noise"]
     spectrum, rule = stored["spectrum"], stored["rule"]
-    rule = rule and rule | {name: float(rule[name]) for name in ("alone", "in_line", "across")}
+    rule = rule and rule | {name: float(rule[name]) for name in ("alone", "in_line", "misshapen")}
     field = Field(
         stored["sigma"],
         tuple(

@@ -20,6 +20,8 @@ REACH = 8
 _HEIGHT, _SLACK = 6.0, 1.5  # In standard deviations of the noise.
 # With no PSF to go by, a point as narrow as a Gaussian of half a pixel still counts as light.
 _SHARPEST_STAR = 6.5
+_FAINT, _CORES = 0.03, (0.6, 0.3)  # Shares of a PSF's peak.
+_INNER, _FOOTPRINT_POINTS = 0.7, 12
 _DEAD_RUN = 9
 _MOST_ZEROS_NEARBY = 0.15  # Beside a blank area; darkness and clipping fray into many more.
 
@@ -31,7 +33,8 @@ class DefectRule:
     Attributes:
         alone: How much steeper than its surroundings a single pixel must be.
         in_line: The same for a thin track, which can be told from a filament only by the PSF.
-        across: The same for a pixel beside its two neighbours along `way`, in which a blur runs.
+        misshapen: The same for anything too small or too thin to hold `footprint`.
+        footprint: Points (down, right) of the PSF's core, which any real light would cover.
         least: The least height of a spike, in the image's units, besides that of the noise.
         real: The range, without its ends, of values that are never taken for a spike.
         fills_lines: Whether a dead row or column is filled in, rather than left blank.
@@ -40,8 +43,8 @@ class DefectRule:
 
     alone: float = _SHARPEST_STAR
     in_line: float = math.inf
-    across: float = math.inf
-    way: tuple[int, int] = (0, 1)
+    misshapen: float = math.inf
+    footprint: tuple[tuple[int, int], ...] = ()
     least: float = 0.0
     real: tuple[float, float] = (0.0, 0.0)
     fills_lines: bool = False
@@ -53,28 +56,25 @@ class DefectRule:
         plane = np.atleast_2d(psf[peak[:-2]])
         if psf.ndim == 1 or psf.min() < -0.05 * psf.max():
             return replace(self, alone=math.inf)
-        windows = np.lib.stride_tricks.sliding_window_view(np.pad(plane, 2), (5, 5))
-        windows = windows[plane >= 0.1 * plane.max()]
-        around = np.sort(np.delete(windows.reshape(-1, 25), 12, axis=1))
-        near = np.sort(np.delete(windows[:, 1:4, 1:4].reshape(-1, 9), 4, axis=1))
+        footprint = _footprint(plane, _CORES[0])
+        if len(footprint) < 3:
+            footprint = _footprint(plane, _CORES[1])
+        point = np.pad(plane / plane.max(), 4).astype(np.float32)[None]
 
-        def limit(neighbour: NDArray) -> float:
-            rise = neighbour - around[:, spikes.GROUND_RANK]
-            steepest = np.max((windows[:, 2, 2] - neighbour) / rise.clip(1e-6 * plane.max()))
-            return 2 * float(steepest) + 2 if steepest < 10 else math.inf
+        def limit(test: int) -> float:
+            """Twice what a point of light needs to pass the test, and a little more."""
+            for factor in (1, 2, 4, 8):
+                factors = tuple(factor if each == test else math.inf for each in range(3))
+                found = spikes.find(point, _FAINT, 0, factors, footprint)
+                if not np.any(point.flat[found] > np.median(neighbours(point, found), axis=1)):
+                    return 2 * factor + 1
+            return math.inf
 
-        along = {
-            (down, right): limit(
-                windows[:, [2 - down, 2 + down], [2 - right, 2 + right]].max(axis=1)
-            )
-            for down, right in ((0, 1), (1, 0), (1, 1), (1, -1))
-        }
-        way, in_line = min(along, key=along.__getitem__), limit(near[:, -4])
         return DefectRule(
-            alone=limit(near[:, -1]),
-            in_line=in_line,
-            across=along[way] if along[way] < in_line / 2 else math.inf,
-            way=way,
+            alone=limit(0),
+            in_line=limit(1),
+            misshapen=2 * limit(2) if len(footprint) > 2 else math.inf,
+            footprint=tuple(map(tuple, footprint.tolist())),
             least=self.least / 8,
             fills_lines=True,
             blank=self.blank,
@@ -82,17 +82,17 @@ class DefectRule:
 
     def spikes(self, pixels: Pixels, deviation: Callable[[int, NDArray], NDArray]) -> NDArray:
         """The flat indices of spikes, given the noise's standard deviation by channel and level."""
-        values, factors = pixels.values, (self.alone, self.in_line, self.across)
+        values, factors = pixels.values, (self.alone, self.in_line, self.misshapen)
         if values.ndim < 4 or min(values.shape[-2:]) < 5 or min(factors) == math.inf:
             return np.empty(0, np.int64)
-        found = []
+        found, footprint = [], np.array(self.footprint, np.int64).reshape(-1, 2)
         for channel, each in enumerate(values):
             planes = np.ascontiguousarray(each).reshape(-1, *each.shape[-2:])
             # The quick search needs one threshold, so it takes the lowest and is narrowed after.
             sparse = planes[:, ::5, ::5]
             lowest = float(deviation(channel, np.linspace(sparse.min(), sparse.max(), 16)).min())
             least = max(_HEIGHT * lowest, self.least)
-            at = spikes.find(planes, least, _SLACK * lowest, factors, self.way)
+            at = spikes.find(planes, least, _SLACK * lowest, factors, footprint)
             value, ground = planes.ravel()[at], np.median(neighbours(planes, at), axis=1)
             is_high = np.abs(value - ground) > _HEIGHT * deviation(channel, (value + ground) / 2)
             at = at[is_high & ((value <= self.real[0]) | (value >= self.real[1]))]
@@ -118,6 +118,15 @@ class DefectRule:
         if not self.fills_lines:
             areas |= runs
         return (areas, runs & ~areas) if runs.any() or areas.any() else None
+
+
+def _footprint(psf: NDArray, share: float) -> NDArray:
+    """A few points of a plane's bright part. They keep to its middle, in case it is too wide."""
+    core = np.argwhere(psf >= share * psf.max())
+    distances = np.linalg.norm(core - core.mean(axis=0), axis=1)
+    inner = core[distances <= max(_INNER * distances.max(), distances.min())]
+    picked = inner[np.linspace(0, len(inner) - 1, min(len(inner), _FOOTPRINT_POINTS)).astype(int)]
+    return np.ascontiguousarray(picked - picked[0], np.int64)
 
 
 def blank_value(sample: Pixels, sigma: float) -> float | None:

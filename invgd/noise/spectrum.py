@@ -23,7 +23,8 @@ _RINGS = (1 / 8, 1 / 4, 1 / 2, 3 / 4)  # Edges of the rings of frequency, as sha
 _FEWEST_PATCHES, _FEWEST_CALM = 60, 24
 _CALM_SHARE, _CALM_RANGE = 0.25, 1.6
 _WHITE_TILT = 1.2  # White noise is no stronger than this just below its highest frequencies.
-_EVEN, _FAIRLY_EVEN = 2.3, 4.5  # The scatter of the calmer patches' power, over that of chance.
+# The scatter of the calmer patches' power, over that of chance.
+_EVEN, _UNEVEN, _PATCHY = 2.3, 3.5, 4.5
 # The most that noise gains over the octave below the middle ring: in brightness and in chroma.
 _MOST_GAIN, _MOST_CHROMA_GAIN = 3.0, 10.0
 # A spectrum counts as noise if it gains no more than the first number over that octave, and its
@@ -32,6 +33,10 @@ _FAINT = ((35.0, 0.04), (7.0, 0.1))
 # A stronger one must have no features, nor small patches that are far calmer, as between letters.
 _STRONG = ((5.7, 0.2), (4.5, 0.3))
 _STRONG_AND_EVEN = ((12.0, 0.45), (6.0, math.inf))
+_LEVELLED, _CUT_OFF = 2.6, 7.0  # Ratios between the powers of successive rings.
+_TEXTURE_DISCOUNT = (
+    0.75  # Uneven calm patches hold some texture. A colour camera's hide more noise.
+)
 _STEEPEST_IF_BLURRED = 6.0  # Blur makes texture faint and even, but steeper too.
 _FAR_CALMER, _MOST_DIRECTED, _MOST_KURTOSIS = 4.0, 1.7, 4.2
 _SKEW = (-0.14, 0.55)  # Photons skew noise upwards, and shadows skew texture downwards.
@@ -164,22 +169,38 @@ def measure_spectrum(
     colours = _principal(picked[..., (ring == 2) | (ring == 3)])[1]
     power = np.square(np.einsum("cd,dpk->cpk", colours, picked)).mean(axis=1) + 1e-30
     spread = values.var(dtype=float, where=True if valid is None else valid) / patches.unit**2
-    gain = power[0, ring == 1].mean() / power[0, ring == 2].mean()
-    share = power[:, ring == 2].mean() / spread
     busy = small.band(0.16, 0.7)[small.whole & (small.clipped < len(small.order) / 4)]
-    rules: tuple[tuple[float, float], ...] = _FAINT
     has_gaps = not busy.size or np.quantile(busy, 0.2) > _FAR_CALMER * np.quantile(busy, 0.02)
-    if not has_gaps and _is_featureless(rows[:, calm[0]].sum(axis=0), power[0, ring == 2]):
-        rules += _STRONG * (scatter < _FAIRLY_EVEN) + _STRONG_AND_EVEN * (scatter < _EVEN)
-    is_plausible = any(gain <= steepest and share <= largest for steepest, largest in rules)
-    if scene == "blurred" and gain > _STEEPEST_IF_BLURRED:
-        is_plausible = False
-    if not is_plausible and scene != "absent":
+    is_plain = not has_gaps and _is_featureless(rows[:, calm[0]].sum(axis=0), power[0, ring == 2])
+    if scene != "absent" and not _is_noise(
+        power, ring, spread, scatter if is_plain else math.inf, scene
+    ):
         return None
 
+    if channels == 1 and scatter > _UNEVEN and scene != "absent":
+        power[:, ring <= 2] *= _TEXTURE_DISCOUNT
     _level_off(power, ring, patches.sides)
     variances = np.einsum("c,cd->d", power.mean(axis=1), colours**2) * patches.unit**2
     return Spectrum(colours, (power / power.mean()).reshape(channels, *patches.sides)), variances
+
+
+def _is_noise(power: NDArray, ring: NDArray, spread: float, scatter: float, scene: Scene) -> bool:
+    """Whether a spectrum is more likely noise than texture, in an image of variance `spread`.
+
+    `scatter` is infinite for patches that show features.
+    """
+    low, middle, high, highest = (power[0, ring == each].mean() for each in (1, 2, 3, 4))
+    gain, share = low / middle, power[:, ring == 2].mean() / spread
+    if scene == "blurred" and gain > _STEEPEST_IF_BLURRED:
+        return False
+    rules = _FAINT + _STRONG * (scatter < _PATCHY) + _STRONG_AND_EVEN * (scatter < _EVEN)
+    return bool(
+        any(gain <= steepest and share <= largest for steepest, largest in rules)
+        # It has levelled off further out, whatever smooth scene lies under it.
+        or (scatter < _EVEN and middle < _LEVELLED * high)
+        # It is level, and then cut off, as by resizing. Blurred texture is never level.
+        or (scatter < math.inf and gain < _STRONG[-1][0] and high > _CUT_OFF * highest)
+    )
 
 
 def _is_featureless(rows: NDArray, power: NDArray) -> bool:
