@@ -1,9 +1,11 @@
 """Pixels that stand out from their plane more sharply than light can."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
-from invgd._kernels.jit import helper, kernel
+from invgd._kernels.jit import helper, inline, kernel
 from invgd._kernels.threads import run
 
 # The ground under a spike is the fifth lowest of the 24 pixels round it.
@@ -39,6 +41,19 @@ def _insert(ordered: NDArray, count: int, value: float) -> None:
     ordered[count] = value
 
 
+@inline
+def _stands_out(planes: NDArray, z: int, rows: Any, columns: Any, lines_too: bool) -> float:
+    """How far a pixel lies above or below its four neighbours, or else two opposite ones."""
+    here = planes[z, rows[1], columns[1]]
+    west, east = planes[z, rows[1], columns[0]], planes[z, rows[1], columns[2]]
+    north, south = planes[z, rows[0], columns[1]], planes[z, rows[2], columns[1]]
+    over = here - max(west, east), here - max(north, south)
+    under = min(west, east) - here, min(north, south) - here
+    both = max(min(over[0], over[1]), min(under[0], under[1]))
+    either = max(max(over[0], over[1]), max(under[0], under[1]))
+    return either if lines_too else both
+
+
 @helper
 def _fits(planes: NDArray, z: int, y: int, x: int, footprint: NDArray) -> tuple[float, float]:
     """The highest level at which the footprint fits under the image there; the lowest over it."""
@@ -72,19 +87,18 @@ def _mark(
     height, width = planes.shape[1:]
     suspect, near, round_ = np.empty(width, np.uint8), np.empty(8), np.empty(24)
     one, lines_too, count = np.uint64(1), min(factors[1], factors[2]) < np.inf, 0
-    suspect[0] = suspect[width - 1] = 1
     for row in range(first, stop):
         z, y = row // height, row % height
         up, down = _mirrored(y - 1, height), _mirrored(y + 1, height)
         # A quick test against the four neighbours clears nearly every pixel.
         for x in range(one, np.uint64(width - 1)):
-            here, west, east = planes[z, y, x], planes[z, y, x - one], planes[z, y, x + one]
-            north, south = planes[z, up, x], planes[z, down, x]
-            over = here - max(west, east), here - max(north, south)
-            under = min(west, east) - here, min(north, south) - here
-            both = max(min(over[0], over[1]), min(under[0], under[1]))
-            either = max(max(over[0], over[1]), max(under[0], under[1]))
-            suspect[x] = (either if lines_too else both) > least
+            suspect[x] = (
+                _stands_out(planes, z, (up, y, down), (x - one, x, x + one), lines_too) > least
+            )
+        for edge, beside in ((0, 1), (width - 1, width - 2)):
+            suspect[edge] = (
+                _stands_out(planes, z, (up, y, down), (beside, edge, beside), lines_too) > least
+            )
         suspects = 0
         for x in range(np.uint64(width)):
             suspects += suspect[x]

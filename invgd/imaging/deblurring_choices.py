@@ -29,18 +29,19 @@ from invgd.solvers.beta.search import FEWEST_DATA, choose_beta, first_guess
 
 # The error that a PSF is taken to leave in the data, beside their detail at its scale. The first
 # was set on the captured shakes, the second on kernels estimated from those and synthetic ones.
-MEASURED_PSF_ERROR, ESTIMATED_PSF_ERROR = 0.17, 0.3
+MEASURED_PSF_ERROR, ESTIMATED_PSF_ERROR = 0.17, 0.38
 # Data with far less noise than that are no camera's, and it is cut down for them.
 _MOST_NOISE_LEVELS, _LEAST_ERROR_SHARE = 4.5, 0.08
 _ORDINARY_LIGHTS = 0.9  # The share of an image on a dark ground that sets it.
 
 # Set on blurred photographs, and on the seeded scenes of benchmarks/scenes.py.
-_UNSEEN_DETAIL = 0.8  # The data barely see what the blur damps, so their best β is a little high.
+_UNSEEN_DETAIL = 0.85  # The data barely see what the blur damps, so their best β is a little high.
 _EXCESS_MARGIN = 2.0  # The stop band shows only the tail of an error's spectrum.
 # A bound keeps noise out of the fit but not out of the image, so there β stays near its guess.
 _LEAST_WITH_BOUNDS, _MOST_ON_DARK = 0.28, 5.0
 _LEAST_NOISE_SHARE = 0.2  # In the stop band, of what was measured.
-_MOST_INFLATION = 3.0  # Of the noise's variance. Any more misfit is more likely the prior's own.
+# Of the noise's variance. Less is the prior's usual share of the misfit; more is likely its too.
+_LEAST_INFLATION, _MOST_INFLATION = 1.3, 3.0
 _GROUND_BETA, _LEAST_GROUND_WEIGHT = 0.3, 0.02  # The first is in noise levels.
 # Beside the contrast: stopped power that refutes the PSF, if it lies at edges and if it is even.
 _REFUTES_AT_EDGES, _REFUTES = 0.07, 0.3
@@ -249,14 +250,15 @@ def _with_least_risk(plan: Deblurring, risks: Risks, search: Search, band: StopB
     for _ in range(2):  # Of true noise, what is not fitted is removed. Any more is noise too.
         score = risks.nearest(beta)
         implied = score.misfit / max(variance - score.fitted, 0.05 * variance)
-        inflation = float(np.clip(implied, inflation, _MOST_INFLATION))
+        if implied < _LEAST_INFLATION * inflation:
+            break
+        inflation = min(implied, _MOST_INFLATION)
         beta = risks.best(search, inflation=inflation)
     score = risks.nearest(beta)
-    # Where the scene holds nothing to restore, the risk is flat over a wide range.
-    furthest = min(beta * search.ratio ** (4 if band.is_smooth else 1), search.highest)
-    beta = (1 if plan.is_dark else _UNSEEN_DETAIL) * risks.largest_as_good(
-        beta, search, inflation, furthest
-    )
+    if band.is_smooth or plan.is_dark:  # There the risk is flat over a wide range.
+        furthest = min(beta * search.ratio ** (4 if band.is_smooth else 1), search.highest)
+        beta = risks.largest_as_good(beta, search, inflation, furthest)
+    beta *= 1 if plan.is_dark else _UNSEEN_DETAIL
     if plan.regularizer is None:
         # Noise that the model does not describe, such as JPEG's, makes the estimate unsafe.
         is_misjudged = inflation == _MOST_INFLATION or band.noise_share < _LEAST_NOISE_SHARE

@@ -17,8 +17,11 @@ _BOXES = {1: (5, 81), 2: (3, 21), 3: (3, 11)}
 _SIGNIFICANT = 4.75  # In standard deviations of that difference: chance marks a pixel in a million.
 _PEAK = 8.0  # In the same units, above the lowest values nearby.
 _MEDIAN_OF_NORMAL = 0.6745
-_MOST_TEXTURE, _MOST_CONTENT = 1.25, 0.25  # In an image that counts as mostly empty.
-_GLANCE = 30_000  # Pixels, which are enough to tell.
+# In an image that counts as mostly empty: factors on the noise, and shares of the pixels.
+_MOST_TEXTURE, _MOST_SHADING = 1.25, 1.25
+_LITTLE_CONTENT, _MOST_CONTENT = 0.03, 0.25
+_LEAST_PIXELS = 2000
+_GLANCE = 20_000  # Pixels, which are enough to tell.
 # A large image is searched in windows of the first size, for cells of the second.
 _WINDOW, _CELL = {1: 1 << 20, 2: 1024, 3: 96}, {1: 1024, 2: 32, 3: 12}
 _MOST_SEARCHED = 1 << 27
@@ -31,23 +34,34 @@ def content_reach(ndim: int) -> int:
 
 def find_content(field: Field, pixels: Pixels, margin: tuple[int, ...] | None = None) -> NDArray:
     """True within `margin` of anything that stands out from the noise, for each (tile, *grid)."""
-    found = _significance(field, pixels) > _SIGNIFICANT
+    return _around(_significance(field, pixels) > _SIGNIFICANT, margin)
+
+
+def _around(found: NDArray, margin: tuple[int, ...] | None = None) -> NDArray:
     margin = margin or (_BOXES[found.ndim - 1][0],) * (found.ndim - 1)
     return ndimage.maximum_filter(found, (1, *(2 * reach + 1 for reach in margin)))
 
 
 def is_mostly_empty(field: Field, sample: Pixels) -> bool:
-    if field.sigma == 0 or field.is_rough or sample.values[0].size < 2000:
+    """Whether there is little content, on a ground that holds only noise."""
+    if field.sigma == 0 or field.is_rough or sample.values[0].size < _LEAST_PIXELS:
         return False
     tiles = slice(None, None, max(sample.values[0].size // _GLANCE, 1))
     glance = Pixels(
         sample.values[:, tiles], None if sample.valid is None else sample.valid[:, tiles]
     )
     known = np.ones(glance.values.shape[1:], bool) if glance.valid is None else glance.valid.all(0)
-    scores = _significance(field, glance)[known]
-    # Cheaper than a median: more than half must lie below the limit.
-    is_calm = np.count_nonzero(scores < _MOST_TEXTURE * _MEDIAN_OF_NORMAL) > scores.size / 2
-    return bool(is_calm and find_content(field, glance)[known].mean() < _MOST_CONTENT)
+    if not known.any():
+        return False
+    scores = _significance(field, glance)
+    if np.mean(scores[known] < _MOST_TEXTURE * _MEDIAN_OF_NORMAL) <= 0.5:
+        return False
+    content = _around(scores > _SIGNIFICANT)
+    if (share := content[known].mean()) < _LITTLE_CONTENT or share > _MOST_CONTENT:
+        return bool(share < _LITTLE_CONTENT)
+    # Under heavy noise a photograph looks empty too, but its level changes from place to place.
+    ground = glance.values[:, known & ~content]
+    return bool(ground.std(axis=1, dtype=float).mean() < _MOST_SHADING * field.sigma)
 
 
 def places_of_content(field: Field, layout: Layout, image: Any, mask: Any) -> NDArray:

@@ -132,8 +132,8 @@ def _binned(patches: Patches, rows: slice, expected: NDArray | None) -> Bins:
     is_drawn = patches.constant[rows] & (patches.clipped[rows] == 0)
     usable = patches.whole[rows] & ~is_drawn & ~is_spiky & (spread > 0)
     lower, upper = (patches.band(start, stop, expected)[rows][usable] for start, stop in bands)
-    level = patches.values[rows][usable].mean(axis=1, dtype=float)
-    found = []
+    level = patches.values[rows].mean(axis=1, dtype=float)[usable]
+    found, busy = [], lower + upper
     for members in _by_level(level):
         calm = count_calm(lower[members] / leeway, upper[members])
         least = _CALM_SHARE * len(members)
@@ -141,7 +141,7 @@ def _binned(patches: Patches, rows: slice, expected: NDArray | None) -> Bins:
         # Neighbouring patches overlap, so about a third of them are independent.
         error = math.sqrt(2 / (len(chosen) / 3 * len(patches.order) / 3))
         # Fine texture can be white too, but it comes and goes.
-        weak, usual = np.quantile((lower + upper)[members], (0.15, 0.55))
+        weak, usual = np.sort(busy[members])[[len(members) * 3 // 20, len(members) * 11 // 20]]
         is_noise = calm >= least and (usual < _MOST_SCATTER * weak or not is_broad)
         found.append((level[chosen].mean(), upper[chosen].mean(), error, is_noise))
     table = np.array(found, float).reshape(-1, 4).T

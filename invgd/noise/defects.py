@@ -106,11 +106,13 @@ class DefectRule:
         """Where blank areas are, and where dead rows and columns; `None` if there are neither."""
         if self.blank is None:
             return None
-        is_blank = (pixels.values == self.blank).all(axis=0)
-        if pixels.valid is not None:
-            is_blank &= pixels.valid.all(axis=0)
+        is_blank = pixels.values[0] == self.blank
         if np.count_nonzero(is_blank) < _DEAD_RUN:
             return None
+        for channel in pixels.values[1:]:
+            is_blank &= channel == self.blank
+        if pixels.valid is not None:
+            is_blank &= pixels.valid.all(axis=0)
         axes = range(1, is_blank.ndim)[-2:]
         runs = np.logical_or.reduce([_opened(is_blank, {axis: _DEAD_RUN}) for axis in axes])
         areas = runs if len(axes) == 1 else _opened(is_blank, dict.fromkeys(axes, 3))

@@ -76,7 +76,7 @@ def _measured(sample: Pixels, typical: Pixels, scene: Scene) -> Field:
         if (white := _white(sample, patches)).is_rough:
             return white
 
-    spectrum, variances = white.spectrum, _channel_variances(white, sample)
+    spectrum, variances = white.spectrum, _channel_variances(white, patches, len(sample.values))
     is_white = has_white_floor(patches, step_between_levels(sample) if white.sigma else 0.0)
     correlated = (
         None if is_white or scene == "present" else measure_spectrum(sample, patches, scene)
@@ -131,11 +131,12 @@ def _level_beside_zeros(sample: Pixels) -> float:
     return noise_level(_patches(sample.without(sample.values == sample.known().min()))) or 0.0
 
 
-def _channel_variances(white: Field, sample: Pixels) -> NDArray:
-    alike = np.full(len(sample.values), white.sigma**2)
-    if len(alike) == 1 or white.sigma == 0:
+def _channel_variances(white: Field, patches: Patches, channels: int) -> NDArray:
+    alike = np.full(channels, white.sigma**2)
+    if channels == 1 or white.sigma == 0:
         return alike
-    each = np.array([noise_level(_patches(one)) or 0.0 for one in sample.channels()])
+    owner = np.repeat(np.arange(channels), len(patches.values) // channels)
+    each = np.array([noise_level(patches, owner == one) or 0.0 for one in range(channels)])
     return each**2 if each.max() > _CHANNELS_DIFFER * each.min() else alike
 
 

@@ -69,7 +69,7 @@ class Patches:
     @functools.cached_property
     def power(self) -> NDArray:
         """The squared cosine coefficients of `deviations`, from the lowest frequency up."""
-        return np.square(cosines(self.deviations, self.sides))[:, self.order]
+        return np.square(cosines(self.deviations, self.sides).take(self.order, axis=1))
 
     @functools.cached_property
     def order(self) -> NDArray:
@@ -83,10 +83,9 @@ class Patches:
         """
         size = len(self.order)
         part = slice(max(int(start * size), 1), int(stop * size))
-        power = self.power[:, part]
-        if expected is not None:
-            power = power / expected[self.order][part].astype(np.float32)
-        return power.mean(axis=1).astype(float) * self.unit**2
+        weights = np.ones(size) if expected is None else 1 / expected[self.order]
+        total = np.einsum("pk,k->p", self.power[:, part], weights[part].astype(np.float32))
+        return total.astype(float) * (self.unit**2 / (part.stop - part.start))
 
 
 def cosines(rows: NDArray, sides: tuple[int, ...]) -> NDArray:

@@ -12,6 +12,7 @@ from invgd.noise.field import Field
 from invgd.sampling.layout import Pixels
 
 _DRAWING_LEVELS = 16
+_VALUES = 10_000  # Enough to meet two adjacent levels.
 _BLOCKY = 1.12
 # Measured on blurred photographs at JPEG qualities from 50 to 95: the white noise that calls for
 # the same β, for each unit of excess jump.
@@ -20,7 +21,8 @@ _ERROR_PER_JUMP = 0.37
 
 def step_between_levels(sample: Pixels) -> float:
     """The step that the values were rounded to; zero for a drawing with only a few."""
-    levels = np.unique(sample.known())
+    values = sample.known().ravel()
+    levels = np.unique(values[:: max(values.size // _VALUES, 1) | 1])
     return float(np.diff(levels).min()) if len(levels) > _DRAWING_LEVELS else 0.0
 
 

@@ -11,11 +11,12 @@ _CALMEST_SHARE = 0.02  # Used even if none of them is as calm as pure noise.
 _MEDIAN_OF_NORMAL = 0.6745
 
 
-def noise_level(patches: Patches) -> float | None:
-    """The standard deviation; `None` if there are too few whole patches to tell."""
-    if math.prod(patches.sides) < 16 or np.count_nonzero(patches.whole) < FEWEST:
+def noise_level(patches: Patches, among: NDArray | bool = True) -> float | None:
+    """The standard deviation; `None` if there are too few whole patches `among` these to tell."""
+    whole = patches.whole & among
+    if math.prod(patches.sides) < 16 or np.count_nonzero(whole) < FEWEST:
         return None
-    usable = patches.whole & ~patches.constant
+    usable = whole & ~patches.constant
     if np.count_nonzero(usable) < FEWEST:
         return 0.0
     chosen = usable & (patches.clipped <= np.quantile(patches.clipped[usable], 0.2))
@@ -23,7 +24,7 @@ def noise_level(patches: Patches) -> float | None:
     fewest = max(int(_CALMEST_SHARE * len(low)), 30)
     variance = float(high[np.argsort(low)[: max(count_calm(low, high), fewest)]].mean())
     # What is left between large constant areas is noise only if some of it is white.
-    is_drawing = usable.sum() < patches.whole.sum() / 2 and np.quantile(low, 0.1) > 3 * variance
+    is_drawing = usable.sum() < whole.sum() / 2 and np.quantile(low, 0.1) > 3 * variance
     return 0.0 if is_drawing else math.sqrt(variance)
 
 

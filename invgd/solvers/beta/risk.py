@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from invgd.objective.losses import Poisson
 from invgd.objective.problem import Problem
 from invgd.objective.terms import forward
+from invgd.solvers.beta.counts import count_variances
 
 # Solves a problem, perhaps from the solution for a nearby β, and returns the model.
 Fit = Callable[[Problem, NDArray | None], NDArray]
@@ -42,6 +43,11 @@ class Trials:
     def _signs(self) -> NDArray:
         signs = 2 * np.random.default_rng(0).integers(0, 2, (2, self.data.size), np.int8) - 1
         return (signs[0] + 1j * signs[1]) / 2**0.5 if np.iscomplexobj(self.data) else signs[0]
+
+    @functools.cached_property
+    def variances(self) -> NDArray:
+        """Of the data, under the Poisson loss."""
+        return count_variances(self.problem)
 
     def squared_misfit(self, beta: float) -> float:
         return self._total(np.abs(self._predict("data", beta) - self.data) ** 2)
@@ -88,12 +94,13 @@ class Trials:
 
     def _poisson_risk(self, beta: float) -> float:
         predicted = self._predict("data", beta)
-        size = np.minimum(_NUDGE * np.sqrt(self.data), self.data)
+        size = np.minimum(_NUDGE * np.sqrt(self.variances), self.data)
         response = self._response(beta, size * self._signs, predicted)
-        counted = self.data > 0
         relative = np.zeros_like(predicted)
         mean = np.maximum(predicted, 1e-3 * self.data)
-        np.divide(self.data * response * self._signs, mean * size, out=relative, where=counted)
+        np.divide(
+            self.variances * response * self._signs, mean * size, out=relative, where=size > 0
+        )
         return Poisson(self.data, self.weights).freeze(predicted) + self._total(relative)
 
     def _planted_error(self, beta: float) -> float:

@@ -22,6 +22,7 @@ FEWEST_DATA = 30
 _UNSEEN_DETAIL = 0.85
 # Planted outliers show what too small a β costs better than what too large a one does.
 _UNSEEN_SMOOTHING = 0.8
+_COLLAPSED = 1e-4  # Of the first guess.
 
 
 def estimate_beta(smoothed: ArrayLike, data: ArrayLike, regularizer: Regularizer) -> float:
@@ -71,6 +72,12 @@ def choose_beta(
         )
     if problem.beta == "auto" or (sigma is None and problem.loss is None):
         beta = minimise(trials.risk, guess, ratio, limits)
+        if problem.loss == "poisson" and beta < _COLLAPSED * guess:
+            check.warn(
+                "the data are noisier than photon counts, so a cautious beta is used: for "
+                "loss='poisson', subtract the camera's offset and divide by its gain"
+            )
+            beta = guess
         if trials.sigma_at:
             sigma = trials.sigma_at[min(trials.sigma_at, key=lambda at: abs(math.log(at / beta)))]
         if problem._is_robust:
@@ -148,8 +155,8 @@ def minimise(
 
 
 def _expected_misfit(trials: Trials, sigma: float | None) -> float:
-    if trials.problem.loss == "poisson":  # A count's variance is its mean.
-        return float(np.sum(trials.weights * trials.data, dtype=np.float64))
+    if trials.problem.loss == "poisson":
+        return float(np.sum(trials.weights * trials.variances, dtype=np.float64))
     if trials.problem.loss is not None or sigma is None:
         raise ValueError(
             "beta='discrepancy' needs Gaussian or Poisson noise; with a robust loss use 'auto'"
