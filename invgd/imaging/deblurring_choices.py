@@ -27,11 +27,19 @@ from invgd.sampling.layout import Pixels
 from invgd.solvers.beta.risk import Fit
 from invgd.solvers.beta.search import FEWEST_DATA, choose_beta, first_guess
 
-# The error that a PSF is taken to leave in the data, beside their detail at its scale. The first
-# was set on the captured shakes, the second on kernels estimated from those and synthetic ones.
-MEASURED_PSF_ERROR, ESTIMATED_PSF_ERROR = 0.17, 0.38
-# Data with far less noise than that are no camera's, and it is cut down for them.
-_MOST_NOISE_LEVELS, _LEAST_ERROR_SHARE = 4.5, 0.08
+
+class PsfError(NamedTuple):
+    """The error that a PSF is taken to leave in the data."""
+
+    share: float  # Of the data's detail at the PSF's scale.
+    least: float  # In noise levels.
+    most: float  # The same. Data with far less noise are no camera's, and their PSF may be exact.
+
+
+# The first was set on the captured shakes, the second on kernels estimated from those and from
+# synthetic ones.
+MEASURED_PSF_ERROR, ESTIMATED_PSF_ERROR = PsfError(0.17, 0, 4.5), PsfError(0.3, 1.7, 6.5)
+_LEAST_ERROR_SHARE = 0.08  # What is left of it for data with no noise.
 _ORDINARY_LIGHTS = 0.9  # The share of an image on a dark ground that sets it.
 
 # Set on blurred photographs, and on the seeded scenes of benchmarks/scenes.py.
@@ -56,7 +64,7 @@ class Trial(NamedTuple):
     doubt: str | None = None
 
 
-def completed(plan: Deblurring, source: Source, psf_error: float) -> Deblurring:
+def completed(plan: Deblurring, source: Source, psf_error: PsfError) -> Deblurring:
     """The plan with its bounds, its prior, β and the weight of an empty ground chosen."""
     rule, plan = plan.beta, _with_bounds(plan, source)
     if not (plan.adapts or isinstance(rule, str)):
@@ -154,7 +162,7 @@ def _without_blur(plan: Deblurring) -> Deblurring:
 
 
 def _tried(
-    plan: Deblurring, sample: Repair, source: Source, band: StopBand, psf_error: float | None
+    plan: Deblurring, sample: Repair, source: Source, band: StopBand, psf_error: PsfError | None
 ) -> Trial:
     plan = _on_sample(plan, sample)
     problem, start = plan.problem(sample)
@@ -221,7 +229,7 @@ def _ordinary_lights(plan: Deblurring, values: NDArray, region: NDArray) -> tupl
 
 
 def _errors(
-    plan: Deblurring, values: NDArray, region: NDArray, band: StopBand, psf_error: float | None
+    plan: Deblurring, values: NDArray, region: NDArray, band: StopBand, psf_error: PsfError | None
 ) -> tuple[NDArray, float, float]:
     """A draw of all the error in the data, its level at low frequencies, and the contrast."""
     survey = plan.survey
@@ -232,12 +240,12 @@ def _errors(
     least, excess = 2e-3 * contrast, _EXCESS_MARGIN * band.excess
     if psf_error is not None:
         # Round a bright light the bound holds the error in check, so the others set its level.
-        error = psf_error * band.detail(region, _ORDINARY_LIGHTS if plan.is_dark else 1.0)
+        error = psf_error.share * band.detail(region, _ORDINARY_LIGHTS if plan.is_dark else 1.0)
         if plan.is_dark:
             contrast = float(survey.centred(values[region]).std()) or contrast
             excess = excess * (excess.any() and band.is_even(region))
-        error = min(error, max(_MOST_NOISE_LEVELS * sensor, _LEAST_ERROR_SHARE * error))
-        least = max(error, 1e-4 * contrast)
+        error = min(error, max(psf_error.most * sensor, _LEAST_ERROR_SHARE * error))
+        least = max(error, psf_error.least * sensor, 1e-4 * contrast)
     added = np.maximum(excess, least**2 - sensor**2)
     if added.any():
         noise = noise + band.draw(added)

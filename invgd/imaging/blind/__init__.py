@@ -2,7 +2,7 @@
 
 `scene` picks the pixels to look at. On them `pyramid` alternates, from coarse to fine, between a
 cartoon of the sharp image (`edges`) and the kernel that blurs it into the data (`kernel`).
-`verdict` then says whether to believe it.
+`likelihood` picks among several such searches, and `verdict` then says whether to believe it.
 """
 
 from numpy.typing import NDArray

@@ -16,7 +16,7 @@ from invgd.solvers._solve import run
 
 _SOLVER = NonlinearCG(tol=0, max_iter=12)
 _SMOOTHNESS = 0.012  # Against a data term whose Hessian has a unit diagonal.
-_HAZE = 0.14  # Of the mean entry, weighted by mass. The peak of a shake would erase its trail.
+HAZE = 0.14  # Of the mean entry, weighted by mass. The peak of a shake would erase its trail.
 _SPECK = 0.02  # Of the kernel's mass.
 
 
@@ -43,7 +43,9 @@ class KernelConvolution(Operator):
         return scipy.fft.ifft(rows, self._grid[1], axis=1, norm="forward")[:, : self.dims[1]].real
 
 
-def fitted(kernel: NDArray, sharp: NDArray, data: NDArray, valid: NDArray, jump: float) -> NDArray:
+def fitted(
+    kernel: NDArray, sharp: NDArray, data: NDArray, valid: NDArray, jump: float, haze: float = HAZE
+) -> NDArray:
     """A better kernel from `sharp` to `data`, judged by the edges that are higher than `jump`."""
     edges = slopes(sharp)
     edges *= np.square(edges).sum(axis=0) > jump**2
@@ -57,7 +59,7 @@ def fitted(kernel: NDArray, sharp: NDArray, data: NDArray, valid: NDArray, jump:
     roughness = Regularizer(Gradient(kernel.shape), Quadratic())
     problem = Problem(operator, target, roughness, beta=_SMOOTHNESS, bounds=(0, None))
     better = run(problem, _SOLVER, kernel.astype(np.float32).ravel()).x
-    return _pruned(better.astype(float)) if better.any() else kernel
+    return _pruned(better.astype(float), haze) if better.any() else kernel
 
 
 def _equations(edges: NDArray, blurred: NDArray, size: tuple[int, ...]) -> tuple[Operator, NDArray]:
@@ -75,9 +77,9 @@ def _equations(edges: NDArray, blurred: NDArray, size: tuple[int, ...]) -> tuple
     return KernelConvolution(size, grid, gain / norm), merged / norm
 
 
-def _pruned(kernel: NDArray) -> NDArray:
+def _pruned(kernel: NDArray, haze: float) -> NDArray:
     """Without the haze and the specks that non-negativity makes of noise; summing to one."""
-    kernel = np.where(kernel > _HAZE * np.average(kernel, weights=kernel), kernel, 0)
+    kernel = np.where(kernel > haze * np.average(kernel, weights=kernel), kernel, 0)
     islands, _ = ndimage.label(kernel, np.ones((3, 3)))
     masses = np.bincount(islands.ravel(), kernel.ravel())
     kernel[masses[islands] < min(_SPECK * masses.sum(), masses.max())] = 0

@@ -5,13 +5,15 @@ kernel and the weaker ones fill in its detail.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
 from invgd.imaging.blind.edges import cartoon
-from invgd.imaging.blind.kernel import fitted
+from invgd.imaging.blind.kernel import HAZE, fitted
+from invgd.imaging.blind.likelihood import surprise
 from invgd.imaging.blind.scene import Scene
 from invgd.operators.psf_flaws import impulse
 
@@ -23,26 +25,56 @@ _FIRST_JUMP, _FINEST_LEVEL_JUMP, _LAST_JUMP = 0.35, 0.1, 0.03
 _SWING = 1.5
 
 
+class Style(NamedTuple):
+    """How wary a search is of weak edges, and of faint entries in the kernel."""
+
+    jump_factor: float
+    haze: float
+
+
+# The first suits most pictures. The others escape its false minima in texture and thin lines.
+_STYLES = (Style(1, HAZE), Style(2, HAZE), Style(1, 2 * HAZE))
+_CLEARLY_BETTER = 0.035
+
+Level = tuple[float, NDArray]
+
+
 def estimate_kernel(scene: Scene, size: tuple[int, ...], progress: bool) -> NDArray:
     """The kernel of this size that blurs a cartoon into the scene."""
     from tqdm.auto import tqdm
 
-    levels = _schedule(max(size))
-    kernel = np.ones((1, 1))
-    for factor, jumps in tqdm(levels, "kernel", leave=False, unit=" levels", disable=not progress):
-        small = size if factor == 1 else tuple(math.ceil(n / factor) | 1 for n in size)
-        kernel = impulse(small) if kernel.size == 1 else _enlarged(kernel, small)
-        level = scene.reduced(factor)
-        data, valid = level.padded(small)
-        sharp = data
-        for jump in np.maximum(jumps, level.noise).tolist():
-            # Only the margin is kept: an old cartoon's edges would hold the kernel where it is.
-            sharp = cartoon(data, valid, kernel, np.where(valid, data, sharp), jump)
-            kernel, sharp = _centred(fitted(kernel, sharp, data, valid, jump), sharp)
+    *coarse, finest = _schedule(max(size))
+    kernels = [np.ones((1, 1))] * len(_STYLES)
+    for level in tqdm(coarse, "kernel", leave=False, unit=" levels", disable=not progress):
+        reduced = scene.reduced(level[0])
+        kernels = [
+            _refined(kernel, reduced, size, level, style)
+            for kernel, style in zip(kernels, _STYLES, strict=True)
+        ]
+    best = 0
+    if coarse:
+        scores = [surprise(kernel, reduced) for kernel in kernels]
+        best = int(np.argmin(scores)) if min(scores) < scores[0] - _CLEARLY_BETTER else 0
+    return _refined(kernels[best], scene, size, finest, _STYLES[0])
+
+
+def _refined(
+    kernel: NDArray, scene: Scene, size: tuple[int, ...], level: Level, style: Style
+) -> NDArray:
+    """The kernel on one level, from that of the level before. `scene` is reduced to it."""
+    factor, jumps = level
+    small = size if factor == 1 else tuple(math.ceil(n / factor) | 1 for n in size)
+    kernel = impulse(small) if kernel.size == 1 else _enlarged(kernel, small)
+    data, valid = scene.padded(small)
+    sharp = data
+    for jump in np.maximum(style.jump_factor * jumps, scene.noise).tolist():
+        # Only the margin is kept: an old cartoon's edges would hold the kernel where it is.
+        sharp = cartoon(data, valid, kernel, np.where(valid, data, sharp), jump)
+        kernel, sharp = _centred(fitted(kernel, sharp, data, valid, jump, style.haze), sharp)
     return kernel
 
 
-def _schedule(length: int) -> list[tuple[float, NDArray]]:
+def _schedule(length: int) -> list[Level]:
     """Each level's factor of reduction, and the jump for each of its rounds."""
     count = 1 + max(int(math.log(length / _COARSEST_SIZE, _ZOOM)), 0)
     trend = np.geomspace(_FIRST_JUMP, _FINEST_LEVEL_JUMP, count * _ROUNDS_PER_LEVEL)
