@@ -11,7 +11,7 @@ from invgd._kernels.threads import limited_to
 from invgd.imaging import deblurring, deblurring_choices, denoising, denoising_choices
 from invgd.imaging.blind import find_psf
 from invgd.imaging.deblurring import Deblurring
-from invgd.imaging.deblurring_choices import ESTIMATED_PSF_ERROR, MEASURED_PSF_ERROR
+from invgd.imaging.deblurring_errors import ESTIMATED_PSF_ERROR, MEASURED_PSF_ERROR
 from invgd.imaging.denoising import Denoising
 from invgd.imaging.recipe import Recipe
 from invgd.imaging.source import noise_of

@@ -11,6 +11,7 @@ _BOX = {1: 49, 2: 7, 3: 4}
 _LOWEST, _GROUND = 0.005, 0.3  # The quantiles between which the ground lies.
 _FLATNESS = 0.06  # The most that it may vary, beside the brightest light above it.
 _LEAST_LIGHT = 12.0  # In standard deviations of the mean over a box.
+_DIP, _MOST_DIPS = 4.0, 0.01  # In standard deviations, and as a share of the pixels.
 _FLUX_RATIOS = (0.0, 2.0)
 _QUANTILE_GAP = 2.05  # Between those two quantiles of a normal distribution.
 
@@ -35,7 +36,17 @@ def dark_levels(noise: Field, overview: Pixels, sample: Pixels) -> NDArray | Non
             return None
         is_lit |= light > _LEAST_LIGHT * chance and light > 0
         levels.append(ground - 1.5 * uneven)
-    return np.array(levels) if is_lit else None
+    dark = np.array(levels)
+    return dark if is_lit and not _dips_below(dark, noise, overview) else None
+
+
+def _dips_below(dark: NDArray, noise: Field, pixels: Pixels) -> bool:
+    """Whether there is detail darker than the ground, too fine to show in a mean over a box."""
+    floor = dark.reshape(-1, *[1] * (pixels.values.ndim - 1))
+    variance = noise.relative_variance(floor)
+    deviation = noise.sigma * (1 if variance is None else np.sqrt(variance))
+    margin = np.maximum(_DIP * deviation, 0.01 * np.ptp(pixels.known()))
+    return bool(Pixels(pixels.values < floor - margin, pixels.valid).known().mean() > _MOST_DIPS)
 
 
 def photon_levels(noise: Field, sample: Pixels) -> NDArray | None:

@@ -78,7 +78,7 @@ class Deblurring(Recipe):
             return self._papers(dims)
         threshold = _EDGE_THRESHOLD * self.survey.contrast
         if self.is_dark and self.adapts:  # A few bright lights make the contrast meaningless.
-            threshold = min(threshold, self.least_noise)
+            threshold = float(np.clip(threshold, 0.15 * self.least_noise, self.least_noise))
         bends = self._penalised(Hessian, dims, Huber(threshold))
         if self.is_smooth:
             return bends

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from invgd import _checks as check
 from invgd.imaging.stopband import SAMPLE_SIZE, StopBand, tile_sides
 from invgd.noise import Noise
+from invgd.noise.defects import Steepness
 from invgd.noise.field import Field
 from invgd.noise.measurement import Measurement, measure
 from invgd.noise.spectrum import Scene
@@ -118,16 +119,27 @@ def _fitting(noise: Any, layout: Layout, image: Any) -> Field:
         raise ValueError(
             f"noise was measured along {axes} spatial axes, but image has {len(layout.grid)}"
         )
-    return field
+    # What it says of an earlier blur does not hold for this image.
+    return replace(field, rule=field.rule and replace(field.rule, blurred=None))
 
 
 def _with_rule_for(psf: NDArray, field: Field, sample: Pixels) -> Field:
     """A blur allows stricter rules for defects, unless the image is sharper than it says."""
     if field.rule is None:
         return field
-    most = field.repair(sample).defect_count + _MOST_TRACKS * sample.values[0].size
     rule = field.rule.for_blur(psf)
-    for stricter in (rule, replace(rule, misshapen=math.inf)):
-        if (strict := replace(field, rule=stricter)).repair(sample).defect_count <= most:
-            return strict
-    return field
+    limits: Any = rule.blurred
+    *stricter, mildest = (
+        replace(field, rule=replace(rule, blurred=Steepness(*limits[:kinds])))
+        for kinds in (3, 2, 1)
+    )
+    most = _scattered(mildest, sample) + _MOST_TRACKS * sample.values.size
+    return next((each for each in stricter if _scattered(each, sample) <= most), mildest)
+
+
+def _scattered(field: Field, sample: Pixels) -> int:
+    """How many pixels a rule would fill in, but for those in a bad row or column."""
+    if (marks := field.repair(sample).filled) is None:
+        return 0
+    in_lines = (marks.mean(-1, keepdims=True) > 0.5) | (marks.mean(-2, keepdims=True) > 0.5)
+    return int(np.count_nonzero(marks & ~in_lines))

@@ -9,7 +9,7 @@ from invgd.imaging.deblurring import Deblurring
 from invgd.imaging.recipe import Recipe
 from invgd.noise import Noise
 from invgd.noise.curve import Curve
-from invgd.noise.defects import DefectRule
+from invgd.noise.defects import DefectRule, Steepness
 from invgd.noise.field import Field
 from invgd.noise.spectrum import Spectrum
 from invgd.operators.psf_flaws import impulse
@@ -36,7 +36,8 @@ def options_for(choices: dict[str, Any]) -> dict[str, Any]:
     """The arguments with which a recipe surveys the image as it did then."""
     stored = choices["noise"]
     spectrum, rule = stored["spectrum"], stored["rule"]
-    rule = rule and rule | {name: float(rule[name]) for name in ("alone", "in_line", "misshapen")}
+    for name in ("steepness", "blurred") if rule else ():
+        rule = rule | {name: rule[name] and Steepness(*map(float, rule[name]))}
     field = Field(
         stored["sigma"],
         tuple(

@@ -85,9 +85,12 @@ def measure_curve(
         if np.all(gaps < _OFF_THE_LINE + 2 * error):
             return Curve(np.array([level[0] + (floor - line[0]) / slope]), np.array([floor]), slope)
 
-    near = variance < (math.inf if expected is None and _rises_steadily(variance) else highest)
+    is_steady = expected is None and _rises_steadily(level, variance)
+    near = variance < (math.inf if is_steady else highest)
     level, error = level[near], error[near]
-    variance = ndimage.median_filter(variance[near], 3, mode="mirror")  # One odd bin is texture.
+    variance = variance[near]
+    if not is_steady:  # One odd bin is texture.
+        variance = ndimage.median_filter(variance, 3, mode="mirror")
     if len(level) < 3 or not _differ(variance, error):
         return None
     still_rising = near.all() and variance[-1] > 0.8 * variance.max()
@@ -106,11 +109,15 @@ def _slope(bins: Bins, level: NDArray, variance: NDArray, error: NDArray) -> flo
     return 0.0 if is_refuted else max(float(slope), 0.0)
 
 
-def _rises_steadily(variances: NDArray) -> bool:
-    """Up to its peak, as the noise of photons or of speckle does until the sensor clips."""
-    rising = variances[: variances.argmax() + 1].clip(1e-3 * variances.max())
-    steps = rising[1:] / rising[:-1]
-    return len(steps) >= 4 and bool(steps.min() > 0.85 and steps[1:].max() < 2.5)
+def _rises_steadily(levels: NDArray, variances: NDArray) -> bool:
+    """Up to its peak, and no faster than a square, as with photons or speckle until they clip."""
+    count = int(variances.argmax()) + 1
+    if count < 5:
+        return False
+    rise = np.sqrt(variances[:count]) - math.sqrt(variances[0])
+    straight = rise[-1] * (levels[:count] - levels[0]) / (levels[count - 1] - levels[0])
+    is_rising = np.all(variances[1:count] > 0.85 * variances[: count - 1])
+    return bool(is_rising and np.all(rise > 0.6 * straight - 0.05 * rise[-1]))
 
 
 def _differ(variances: NDArray, errors: NDArray) -> bool:

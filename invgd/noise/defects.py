@@ -7,6 +7,7 @@ a few pixels round each one, so a tile finds what the whole image would.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,36 +27,40 @@ _DEAD_RUN = 9
 _MOST_ZEROS_NEARBY = 0.15  # Beside a blank area; darkness and clipping fray into many more.
 
 
+class Steepness(NamedTuple):
+    """How much steeper than its surroundings a defect must be; infinite for a kind left alone."""
+
+    alone: float  # A single pixel.
+    in_line: float = math.inf  # A thin track, which only a PSF can tell from a filament.
+    misshapen: float = math.inf  # Anything that cannot hold the PSF's core.
+
+
 @dataclass(frozen=True)
 class DefectRule:
     """What counts as a defect.
 
     Attributes:
-        alone: How much steeper than its surroundings a single pixel must be.
-        in_line: The same for a thin track, which can be told from a filament only by the PSF.
-        misshapen: The same for anything too small or too thin to hold `footprint`.
-        footprint: Points (down, right) of the PSF's core, which any real light would cover.
+        steepness: The limits for an image that may be sharp.
         least: The least height of a spike, in the image's units, besides that of the noise.
         real: The range, without its ends, of values that are never taken for a spike.
-        fills_lines: Whether a dead row or column is filled in, rather than left blank.
         blank: The value of areas that hold no measurement, if the image may have such.
+        blurred: The limits for an image with a known blur. With them `real` is ignored, fainter
+            spikes count, and dead rows and columns are filled in rather than left blank.
+        footprint: Points (down, right) of that blur's core, which any real light would cover.
     """
 
-    alone: float = _SHARPEST_STAR
-    in_line: float = math.inf
-    misshapen: float = math.inf
-    footprint: tuple[tuple[int, int], ...] = ()
+    steepness: Steepness = Steepness(_SHARPEST_STAR)  # noqa: RUF009
     least: float = 0.0
     real: tuple[float, float] = (0.0, 0.0)
-    fills_lines: bool = False
     blank: float | None = None
+    blurred: Steepness | None = None
+    footprint: tuple[tuple[int, int], ...] = ()
 
     def for_blur(self, psf: NDArray) -> "DefectRule":
         """The rule for an image in which nothing real is sharper than `psf`."""
-        peak = np.unravel_index(psf.argmax(), psf.shape)
-        plane = np.atleast_2d(psf[peak[:-2]])
         if psf.ndim == 1 or psf.min() < -0.05 * psf.max():
-            return replace(self, alone=math.inf)
+            return replace(self, blurred=Steepness(math.inf))
+        plane = psf[np.unravel_index(psf.argmax(), psf.shape)[:-2]]
         footprint = _footprint(plane, _CORES[0])
         if len(footprint) < 3:
             footprint = _footprint(plane, _CORES[1])
@@ -70,19 +75,12 @@ class DefectRule:
                     return 2 * factor + 1
             return math.inf
 
-        return DefectRule(
-            alone=limit(0),
-            in_line=limit(1),
-            misshapen=2 * limit(2) if len(footprint) > 2 else math.inf,
-            footprint=tuple(map(tuple, footprint.tolist())),
-            least=self.least / 8,
-            fills_lines=True,
-            blank=self.blank,
-        )
+        limits = Steepness(limit(0), limit(1), 2 * limit(2) if len(footprint) > 2 else math.inf)
+        return replace(self, blurred=limits, footprint=tuple(map(tuple, footprint.tolist())))
 
     def spikes(self, pixels: Pixels, deviation: Callable[[int, NDArray], NDArray]) -> NDArray:
         """The flat indices of spikes, given the noise's standard deviation by channel and level."""
-        values, factors = pixels.values, (self.alone, self.in_line, self.misshapen)
+        values, factors = pixels.values, self.blurred or self.steepness
         if values.ndim < 4 or min(values.shape[-2:]) < 5 or min(factors) == math.inf:
             return np.empty(0, np.int64)
         found, footprint = [], np.array(self.footprint, np.int64).reshape(-1, 2)
@@ -91,11 +89,12 @@ class DefectRule:
             # The quick search needs one threshold, so it takes the lowest and is narrowed after.
             sparse = planes[:, ::5, ::5]
             lowest = float(deviation(channel, np.linspace(sparse.min(), sparse.max(), 16)).min())
-            least = max(_HEIGHT * lowest, self.least)
+            least = max(_HEIGHT * lowest, self.least / (8 if self.blurred else 1))
             at = spikes.find(planes, least, _SLACK * lowest, factors, footprint)
             value, ground = planes.ravel()[at], np.median(neighbours(planes, at), axis=1)
             is_high = np.abs(value - ground) > _HEIGHT * deviation(channel, (value + ground) / 2)
-            at = at[is_high & ((value <= self.real[0]) | (value >= self.real[1]))]
+            is_real = (self.real[0] < value) & (value < self.real[1]) & (not self.blurred)
+            at = at[is_high & ~is_real]
             if pixels.valid is not None:
                 known = pixels.valid[channel].reshape(planes.shape)
                 at = at[known.flat[at] & neighbours(known, at).all(axis=1)]
@@ -117,7 +116,7 @@ class DefectRule:
         runs = np.logical_or.reduce([_opened(is_blank, {axis: _DEAD_RUN}) for axis in axes])
         areas = runs if len(axes) == 1 else _opened(is_blank, dict.fromkeys(axes, 3))
         areas = is_blank & _grown(areas, 1)  # With the steps of a slanting edge.
-        if not self.fills_lines:
+        if not self.blurred:
             areas |= runs
         return (areas, runs & ~areas) if runs.any() or areas.any() else None
 

@@ -9,10 +9,16 @@ from numpy.typing import NDArray
 
 from invgd.noise.content import is_mostly_empty, places_of_content
 from invgd.noise.curve import Curve, measure_curve
-from invgd.noise.defects import DefectRule, blank_value
+from invgd.noise.defects import DefectRule, Steepness, blank_value
 from invgd.noise.field import Field
 from invgd.noise.patches import Patches
-from invgd.noise.spectrum import Scene, colours_of_white, has_white_floor, measure_spectrum
+from invgd.noise.spectrum import (
+    Scene,
+    colours_of_white,
+    has_white_floor,
+    measure_spectrum,
+    measure_within_planes,
+)
 from invgd.noise.storage import step_between_levels
 from invgd.noise.white import noise_level, rough_noise_level
 from invgd.sampling.layout import Layout, Pixels
@@ -23,6 +29,7 @@ _CHANNELS_DIFFER = 1.3  # The ratio of standard deviations from which each keeps
 # correlated, and if it is so between colours too, as behind a colour camera's tone curve.
 _WHITE_BEND, _BEND, _COLOUR_BEND = 6.0, 2.0, 4.0
 _LINES_PER_SPIKE = 4  # An image with more thin lines than that is sharp enough to hold real dots.
+_PEPPERED = 0.002
 _MOST_SPIKES = 0.08  # A larger share of the pixels is a pattern or photons, not defects.
 
 
@@ -81,6 +88,8 @@ def _measured(sample: Pixels, typical: Pixels, scene: Scene) -> Field:
     correlated = (
         None if is_white or scene == "present" else measure_spectrum(sample, patches, scene)
     )
+    if correlated is None and not is_white and scene != "present" and sample.values.ndim == 5:
+        correlated = measure_within_planes(sample, scene)
     if correlated is not None:
         spectrum, variances = correlated
     rows, curves = len(patches.values) // len(variances), []
@@ -99,19 +108,25 @@ def _measured(sample: Pixels, typical: Pixels, scene: Scene) -> Field:
 
 
 def _suited(rule: DefectRule, field: Field, sample: Pixels) -> DefectRule:
-    """The rule, made more cautious where the sample shows that spikes belong to the picture."""
+    """The rule, made bolder or more cautious by what the sample shows."""
+    alone = rule.steepness.alone
     dots, with_lines = (
-        replace(field, rule=replace(rule, in_line=factor)).repair(sample)
-        for factor in (math.inf, rule.alone)
+        replace(field, rule=replace(rule, steepness=Steepness(alone, factor))).repair(sample)
+        for factor in (math.inf, alone)
     )
     spikes, all_sharp = (
         0 if each.filled is None else each.filled.sum() for each in (dots, with_lines)
     )
     if spikes > _MOST_SPIKES * sample.values.size:
-        return replace(rule, alone=math.inf)
+        return replace(rule, steepness=Steepness(math.inf))
     if all_sharp - spikes > _LINES_PER_SPIKE * spikes:
-        values = dots.pixels.known()
-        return replace(rule, real=(float(values.min()), float(values.max())))
+        low, high = np.quantile(dots.pixels.known().ravel()[::7], (0.002, 0.998))
+        return replace(rule, real=(float(low), float(high)))
+    if spikes > _PEPPERED * sample.values.size and dots.filled is not None:
+        counts = np.unique(sample.values[dots.filled], return_counts=True)[1]
+        # Spikes of one or two values are salt and pepper. Faint ones and pairs are defects too.
+        if np.sort(counts)[-2:].sum() > 0.8 * spikes and not field.curves:
+            return replace(rule, steepness=Steepness(3.0, alone), least=0.0)
     return rule
 
 

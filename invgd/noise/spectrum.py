@@ -184,6 +184,18 @@ def measure_spectrum(
     return Spectrum(colours, (power / power.mean()).reshape(channels, *patches.sides)), variances
 
 
+def measure_within_planes(sample: Pixels, scene: Scene) -> tuple[Spectrum, NDArray] | None:
+    """As `measure_spectrum`, for a stack whose planes were taken and processed one by one."""
+    shape = (len(sample.values), -1, *sample.values.shape[-2:])
+    planes = Pixels(
+        sample.values.reshape(shape), None if sample.valid is None else sample.valid.reshape(shape)
+    )
+    small = Patches.of(planes.values.reshape(-1, *shape[2:]), planes.valid)
+    if (found := measure_spectrum(planes, small, scene)) is None:
+        return None
+    return Spectrum(found[0].colours, found[0].power[:, None]), found[1]
+
+
 def _is_noise(power: NDArray, ring: NDArray, spread: float, scatter: float, scene: Scene) -> bool:
     """Whether a spectrum is more likely noise than texture, in an image of variance `spread`.
 

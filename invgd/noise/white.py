@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from invgd.noise.patches import FEWEST, Patches
 
 _CALMEST_SHARE = 0.02  # Used even if none of them is as calm as pure noise.
+_PATTERNED = 0.85  # The share of the power in a fifth of the frequencies.
 _MEDIAN_OF_NORMAL = 0.6745
 
 
@@ -22,7 +23,12 @@ def noise_level(patches: Patches, among: NDArray | bool = True) -> float | None:
     chosen = usable & (patches.clipped <= np.quantile(patches.clipped[usable], 0.2))
     low, high = patches.band(0, 2 / 3)[chosen], patches.band(2 / 3, 1)[chosen]
     fewest = max(int(_CALMEST_SHARE * len(low)), 30)
-    variance = float(high[np.argsort(low)[: max(count_calm(low, high), fewest)]].mean())
+    calm = np.argsort(low)[: max(count_calm(low, high), fewest)]
+    variance = float(high[calm].mean())
+    # A fine regular pattern puts its power into a few of the high frequencies, and noise into all.
+    each = patches.power[np.flatnonzero(chosen)[calm], 2 * len(patches.order) // 3 :].mean(axis=0)
+    if np.sort(each)[-len(each) // 5 :].sum() > _PATTERNED * each.sum() > 0:
+        variance *= float(np.median(each) / each.mean())
     # What is left between large constant areas is noise only if some of it is white.
     is_drawing = usable.sum() < whole.sum() / 2 and np.quantile(low, 0.1) > 3 * variance
     return 0.0 if is_drawing else math.sqrt(variance)

@@ -49,6 +49,11 @@ class Trials:
         """Of the data, under the Poisson loss."""
         return count_variances(self.problem)
 
+    @property
+    def latest(self) -> NDArray:
+        """The model of the last trial on the data themselves."""
+        return self._last["data"]
+
     def squared_misfit(self, beta: float) -> float:
         return self._total(np.abs(self._predict("data", beta) - self.data) ** 2)
 

@@ -1,0 +1,67 @@
+"""What a trial of deblurring counts as error in the data, and where it is judged."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from invgd.imaging.deblurring import Deblurring
+from invgd.imaging.stopband import StopBand
+from invgd.solvers.beta.search import FEWEST_DATA
+
+
+class PsfError(NamedTuple):
+    """The error that a PSF is taken to leave in the data."""
+
+    share: float  # Of the data's detail at the PSF's scale.
+    least: float  # In noise levels.
+    most: float  # The same. Data with far less noise are no camera's, and their PSF may be exact.
+
+
+# The first was set on the captured shakes, the second on kernels estimated from those and from
+# synthetic ones.
+MEASURED_PSF_ERROR, ESTIMATED_PSF_ERROR = PsfError(0.17, 0, 4.5), PsfError(0.3, 1.7, 6.5)
+_LEAST_ERROR_SHARE = 0.08  # What is left of it for data with no noise.
+_ORDINARY_LIGHTS = 0.9  # The share of an image on a dark ground that sets it.
+
+# Set on the seeded scenes of benchmarks/scenes.py.
+_EXCESS_MARGIN = 2.0  # The stop band shows only the tail of an error's spectrum.
+_LIT, _BRIGHT = 2, 30  # In noise levels: the least light that sets β, and the least that may not.
+
+
+def ordinary_lights(plan: Deblurring, values: NDArray, region: NDArray) -> tuple[NDArray, NDArray]:
+    """The lit part of a region, and weights that vanish round lights that outshine all others."""
+    work, space = plan.survey.centred(values), values.ndim - 2
+    light = ndimage.uniform_filter(work, (1, 1, *[3] * space))
+    light = ndimage.maximum_filter(light, (1, 1, *(2 * reach + 1 for reach in plan.core)))
+    light -= plan.survey.centred(plan.dark).reshape(-1, 1, *[1] * space)
+    lit = region & (light > _LIT * plan.least_noise * plan.survey.noise.plateau**0.7)
+    region = lit if np.count_nonzero(lit) > 10 * FEWEST_DATA else region
+    bright = max(_BRIGHT * plan.least_noise, 3 * float(np.quantile(light[region], 0.75)))
+    return region, 1 / (1 + (light / bright) ** 4)
+
+
+def drawn_errors(
+    plan: Deblurring, values: NDArray, region: NDArray, band: StopBand, psf_error: PsfError | None
+) -> tuple[NDArray, float, float]:
+    """A draw of all the error in the data, its level at low frequencies, and the contrast."""
+    survey = plan.survey
+    sensor, contrast = survey.sigma * survey.noise.plateau, survey.contrast
+    noise = survey.sigma * survey.noise.draw(values)
+    if plan.is_dark:  # The noise where the light is.
+        sensor = float(noise[region].std()) * survey.noise.plateau
+    least, excess = 2e-3 * contrast, _EXCESS_MARGIN * band.excess
+    if psf_error is not None:
+        # Round a bright light the bound holds the error in check, so the others set its level.
+        error = psf_error.share * band.detail(region, _ORDINARY_LIGHTS if plan.is_dark else 1.0)
+        if plan.is_dark:
+            contrast = float(survey.centred(values[region]).std()) or contrast
+            excess = excess * (excess.any() and band.is_even(region))
+        error = min(error, max(psf_error.most * sensor, _LEAST_ERROR_SHARE * error))
+        least = max(error, psf_error.least * sensor, 1e-4 * contrast)
+    added = np.maximum(excess, least**2 - sensor**2)
+    if added.any():
+        noise = noise + band.draw(added)
+    return noise, math.sqrt(sensor**2 + added[0]), contrast
