@@ -1,47 +1,29 @@
 """Blind deblurring against deblurring with the true kernel: `python benchmarks/blind.py`."""
 
+import itertools
 import warnings
-from typing import NamedTuple
 
 import numpy as np
-from common import halved, photographs, psnr, publish, seconds, shake_kernels, shaken
+from common import (
+    DATA,
+    aligned_errors,
+    halved,
+    photographs,
+    psnr,
+    publish,
+    random_shake,
+    seconds,
+    shake_kernels,
+    shaken,
+)
 from numpy.typing import NDArray
-from scipy import fft, ndimage
-from scipy.optimize import minimize
-from scipy.signal import correlate
-from skimage import data
+from skimage import color, data
+from skimage.io import imread
 
 import invgd
 
 SIDE = 256
 SPARE = 4  # By how much `psf_size` exceeds the true size.
-BORDER = 16  # Left out of every score; also the largest shift.
-
-
-class Errors(NamedTuple):
-    """Mean squared errors at the best shift."""
-
-    any_shift: float
-    whole_pixels: float
-
-
-def errors(image: NDArray, truth: NDArray) -> Errors:
-    """A shifted kernel gives a shifted image and the same data, so shifts are no error."""
-    inner = (slice(BORDER, -BORDER),) * 2
-    image, wanted = image.astype(float), truth[inner]
-    squares = correlate(image**2, np.ones_like(wanted), "valid")
-    distances = squares - 2 * correlate(image, wanted, "valid")
-    start = BORDER - np.array(np.unravel_index(distances.argmin(), distances.shape))
-    padded = np.pad(image, BORDER, "reflect")
-    spectrum = fft.rfft2(padded)
-
-    def error(shift: NDArray) -> float:
-        moved = fft.irfft2(ndimage.fourier_shift(spectrum, shift, padded.shape[1]), padded.shape)
-        return float(np.mean((moved[inner][inner] - wanted) ** 2))
-
-    simplex = start + np.array([[0, 0], [0.4, 0], [0, 0.4]])
-    options = {"initial_simplex": simplex, "xatol": 0.03, "fatol": np.inf}
-    return Errors(minimize(error, start, method="Nelder-Mead", options=options).fun, error(start))
 
 
 def middle(image: NDArray) -> NDArray:
@@ -54,9 +36,11 @@ def middle(image: NDArray) -> NDArray:
 def scores(image: NDArray, kernel: NDArray) -> tuple[NDArray, NDArray]:
     """The error ratio and the gain in dB, for each kind of shift."""
     truth, blurred = shaken(image, kernel, sigma=1)
-    blind = np.array(errors(invgd.deblur_blind(blurred, max(kernel.shape) + SPARE).x, truth))
-    known = errors(invgd.deblur(blurred, kernel).x, truth)
-    return blind / known, 10 * np.log10(errors(blurred, truth) / blind)
+    blind = np.array(
+        aligned_errors(invgd.deblur_blind(blurred, max(kernel.shape) + SPARE).x, truth)
+    )
+    known = aligned_errors(invgd.deblur(blurred, kernel).x, truth)
+    return blind / known, 10 * np.log10(aligned_errors(blurred, truth) / blind)
 
 
 def quality(images: dict[str, NDArray]) -> None:
@@ -80,6 +64,46 @@ def quality(images: dict[str, NDArray]) -> None:
     publish("blind.md", "summary", header, rows)
 
 
+def unseen_scenes() -> dict[str, list[NDArray]]:
+    """Pictures that set no constant: other crops, and the sharp twins of captured shots."""
+
+    def grey(image: NDArray) -> NDArray:
+        return 255 * color.rgb2gray(image) if image.ndim == 3 else image.astype(float)
+
+    crops = [data.chelsea()[40:, :256], data.coffee()[:, 20:276], data.camera()[256:, 256:]]
+    crops += [data.astronaut()[:256, 256:], data.coins()[:, 120:], data.rocket()[170:, 384:]]
+    scenes = {
+        "Photographs": [grey(crop)[:SIDE, :SIDE] for crop in crops],
+        "Textures": [grey(data.grass()[:SIDE, :SIDE]), grey(data.brick()[SIDE:, SIDE:])],
+    }
+    for kind, folder in (("Photographs", "polyu"), ("Micrographs", "fmd")) if DATA else ():
+        for path in sorted(DATA.glob(f"captured/{folder}/*_mean.*")):
+            scenes.setdefault(kind, []).append(halved(grey(imread(path))))
+    return scenes
+
+
+def unseen() -> None:
+    seeds, groups = itertools.count(1000), {}
+    for kind, images in unseen_scenes().items():
+        cases = [
+            (image, random_shake(size, next(seeds))) for image in images for size in (13, 19, 25)
+        ]
+        groups[kind] = np.array([[each[0] for each in scores(*case)] for case in cases])
+    groups["All"] = np.vstack(list(groups.values()))
+    rows = [
+        [
+            kind,
+            f"{np.sum(ratios <= 3)} of {len(ratios)}",
+            f"{np.median(ratios):.2f}",
+            f"{np.median(gains):.1f} dB",
+            f"{gains.min():.1f} dB",
+        ]
+        for kind, (ratios, gains) in ((kind, group.T) for kind, group in groups.items())
+    ]
+    header = ["Scenes", "Error ratio at most 3", "Median ratio", "Median gain", "Least gain"]
+    publish("blind.md", "unseen", header, rows)
+
+
 def speed() -> None:
     kernel = np.pad(invgd.psf.motion(21, 0), ((12, 12), (2, 2)))
     blurred = shaken(data.camera()[50:330, 100:380].astype(float), kernel, sigma=1)[1]
@@ -91,8 +115,11 @@ def speed() -> None:
 
 def main() -> None:
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "found no blur")  # Such a case is scored as any other.
+        warnings.filterwarnings(
+            "ignore", ".*(only denoised|not deblurred)"
+        )  # Such a case is scored as any other.
         quality({name: middle(image) for name, image in photographs().items()})
+        unseen()
     speed()
 
 

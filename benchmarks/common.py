@@ -5,12 +5,14 @@ import re
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from PIL import Image
-from scipy.optimize import minimize_scalar
-from scipy.signal import fftconvolve
+from scipy import fft, ndimage
+from scipy.optimize import minimize, minimize_scalar
+from scipy.signal import correlate, fftconvolve
 from skimage import color, data
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -53,14 +55,16 @@ def shake_kernels() -> list[NDArray]:
     """The recorded camera shakes in INVGD_DATA, or else seeded random walks."""
     if DATA:
         return [np.load(path) for path in sorted(DATA.glob("kernels/*.npy"))]
-    kernels = []
-    for seed, size in enumerate((19, 17, 15, 27)):
-        path = np.random.default_rng(seed).normal(size=(400, 2)).cumsum(0).cumsum(0)
-        path -= path.mean(0)
-        path *= (size / 2 - 1) / np.abs(path).max()
-        counts = np.histogram2d(*path.T, bins=size, range=[[-size / 2, size / 2]] * 2)[0]
-        kernels.append(counts / counts.sum())
-    return kernels
+    return [random_shake(size, seed) for seed, size in enumerate((19, 17, 15, 27))]
+
+
+def random_shake(size: int, seed: int) -> NDArray:
+    """The path of a camera whose speed drifts at random."""
+    path = np.random.default_rng(seed).normal(size=(400, 2)).cumsum(0).cumsum(0)
+    path -= path.mean(0)
+    path *= (size / 2 - 1) / np.abs(path).max()
+    counts = np.histogram2d(*path.T, bins=size, range=[[-size / 2, size / 2]] * 2)[0]
+    return counts / counts.sum()
 
 
 def noisy(image: NDArray, sigma: float, seed: int = 0) -> NDArray:
@@ -76,6 +80,35 @@ def shaken(image: NDArray, kernel: NDArray, sigma: float) -> tuple[NDArray, NDAr
 
 def psnr(image: ArrayLike, truth: NDArray, peak: float = 255) -> float:
     return float(10 * np.log10(peak**2 / np.mean(np.abs(np.asarray(image) - truth) ** 2)))
+
+
+class Errors(NamedTuple):
+    """Mean squared errors at the best shift."""
+
+    any_shift: float
+    whole_pixels: float
+
+
+def aligned_errors(image: NDArray, truth: NDArray, border: int = 16) -> Errors:
+    """A shifted kernel gives a shifted image and the same data, so shifts are no error.
+
+    The `border` is left out, and is also the largest shift.
+    """
+    inner = (slice(border, -border),) * 2
+    image, wanted = image.astype(float), truth[inner]
+    squares = correlate(image**2, np.ones_like(wanted), "valid")
+    distances = squares - 2 * correlate(image, wanted, "valid")
+    start = border - np.array(np.unravel_index(distances.argmin(), distances.shape))
+    padded = np.pad(image, border, "reflect")
+    spectrum = fft.rfft2(padded)
+
+    def error(shift: NDArray) -> float:
+        moved = fft.irfft2(ndimage.fourier_shift(spectrum, shift, padded.shape[1]), padded.shape)
+        return float(np.mean((moved[inner][inner] - wanted) ** 2))
+
+    simplex = start + np.array([[0, 0], [0.4, 0], [0, 0.4]])
+    options = {"initial_simplex": simplex, "xatol": 0.03, "fatol": np.inf}
+    return Errors(minimize(error, start, method="Nelder-Mead", options=options).fun, error(start))
 
 
 def tuned(score: Callable[[float], float], low: float, high: float) -> tuple[float, float]:

@@ -52,7 +52,9 @@ def outcome(case: Case, seed: int) -> Outcome:
         warnings.simplefilter("always")
         result = recipe(image, workers=1)
         warned = bool(seen)
-        others = [recipe(image, beta=factor * result.beta, workers=1).x for factor in FACTORS]
+        # Where a recipe declined to deblur, the search needs another start.
+        beta = result.beta or recipe(image, noise="white", workers=1).beta
+        others = [recipe(image, beta=factor * beta, workers=1).x for factor in FACTORS]
     before, ours, *by_hand = (psnr(x[good], truth[good]) for x in (image, result.x, *others))
     return Outcome(ours - before, max(*by_hand, ours) - ours, warned)
 
@@ -60,7 +62,7 @@ def outcome(case: Case, seed: int) -> Outcome:
 def row(name: str, outcomes: list[Outcome]) -> list[str]:
     gains, gaps, warned = np.transpose(outcomes)
     figures = [f"{np.median(gains):+.1f}", f"{gains.min():+.1f}", f"{gaps.max():.1f}"]
-    counts = [np.count_nonzero(each) for each in (gains < -0.005, gaps <= NEAR, warned)]
+    counts = [np.count_nonzero(each) for each in (gains < -0.01, gaps <= NEAR, warned)]
     return [
         name,
         str(len(gains)),

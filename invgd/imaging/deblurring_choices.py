@@ -27,17 +27,19 @@ from invgd.operators import Blur
 from invgd.operators.psf_flaws import impulse
 from invgd.sampling.layout import Pixels
 from invgd.solvers.beta.risk import Fit
-from invgd.solvers.beta.search import FEWEST_DATA, choose_beta, first_guess
+from invgd.solvers.beta.search import choose_beta, first_guess
 
 # Set on blurred photographs, and on the seeded scenes of benchmarks/scenes.py.
 _UNSEEN_DETAIL = 0.85  # The data barely see what the blur damps, so their best β is a little high.
-# A bound keeps noise out of the fit but not out of the image, so there β stays near its guess.
-_LEAST_WITH_BOUNDS, _MOST_ON_DARK = 0.28, 5.0
+# β as a share of its guess. Far below that it is the estimate that has failed; and on a dark
+# ground, where the bound keeps noise out of the fit, the estimate says little either way.
+_LEAST_OF_GUESS, _LEAST_IF_MISJUDGED, _MOST_ON_DARK = 0.33, 0.75, 5.0
 _LEAST_NOISE_SHARE = 0.2  # In the stop band, of what was measured.
 # Of the noise's variance. Less is the prior's usual share of the misfit; more is likely its too.
 _LEAST_INFLATION, _MOST_INFLATION = 1.3, 3.0
+_MOST_AMPLIFIED = 0.4
+_FEWEST_TO_TRY = 100  # With fewer data, the guess is better than an estimate of the risk.
 _GROUND_BETA, _LEAST_GROUND_WEIGHT = 0.3, 0.02  # The first is in noise levels.
-_LIGHT_DENOISING = 0.2  # β in noise levels, where there is no blur to undo.
 
 
 class Trial(NamedTuple):
@@ -80,8 +82,12 @@ def completed(plan: Deblurring, source: Source, psf_error: PsfError) -> Deblurri
 
 def _without_blur(plan: Deblurring, cause: str) -> Deblurring:
     check.warn(cause)
-    beta = _LIGHT_DENOISING * plan.survey.sigma
-    return replace(plan, psf=impulse(plan.psf.shape), beta=beta, is_smooth=False)
+    noise = plan.survey.noise
+    noise = replace(noise, rule=noise.rule and replace(noise.rule, blurred=None))
+    return replace(
+        plan, survey=replace(plan.survey, noise=noise), psf=impulse(plan.psf.shape), beta=0.0,
+        bounds=None, dark=None, keeps_flux=False,
+    )  # fmt: skip
 
 
 def _with_bounds(plan: Deblurring, source: Source) -> Deblurring:
@@ -147,12 +153,14 @@ def _tried(
     noise, level, contrast = drawn_errors(plan, values, region, band, psf_error)
     variance = plan.variance(values)
     relative = np.ones(values.shape, np.float32) if variance is None else variance**-VARIANCE_POWER
-    guess = _usual_beta(level, contrast) * (float(relative[region].mean()) if plan.is_dark else 1)
+    guess = _usual_beta(level, contrast)
+    if plan.is_dark:  # The lights weigh less than the ground, which does part of what β would.
+        guess *= math.sqrt(relative[region].mean())
     search = Search(guess, 1.8, guess / 30, 100 * guess)
     if plan.regularizer is not None:
         guess = first_guess(problem._with(sigma=level), start.ravel()) / 3
         search = Search(guess, 2.0, 1e-8 * guess, 1e6 * guess)
-    if problem._count < FEWEST_DATA:
+    if problem._count < _FEWEST_TO_TRY:
         return Trial(guess, 0.0)
     if field.is_rough:
         limits = {"ratio": search.ratio, "lowest": search.lowest, "highest": search.highest}
@@ -168,9 +176,12 @@ def _tried(
     if plan.beta == "discrepancy":
         sensor = plan.as_data(problem, np.pad(plan.least_noise * field.draw(values), margins))
         return Trial(Risks(problem, fit, sensor, [None]).matching_misfit(search), 0.0)
+    if source.is_trusting:
+        return Trial(_UNSEEN_DETAIL * risks.best(search), 0.0)
     beta, risk = _with_least_risk(plan, risks, search, band)
-    is_checked = plan.beta == "auto" and not source.is_trusting
-    return Trial(beta, risk, doubt_of(plan, risks, search, beta, start) if is_checked else None)
+    return Trial(
+        beta, risk, doubt_of(plan, risks, search, beta, start) if plan.beta == "auto" else None
+    )
 
 
 def _with_least_risk(
@@ -187,17 +198,42 @@ def _with_least_risk(
         inflation = min(implied, _MOST_INFLATION)
         beta = risks.best(search, inflation=inflation)
     score = risks.nearest(beta)
-    if band.is_smooth or plan.is_dark:  # There the risk is flat over a wide range.
+    if plan.adapts and (
+        band.is_smooth or plan.is_dark
+    ):  # There the risk is flat over a wide range.
         furthest = min(beta * search.ratio ** (4 if band.is_smooth else 1), search.highest)
         beta = risks.largest_as_good(beta, search, inflation, furthest)
     beta *= 1 if plan.is_dark else _UNSEEN_DETAIL
     if plan.regularizer is None:
         # Noise that the model does not describe, such as JPEG's, makes the estimate unsafe.
         is_misjudged = inflation == _MOST_INFLATION or band.noise_share < _LEAST_NOISE_SHARE
-        least = 1.0 if is_misjudged and not plan.is_dark else _LEAST_WITH_BOUNDS * bool(plan.bounds)
+        least = _LEAST_OF_GUESS
+        if not plan.is_dark and (is_misjudged or band.excess.any()):
+            least = _LEAST_IF_MISJUDGED
         most = _MOST_ON_DARK if plan.is_dark else math.inf
         beta = float(np.clip(beta / search.guess, least, most)) * search.guess
+    if band.is_smooth or band.excess.any() or plan.survey.noise.plateau > 1:
+        beta = _without_amplifying(plan, risks, beta, search)
     return beta, score.risk()
+
+
+def _without_amplifying(plan: Deblurring, risks: Risks, beta: float, search: Search) -> float:
+    """β, raised until the noise in the result is well below the error of the image as it came.
+
+    The risk judges the predicted data, and a blur hides from it what the result holds of noise.
+    """
+    trials = risks.trials
+    if plan.is_dark or not isinstance(trials.problem.operator, Blur):
+        return beta
+    while beta < search.highest:
+        trials.misfit_and_fitted(beta, risks.noise)
+        response, change = trials.latest_response.ravel(), trials.latest.ravel() - trials.data
+        amplified = risks.mean(response**2)
+        as_it_came = risks.mean(change**2 + 2 * response * risks.noise.ravel()) - amplified
+        if amplified < _MOST_AMPLIFIED * as_it_came:
+            break
+        beta *= search.ratio
+    return beta
 
 
 def _fit(plan: Deblurring, start: NDArray) -> Fit:

@@ -52,7 +52,7 @@ def drawn_errors(
     noise = survey.sigma * survey.noise.draw(values)
     if plan.is_dark:  # The noise where the light is.
         sensor = float(noise[region].std()) * survey.noise.plateau
-    least, excess = 2e-3 * contrast, _EXCESS_MARGIN * band.excess
+    least, excess = 2e-3 * contrast, _EXCESS_MARGIN * band.excess * (psf_error is not None)
     if psf_error is not None:
         # Round a bright light the bound holds the error in check, so the others set its level.
         error = psf_error.share * band.detail(region, _ORDINARY_LIGHTS if plan.is_dark else 1.0)

@@ -23,7 +23,7 @@ _NOTABLE_NOISE = 0.01  # Beside the contrast. With less, a small β does no harm
 _RINGING = ((2.8, 0.997), (3.8, 0.975))
 
 REFUTED = (
-    "the image holds detail that this PSF would have removed, so it is only denoised: check the "
+    "the image holds detail that this PSF would have removed, so it is not deblurred: check the "
     "PSF's size and direction, mask any defects, or give beta to deblur it anyway"
 )
 
@@ -42,7 +42,8 @@ def refutes_psf(band: StopBand, plan: Deblurring) -> bool:
     contrast, excess = plan.survey.contrast, math.sqrt(band.excess[0])
     if plan.is_dark:  # The bound keeps such errors from spreading.
         return band.stopped > _REFUTES * contrast
-    if excess > _REFUTES_BESIDE_DETAIL * band.detail(np.ones(band.data.shape, bool)):
+    detail = band.detail(np.ones(band.data.shape, bool))
+    if excess > _REFUTES_BESIDE_DETAIL * detail and detail > 2 * plan.survey.sigma:
         return True
     if band.is_even():
         return band.stopped > _REFUTES * contrast
@@ -54,13 +55,14 @@ def doubt_of(
 ) -> Doubt | None:
     """What is wrong with the result at the chosen β, if anything."""
     return (
-        _at_limit(plan, risks, search, beta)
+        _at_limit(plan, risks, search)
         or _misfit(plan, risks, beta, start)
         or _ringing(plan, risks, beta, start)
     )
 
 
-def _at_limit(plan: Deblurring, risks: Risks, search: Search, beta: float) -> Doubt | None:
+def _at_limit(plan: Deblurring, risks: Risks, search: Search) -> Doubt | None:
+    beta = risks.best(search)
     fits_noise = risks.nearest(beta).fitted > 0.8 * risks.variance()
     is_noisy = plan.survey.sigma > _NOTABLE_NOISE * plan.survey.contrast
     if not (beta < 2 * search.lowest and fits_noise and is_noisy):
@@ -118,6 +120,6 @@ def _ringing(plan: Deblurring, risks: Risks, beta: float, start: NDArray) -> Dou
         return None
     return Doubt(
         None,
-        "deblurring would add ripples rather than sharper edges, so the image is only denoised: "
+        "deblurring would add ripples rather than sharper edges, so the image is not deblurred: "
         "the PSF is probably too wide; try a narrower one, or give beta to deblur it anyway",
     )

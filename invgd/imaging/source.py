@@ -20,7 +20,7 @@ from invgd.sampling.layout import Layout, Pixels, filled
 from invgd.sampling.windows import windows_around
 
 _LEAST_NOISE_SHARE, _FAR_MORE = 0.4, 4.0  # In the stop band, beside the measured variance.
-_MOST_PLATEAU = 12  # How much stronger than there the noise may be at low frequencies.
+_MOST_PLATEAU = 18  # How much stronger than there the noise may be at low frequencies.
 _MOST_TRACKS = 0.003  # A larger share of the pixels is detail that the PSF does not allow for.
 
 

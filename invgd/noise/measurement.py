@@ -15,6 +15,7 @@ from invgd.noise.patches import Patches
 from invgd.noise.spectrum import (
     Scene,
     colours_of_white,
+    has_separate_planes,
     has_white_floor,
     measure_spectrum,
     measure_within_planes,
@@ -85,11 +86,10 @@ def _measured(sample: Pixels, typical: Pixels, scene: Scene) -> Field:
 
     spectrum, variances = white.spectrum, _channel_variances(white, patches, len(sample.values))
     is_white = has_white_floor(patches, step_between_levels(sample) if white.sigma else 0.0)
-    correlated = (
-        None if is_white or scene == "present" else measure_spectrum(sample, patches, scene)
-    )
-    if correlated is None and not is_white and scene != "present" and sample.values.ndim == 5:
-        correlated = measure_within_planes(sample, scene)
+    correlated = None
+    if not is_white and scene != "present":
+        correlated = measure_within_planes(sample, scene) if has_separate_planes(sample) else None
+        correlated = correlated or measure_spectrum(sample, patches, scene)
     if correlated is not None:
         spectrum, variances = correlated
     rows, curves = len(patches.values) // len(variances), []
@@ -143,7 +143,10 @@ def _white(sample: Pixels, patches: Patches) -> Field:
 
 def _level_beside_zeros(sample: Pixels) -> float:
     """Large blank areas make an image look like a drawing, whatever noise the rest has."""
-    return noise_level(_patches(sample.without(sample.values == sample.known().min()))) or 0.0
+    return (
+        noise_level(_patches(sample.without(np.isin(sample.values, (0, sample.known().min())))))
+        or 0.0
+    )
 
 
 def _channel_variances(white: Field, patches: Patches, channels: int) -> NDArray:

@@ -33,7 +33,7 @@ _FAINT = ((35.0, 0.04), (7.0, 0.1))
 # A stronger one must have no features, nor small patches that are far calmer, as between letters.
 _STRONG = ((5.7, 0.2), (4.5, 0.3))
 _STRONG_AND_EVEN = ((12.0, 0.45), (6.0, math.inf))
-_LEVELLED, _CUT_OFF = 2.6, 7.0  # Ratios between the powers of successive rings.
+_LEVELLED, _CUT_OFF = 3.2, 7.0  # Ratios between the powers of successive rings.
 _TEXTURE_DISCOUNT = (
     0.75  # Uneven calm patches hold some texture. A colour camera's hide more noise.
 )
@@ -182,6 +182,14 @@ def measure_spectrum(
     _level_off(power, ring, patches.sides)
     variances = np.einsum("c,cd->d", power.mean(axis=1), colours**2) * patches.unit**2
     return Spectrum(colours, (power / power.mean()).reshape(channels, *patches.sides)), variances
+
+
+def has_separate_planes(sample: Pixels) -> bool:
+    """Whether it is of a stack whose finest detail is unrelated from one plane to the next."""
+    if sample.values.ndim < 5 or min(sample.values.shape[2:]) < 3:
+        return False
+    signs = np.sign(np.diff(np.diff(sample.values, 2, axis=-1), 2, axis=-2))
+    return bool(abs(np.mean(signs[:, :, 1:] * signs[:, :, :-1])) < 0.1)
 
 
 def measure_within_planes(sample: Pixels, scene: Scene) -> tuple[Spectrum, NDArray] | None:

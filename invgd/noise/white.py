@@ -5,10 +5,10 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from invgd.noise.patches import FEWEST, Patches
+from invgd.noise.patches import FEWEST, Patches, frequencies
 
 _CALMEST_SHARE = 0.02  # Used even if none of them is as calm as pure noise.
-_PATTERNED = 0.85  # The share of the power in a fifth of the frequencies.
+_PATTERNED = 3.0
 _MEDIAN_OF_NORMAL = 0.6745
 
 
@@ -24,14 +24,23 @@ def noise_level(patches: Patches, among: NDArray | bool = True) -> float | None:
     low, high = patches.band(0, 2 / 3)[chosen], patches.band(2 / 3, 1)[chosen]
     fewest = max(int(_CALMEST_SHARE * len(low)), 30)
     calm = np.argsort(low)[: max(count_calm(low, high), fewest)]
-    variance = float(high[calm].mean())
-    # A fine regular pattern puts its power into a few of the high frequencies, and noise into all.
-    each = patches.power[np.flatnonzero(chosen)[calm], 2 * len(patches.order) // 3 :].mean(axis=0)
-    if np.sort(each)[-len(each) // 5 :].sum() > _PATTERNED * each.sum() > 0:
-        variance *= float(np.median(each) / each.mean())
+    variance = float(high[calm].mean()) * _share_of_noise(patches, np.flatnonzero(chosen)[calm])
     # What is left between large constant areas is noise only if some of it is white.
     is_drawing = usable.sum() < whole.sum() / 2 and np.quantile(low, 0.1) > 3 * variance
     return 0.0 if is_drawing else math.sqrt(variance)
+
+
+def _share_of_noise(patches: Patches, calm: NDArray) -> float:
+    """Of the high frequencies: a fine regular pattern gives a few far more than the rest."""
+    top = slice(2 * len(patches.order) // 3, None)
+    each = patches.power[calm, top].mean(axis=0, dtype=float)
+    if not 0 < _PATTERNED * np.median(each) < each.mean():
+        return 1.0
+    # Correlated noise is uneven too, but falls smoothly.
+    plane = np.vstack([frequencies(patches.sides)[:, patches.order[top]], np.ones(len(each))]).T
+    logs = np.log(each.clip(1e-3 * np.median(each)))
+    roughness = np.std(logs - plane @ np.linalg.lstsq(plane, logs)[0])
+    return float(np.quantile(each, 0.25) / each.mean()) if roughness > 1 else 1.0
 
 
 def count_calm(lower: NDArray, upper: NDArray) -> int:

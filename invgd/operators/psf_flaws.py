@@ -140,6 +140,10 @@ def _background(kernel: NDArray) -> Background | None:
     noise = _MAD_TO_SIGMA * float(np.median(np.abs(rim - level)))
     slope = abs(np.median(inner_rim) - level)
     is_flat = slope <= 0.05 * abs(level) + 4 * noise / np.sqrt(rim.size)
+    if not is_flat and min(kernel.shape) >= _SMALLEST_SIDE + 4:
+        # A tail that dies away quickly has little left to fall.
+        steeper = np.median(_rim(kernel[(slice(2, -2),) * kernel.ndim]) - np.median(inner_rim))
+        is_flat = slope < 0.3 * steeper and slope**2 / (steeper - slope) < 0.04 * level
     matters = abs(level) * kernel.size > 0.02 * kernel.sum()
     stands_out = kernel.max() - level > max(10 * noise, 0.2 * level)
     return Background(level, noise) if is_flat and matters and stands_out else None

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -204,6 +205,21 @@ def test_a_record_of_version_1_still_resumes(cli):
             "input": "1fc5d09859bbd2d24e164746c096a90905c8e2005b65ae376931a2c7f4131838"}}""")
     assert cli(f"denoise in.npy -o out.zarr {FIXED} --resume --json").records[0]["resumed"] == 1
     assert (zarr.open_array("out.zarr")[:, :32] == 7).all()
+
+
+@pytest.mark.parametrize("command", ["denoise", "deblur"])
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_run_is_finished_as_it_was_begun(cli, version, command):
+    """Each folder holds a run of its format version that was stopped, and its uninterrupted end."""
+    shutil.copytree(Path(__file__).parent / f"stored/v{version}_{command}", ".", dirs_exist_ok=True)
+    os.utime("in.npy", ns=(0, 0))
+    (record,) = cli(f"{Path('command.txt').read_text()} --resume --json").records
+    assert 0 < record["resumed"] < record["tiles"]
+    assert np.abs(io.read("out.zarr").pixels - np.load("expected.npy").astype(int)).max() <= 1
+    assert (
+        cli(f"{Path('command.txt').read_text()} --resume --json").records[0]["resumed"]
+        == record["tiles"]
+    )
 
 
 @pytest.mark.parametrize(

@@ -185,3 +185,29 @@ def test_demo(cli):
         assert record["psnr_after"] > record["psnr_before"] + 4
     assert load(figure["output"]).std() > 50
     assert Path("invgd-demo.png").read_bytes() == b"earlier"
+
+
+def test_the_noise_that_was_found_is_told(cli, rng):
+    counts = 3 * rng.poisson(np.tile(np.linspace(2, 300, 160), (160, 1))) + 100
+    counts[40, 50] = 60_000
+    np.save("in.npy", counts.astype(np.uint16))
+    assert re.search(
+        r"noise \(grows .* gain [23].*, 1 defective pixel\)", cli("denoise in.npy -o a.npy").out
+    )
+    found = cli("denoise in.npy -o b.npy --json").records[0]["noise"]
+    assert (round(found["gain"]), found["defects"], found["neighbour_correlation"]) == (3, 1, 0)
+    assert "noise (white)" in cli("denoise in.npy -o c.npy --noise white").out
+    assert np.load("a.npy")[40, 50] < 1000 < np.load("c.npy")[40, 50]
+
+
+def test_a_flawed_psf_is_corrected_once_and_bounds_hold(cli, photo, rng):
+    kernel = invgd.psf.gaussian(21, 1.5)
+    np.save("in.npy", rng.normal(ndimage.convolve(photo, kernel), 1))
+    np.save("psf.npy", 5000 * kernel + 20)
+    run = cli("deblur in.npy --psf psf.npy -o out.npy --bounds 20, --save-psf used.npy")
+    assert run.err.count("background level") == 1
+    assert np.load("used.npy").min() == 0
+    assert np.load("out.npy").min() == pytest.approx(20)
+    line = "deblur in.npy --psf psf.npy -o out.npy --no-psf-check --beta 1 --save-psf used.npy -f"
+    assert "background" not in cli(line).err
+    assert np.load("used.npy").min() == pytest.approx(20)

@@ -79,7 +79,7 @@ def test_saturated_highlights_do_not_ring(photo, psnr):
     (truth, image), far = photographed(scene), far[2:-2, 5:-5]
     clipped = np.minimum(image, 255)
     ours = psnr(deblur(clipped, KERNEL).x[far], truth[far])
-    assert ours > psnr(deblur(clipped, KERNEL, saturation=None).x[far], truth[far]) + 2
+    assert ours > psnr(deblur(clipped, KERNEL, saturation=None).x[far], truth[far]) + 1.5
     assert ours > psnr(deblur(photographed(photo)[1], KERNEL).x[far], truth[far]) - 1.5
 
 

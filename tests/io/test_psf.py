@@ -2,6 +2,7 @@ import codecs
 
 import numpy as np
 import pytest
+import tifffile
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
@@ -214,3 +215,41 @@ def test_a_psf_drawn_in_ink_is_mentioned(tmp_path):
     np.save(tmp_path / "psf.npy", 1 - np.eye(9))
     with pytest.warns(UserWarning, match="dark on white"):
         io.read_psf(tmp_path / "psf.npy")
+
+
+@pytest.mark.parametrize(
+    ("spec", "kernel"),
+    [
+        ("gaussian:9x5,2x1", psf.gaussian((9, 5), (2, 1))),
+        ("widefield:1.4,520,1.515,65", psf.widefield(1.4, 520, 1.515, 65)),
+        ("confocal:1.2,.5,1.33,.3x.1x.1,2", psf.confocal(1.2, 0.5, 1.33, (0.3, 0.1, 0.1), 2)),
+    ],
+    ids=["gaussian", "widefield", "confocal"],
+)
+def test_specs_for_microscopes(spec, kernel):
+    assert_array_equal(io.read_psf(spec), kernel)
+
+
+@pytest.mark.parametrize(("unit", "scale"), [("um", 1), ("nm", 1000)])
+@pytest.mark.parametrize("step", [0.3, 0.05])
+def test_a_psf_is_resampled_to_the_images_voxels(tmp_path, unit, scale, step):
+    metadata = {"axes": "ZYX", "spacing": 0.1 * scale, "unit": unit}
+    stored = psf.gaussian((41, 9, 9), (4.5, 1, 1)).astype("f4")
+    tifffile.imwrite(
+        path := tmp_path / "psf.tif",
+        stored,
+        imagej=True,
+        resolution=(10 / scale,) * 2,
+        metadata=metadata,
+    )
+    assert_array_equal(io.read_psf(path, spacing=(0.1, 0.1, 0.1)), stored)
+    with pytest.warns(UserWarning, match="resampled"):
+        kernel = io.read_psf(path, spacing=(step, 0.1, 0.1))
+    assert np.abs(kernel - psf.gaussian(kernel.shape, (0.45 / step, 1, 1))).sum() < 0.02
+
+
+def test_a_psf_with_its_centre_in_the_corner(tmp_path):
+    np.save(path := tmp_path / "psf.npy", np.fft.ifftshift(kernel := psf.gaussian(15, 2)))
+    with pytest.warns(UserWarning, match="corner"):
+        io.read_psf(path)
+    assert_array_equal(io.read_psf(path, fix=True), kernel)

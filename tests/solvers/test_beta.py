@@ -1,6 +1,7 @@
 import numpy as np
 import pylops
 import pytest
+import scenes
 from numpy.testing import assert_array_equal
 
 from invgd import Huber, Problem, Quadratic, Regularizer, Tukey, psf, solve
@@ -132,3 +133,20 @@ def test_path_trades_misfit_for_penalty(truth, rng):
     assert np.all(np.diff(path.misfit) > 0)
     assert np.all(np.diff(path.penalty) < 0)
     assert path.misfit[3] == pytest.approx(np.sqrt(np.mean((BLUR @ path.results[3].x - data) ** 2)))
+
+
+@pytest.mark.parametrize(("gain", "offset", "read"), [(4, 0, 0), (0.25, 0, 0), (3.7, 100, 2)])
+def test_the_poisson_loss_takes_a_cameras_units(rng, gain, offset, read):
+    truth = scenes.cells(rng, 96)
+    blur = Blur(truth.shape, psf.gaussian(11, 1.5), boundary="reflect")
+    counts = rng.poisson(blur @ truth)
+
+    def error(data, gain, offset):
+        tv = Regularizer(Gradient(truth.shape), Huber(float(gain)))
+        x = solve(Problem(blur, data, tv, loss="poisson")).x
+        return np.std((x - offset) / gain - truth)
+
+    in_camera = rng.normal(gain * counts + offset, read)
+    assert (
+        error(in_camera, gain, offset) < 1.15 * error(counts, 1, 0) < 0.8 * np.std(counts - truth)
+    )

@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
+import scenes
 from scipy import ndimage, signal
 from skimage import data
 
@@ -233,3 +234,18 @@ def test_nan_outside_the_sample_is_reported_with_its_tile(rng):
     x = invgd.denoise(da.from_array(image, 512), beta=1).x
     with pytest.raises(ValueError, match=r"image\[\d+:1024, \d+:1024\] must be finite"):
         x.compute()
+
+
+@pytest.mark.parametrize(("scene", "camera"), [("cells", "photons"), ("beads", "resized")])
+def test_tiles_see_the_noise_and_defects_of_the_whole(scene, camera):
+    image = scenes.spoilt(scene, camera, "hot pixels", None, seed=0, side=420)[0]
+    whole, lazy = invgd.denoise(image), invgd.denoise(da.from_array(image, 210))
+    assert lazy.x.npartitions == 4
+    assert str(whole.noise).startswith(str(lazy.noise))
+    assert np.abs(lazy.x.compute() - whole.x).max() < 0.02 * whole.sigma
+
+
+def test_tiles_keep_one_dark_level():
+    image, kernel, *_ = scenes.spoilt("cells", "photons", None, 0.0, seed=0, side=300)
+    whole, lazy = invgd.deblur(image, kernel), invgd.deblur(da.from_array(image, 150), kernel)
+    assert seam_error(lazy.x.persist(), whole.x) < 0.2 * whole.sigma

@@ -54,6 +54,15 @@ class Trials:
         """The model of the last trial on the data themselves."""
         return self._last["data"]
 
+    @property
+    def latest_response(self) -> NDArray:
+        """What that model would hold of the draw of noise that it was last nudged with."""
+        return (self._last["nudged"] - self._last["data"]) / self._nudge
+
+    @property
+    def _nudge(self) -> float:
+        return _NUDGE if self.problem.bounds is None else _NUDGE_WITH_BOUNDS
+
     def squared_misfit(self, beta: float) -> float:
         return self._total(np.abs(self._predict("data", beta) - self.data) ** 2)
 
@@ -87,8 +96,7 @@ class Trials:
         Stein's estimate is the first plus twice the second. `noise` is one draw of the noise,
         which may be correlated and differ from place to place.
         """
-        size = _NUDGE if self.problem.bounds is None else _NUDGE_WITH_BOUNDS
-        predicted = self._predict("data", beta)
+        size, predicted = self._nudge, self._predict("data", beta)
         response = self._response(beta, size * noise.ravel(), predicted)
         return np.abs(predicted - self.data) ** 2, (response * noise.ravel().conj()).real / size
 
