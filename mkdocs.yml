@@ -9,6 +9,7 @@ nav:
   - tutorial.md
   - Images:
       - recipes.md
+      - noise.md
       - blind.md
       - command-line.md
       - files.md

@@ -31,13 +31,12 @@ BOUNDARIES = ("unknown", "periodic", "reflect", "zero")
 
 # Set on blurred photographs, and on the seeded scenes of benchmarks/scenes.py.
 _EDGE_THRESHOLD = 0.03  # Of Huber's penalty, beside the contrast.
+_DARK_THRESHOLD = (0.15, 1.0)  # Its range on a dark ground, in noise levels.
 _HESSIAN_SHARE = 0.3
 VARIANCE_POWER = 0.5  # A datum's weight is its variance to minus this power.
 _GLARE = 0.005  # The variance that a light adds, in noise variances for each noise level.
-_OUTLIER, _LIGHT_ERROR = (
-    8,
-    0.03,
-)  # A residual is suspect above these noise levels and share of light.
+# A residual is suspect above this many noise levels plus this share of the light.
+_OUTLIER, _LIGHT_ERROR = 8, 0.03
 _LEAST_NOISE = 2e-3  # Beside the contrast: no kernel is exact, nor is float32.
 
 
@@ -78,7 +77,8 @@ class Deblurring(Recipe):
             return self._papers(dims)
         threshold = _EDGE_THRESHOLD * self.survey.contrast
         if self.is_dark and self.adapts:  # A few bright lights make the contrast meaningless.
-            threshold = float(np.clip(threshold, 0.15 * self.least_noise, self.least_noise))
+            low, high = (share * self.least_noise for share in _DARK_THRESHOLD)
+            threshold = min(max(threshold, low), high)
         bends = self._penalised(Hessian, dims, Huber(threshold))
         if self.is_smooth:
             return bends
@@ -89,7 +89,7 @@ class Deblurring(Recipe):
         paper = GradientDescent("lsd", tol=2e-4) if self.method in ("descent", "split") else None
         given = None if self.method == "nonlocal" else self.solver
         x = self.deblurred(problem, start, given or paper or self.own_solver(), stages)
-        if self.adapts and self.is_dark and (weights := self._doubting(problem, x)) is not None:
+        if self.adapts and self.is_dark and (weights := self._reweighted(problem, x)) is not None:
             x = stages.solve("reweighted", problem._with(weights=weights), self.own_solver(), x)
         if self.method == "nonlocal":
             problem = problem._with(regularizer=self._second_pass(x))
@@ -107,7 +107,7 @@ class Deblurring(Recipe):
             problem = problem._with(data=start if rotated else self.survey.unrotated(start))
         return stages.solve("deblur", problem, solver, start)
 
-    def _doubting(self, problem: Problem, x: NDArray) -> NDArray | None:
+    def _reweighted(self, problem: Problem, x: NDArray) -> NDArray | None:
         """Lower weights round whatever x cannot explain, such as a star that the PSF does not fit.
 
         `None` if it explains everything.
@@ -221,7 +221,7 @@ class Deblurring(Recipe):
         """In working units; `None` if no pixel is saturated."""
         if self.saturation is None:
             return None
-        values = pixels.values if pixels.valid is None else pixels.values[pixels.valid]
+        values = pixels.known()
         automatic = isinstance(self.saturation, str)
         level = values.max() if automatic else values.dtype.type(self.saturation)
         count = np.count_nonzero(values >= level)

@@ -63,7 +63,8 @@ def completed(plan: Deblurring, source: Source, psf_error: PsfError) -> Deblurri
     apart = plan.adapts and source.is_mostly_empty
     candidates = [plan, replace(plan, is_smooth=True)] if plan.adapts and band.is_smooth else [plan]
     if isinstance(rule, str) or len(candidates) > 1:
-        error = None if source.is_trusting else psf_error
+        is_exact = source.is_trusting or np.count_nonzero(plan.psf) == 1
+        error = None if is_exact else psf_error
         trials = [_tried(each, sample, source, band, error) for each in candidates]
         trial, plan = min(zip(trials, candidates, strict=True), key=lambda pair: pair[0].risk)
         if rule == "auto" and trial.doubt:

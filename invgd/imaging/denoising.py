@@ -17,7 +17,7 @@ from invgd.solvers._solve import default_solver
 
 METHODS = ("auto", "diffusion", "hybrid", "nonlocal")
 
-# Set on the FMD frames and on the seeded scenes of benchmarks/scenes.py.
+# Set on the FMD and W2S frames and on the seeded scenes of benchmarks/scenes.py.
 _VARIANCE_POWER = 0.35  # A datum's weight is its variance to minus this power.
 _SMOOTH_THRESHOLD = 0.07  # Of Huber's penalty on the Hessian, in noise levels.
 _PILOT_BETA = 1.0  # The most, in noise levels, of the total variation that it starts from.

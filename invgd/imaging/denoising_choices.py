@@ -19,7 +19,7 @@ from invgd.solvers.beta.risk import Fit
 from invgd.solvers.beta.sample import TILE_SIDE
 from invgd.solvers.beta.search import FEWEST_DATA, choose_beta, first_guess
 
-# Set on the FMD frames and on the seeded scenes of benchmarks/scenes.py. As shares of total
+# Set on the FMD and W2S frames and on the scenes of benchmarks/scenes.py. As shares of total
 # variation's error: how far behind it a linear filter may be for the smooth prior to be tried, and
 # how far ahead that must be to repay its time.
 _WORTH_TRYING, _WORTH_TAKING = 0.05, 0.06

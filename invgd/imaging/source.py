@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from invgd import _checks as check
 from invgd.imaging.stopband import SAMPLE_SIZE, StopBand, tile_sides
 from invgd.noise import Noise
+from invgd.noise.correlation import Scene
 from invgd.noise.defects import Steepness
 from invgd.noise.field import Field
 from invgd.noise.measurement import Measurement, measure
-from invgd.noise.spectrum import Scene
 from invgd.noise.storage import with_storage_error
 from invgd.sampling.layout import Layout, Pixels, filled
 from invgd.sampling.windows import windows_around
@@ -84,9 +84,9 @@ def noise_of(
     field = found.field
     if sigma is not None:
         field = replace(field, sigma=sigma, is_rough=False)
-    if psf is not None:
+    if psf is not None and amplifies:
         field = _with_rule_for(psf, field, found.overview)
-    return found._replace(field=field)
+    return Measurement(field, found.overview, found.places if field.sigma else None)
 
 
 def _by_stop_band(

@@ -21,6 +21,7 @@ _ARRAYS = {
 }
 # More for denoising with a mask. Only a wide hole brings in multigrid, but any tile may hold one.
 _ARRAYS_FOR_HOLES, _ARRAYS_FOR_MULTIGRID = 15, 220
+_ARRAYS_FOR_SMOOTH_PRIOR = 7  # In denoising.
 # Larger tiles are no faster, and leave cores idle at the end, unless their overlap is wide.
 _ENOUGH_PIXELS, _ENOUGH_OVERLAPS = 2048**2, 8
 _SHORTEST_SIDE = 16
@@ -55,8 +56,13 @@ def needs_tiles(image: io.Image, job: Job, args: Namespace) -> bool:
     return False
 
 
-def bytes_per_value(image: io.Image, args: Namespace, *, in_tile: bool = False) -> int:
+def bytes_per_value(
+    image: io.Image, args: Namespace, *, in_tile: bool = False, is_smooth: bool = True
+) -> int:
+    """`is_smooth` is whether the prior for smooth images is chosen, or still may be."""
     arrays = _ARRAYS[args.command][args.method]
+    if is_smooth and (args.command, args.method, args.noise) == ("denoise", "auto", "auto"):
+        arrays += _ARRAYS_FOR_SMOOTH_PRIOR
     if args.mask and args.command == "denoise":
         arrays += _ARRAYS_FOR_MULTIGRID if in_tile else _ARRAYS_FOR_HOLES
     dtype = image.pixels.dtype

@@ -27,6 +27,7 @@ from invgd.jobs.masks import open_mask
 from invgd.jobs.pools import Pool, open_pool
 from invgd.jobs.recipes import choose_recipe, frame_record
 from invgd.tiles import restore_lazily
+from invgd.tiles.tiling import Tiling
 
 # A store that is copied to a TIFF file is read plane by plane, from the top.
 _TIFF_CHUNK = {"Z": 1, "Y": 256}
@@ -107,7 +108,7 @@ class _Run:
                 return 0
         source, mask = tasks.open_frame(self.frames, number, self.image.pixels, self.mask)
         result = self._planned(number, as_dask(source), mask and as_dask(mask))
-        self.record.tile = self.record.tile or self._tile(source, result._tiling.overlap)
+        self.record.tile = self.record.tile or self._tile(source, result._tiling)
         frame = {"frame": self.labels[number], **frame_record(result)}
         self.record.note(number, frame | {"choices": choices.choices_of(result._tiling.plan)})
         if self.array is None:
@@ -153,11 +154,14 @@ class _Run:
     def _target(self, number: int) -> tasks.Target:
         return tasks.Target(self.array, self.record.store, self.job.output, self.frames, number)
 
-    def _tile(self, source: Windowed, overlap: tuple[int, ...]) -> list[int]:
+    def _tile(self, source: Windowed, tiling: Tiling) -> list[int]:
         """The shape of a tile, in the image's axes."""
+        overlap, is_smooth = tiling.overlap, tiling.plan.is_smooth
         space, room = len(overlap), memory.budget(self.args)
         channels = math.prod(source.shape[space:])
-        cost = channels * memory.bytes_per_value(self.image, self.args, in_tile=True)
+        cost = channels * memory.bytes_per_value(
+            self.image, self.args, in_tile=True, is_smooth=is_smooth
+        )
         grid, chunks = source.shape[:space], source.chunks[:space]
         sides = memory.tile_sides(grid, overlap, chunks, cost * self.workers, room)
         return list(shape_of(self.frames.locate(0, [slice(0, side) for side in sides])))

@@ -14,6 +14,7 @@ from invgd.sampling.layout import Pixels
 
 #: The side of the box whose mean stands for a pixel's noise-free level.
 LEVEL_BOX = {1: 15, 2: 5, 3: 3}
+_BLOCK = 1 << 16
 _PASSES = 3  # The bright part of a cosmic ray hides the rest of it.
 
 
@@ -69,7 +70,12 @@ class Field:
         out = np.empty(values.shape, np.float32)
         for channel, each in enumerate(values):
             curve = self._curve(channel)
-            out[channel] = curve(_level_around(each)) if curve.varies else curve.variances[0]
+            if not curve.varies:
+                out[channel] = curve.variances[0]
+                continue
+            levels, variances = _level_around(each).ravel(), out[channel].ravel()
+            for start in range(0, levels.size, _BLOCK):  # The curve works in double precision.
+                variances[start : start + _BLOCK] = curve(levels[start : start + _BLOCK])
         return out
 
     def draw(self, values: NDArray) -> NDArray:

@@ -8,11 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgd.noise.content import is_mostly_empty, places_of_content
-from invgd.noise.curve import Curve, measure_curve
-from invgd.noise.defects import DefectRule, Steepness, blank_value
-from invgd.noise.field import Field
-from invgd.noise.patches import Patches
-from invgd.noise.spectrum import (
+from invgd.noise.correlation import (
     Scene,
     colours_of_white,
     has_separate_planes,
@@ -20,6 +16,10 @@ from invgd.noise.spectrum import (
     measure_spectrum,
     measure_within_planes,
 )
+from invgd.noise.curve import Curve, measure_curve
+from invgd.noise.defects import DefectRule, Steepness, blank_value
+from invgd.noise.field import Field
+from invgd.noise.patches import Patches
 from invgd.noise.storage import step_between_levels
 from invgd.noise.white import noise_level, rough_noise_level
 from invgd.sampling.layout import Layout, Pixels
