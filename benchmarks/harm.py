@@ -1,7 +1,7 @@
 """Kinds of scene crossed with kinds of noise, defects and PSF error: is any result worse than its
 input, and how far is it from that of the best β? `python benchmarks/harm.py [SEED]`.
 
-With a seed it lists the poor cases and publishes nothing. Seeds below 10 set the constants.
+With a seed it lists the poor cases and publishes nothing. The published seed set no constant.
 """
 
 import itertools
@@ -18,7 +18,7 @@ from scenes import CAMERAS, DEFECTS, SCENES, spoilt
 
 import invgd
 
-SEED = 2026
+SEED = 100
 NEAR = 1.5  # dB
 FACTORS = (0.1, 0.25, 0.5, 2, 4, 10)
 

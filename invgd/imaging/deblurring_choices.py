@@ -202,7 +202,9 @@ def _with_least_risk(
     if plan.adapts and (
         band.is_smooth or plan.is_dark
     ):  # There the risk is flat over a wide range.
-        furthest = min(beta * search.ratio ** (4 if band.is_smooth else 1), search.highest)
+        # Under correlated noise it is flat even where a larger β would flatten the scene.
+        steps = 4 if band.is_smooth and plan.survey.noise.plateau == 1 else 1
+        furthest = min(beta * search.ratio**steps, search.highest)
         beta = risks.largest_as_good(beta, search, inflation, furthest)
     beta *= 1 if plan.is_dark else _UNSEEN_DETAIL
     if plan.regularizer is None:

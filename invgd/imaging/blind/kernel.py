@@ -15,7 +15,7 @@ from invgd.solvers import NonlinearCG
 from invgd.solvers._solve import run
 
 _SOLVER = NonlinearCG(tol=0, max_iter=12)
-_SMOOTHNESS = 0.012  # Against a data term whose Hessian has a unit diagonal.
+SMOOTHNESS = 0.012  # Against a data term whose Hessian has a unit diagonal.
 HAZE = 0.14  # Of the mean entry, weighted by mass. The peak of a shake would erase its trail.
 _SPECK = 0.02  # Of the kernel's mass.
 
@@ -44,7 +44,13 @@ class KernelConvolution(Operator):
 
 
 def fitted(
-    kernel: NDArray, sharp: NDArray, data: NDArray, valid: NDArray, jump: float, haze: float = HAZE
+    kernel: NDArray,
+    sharp: NDArray,
+    data: NDArray,
+    valid: NDArray,
+    jump: float,
+    haze: float = HAZE,
+    smoothness: float = SMOOTHNESS,
 ) -> NDArray:
     """A better kernel from `sharp` to `data`, judged by the edges that are higher than `jump`."""
     edges = slopes(sharp)
@@ -57,7 +63,7 @@ def fitted(
 
     operator, target = _equations(edges, blurred, kernel.shape)
     roughness = Regularizer(Gradient(kernel.shape), Quadratic())
-    problem = Problem(operator, target, roughness, beta=_SMOOTHNESS, bounds=(0, None))
+    problem = Problem(operator, target, roughness, beta=smoothness, bounds=(0, None))
     better = run(problem, _SOLVER, kernel.astype(np.float32).ravel()).x
     return _pruned(better.astype(float), haze) if better.any() else kernel
 

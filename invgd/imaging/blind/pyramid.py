@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from invgd.imaging.blind.edges import cartoon
-from invgd.imaging.blind.kernel import HAZE, fitted
+from invgd.imaging.blind.kernel import HAZE, SMOOTHNESS, fitted
 from invgd.imaging.blind.likelihood import surprise
 from invgd.imaging.blind.scene import Scene
 from invgd.operators.psf_flaws import impulse
@@ -30,10 +30,13 @@ class Style(NamedTuple):
 
     jump_factor: float
     haze: float
+    smoothness: float = SMOOTHNESS
 
 
 # The first suits most pictures. The others escape its false minima in texture and thin lines.
 _STYLES = (Style(1, HAZE), Style(2, HAZE), Style(1, 2 * HAZE))
+# Once the kernel is in place, a few rounds with less smoothing draw its path thinner.
+_POLISH, _POLISHING_ROUNDS = Style(1, 0.1, 0.002), 5
 _CLEARLY_BETTER = 0.035
 
 Level = tuple[float, NDArray]
@@ -55,7 +58,8 @@ def estimate_kernel(scene: Scene, size: tuple[int, ...], progress: bool) -> NDAr
     if coarse:
         scores = [surprise(kernel, reduced) for kernel in kernels]
         best = int(np.argmin(scores)) if min(scores) < scores[0] - _CLEARLY_BETTER else 0
-    return _refined(kernels[best], scene, size, finest, _STYLES[0])
+    kernel = _refined(kernels[best], scene, size, finest, _STYLES[0])
+    return _alternated(kernel, scene, np.full(_POLISHING_ROUNDS, _LAST_JUMP), _POLISH)
 
 
 def _refined(
@@ -65,12 +69,18 @@ def _refined(
     factor, jumps = level
     small = size if factor == 1 else tuple(math.ceil(n / factor) | 1 for n in size)
     kernel = impulse(small) if kernel.size == 1 else _enlarged(kernel, small)
-    data, valid = scene.padded(small)
+    return _alternated(kernel, scene, jumps, style)
+
+
+def _alternated(kernel: NDArray, scene: Scene, jumps: NDArray, style: Style) -> NDArray:
+    data, valid = scene.padded(kernel.shape)
     sharp = data
     for jump in np.maximum(style.jump_factor * jumps, scene.noise).tolist():
         # Only the margin is kept: an old cartoon's edges would hold the kernel where it is.
         sharp = cartoon(data, valid, kernel, np.where(valid, data, sharp), jump)
-        kernel, sharp = _centred(fitted(kernel, sharp, data, valid, jump, style.haze), sharp)
+        kernel, sharp = _centred(
+            fitted(kernel, sharp, data, valid, jump, style.haze, style.smoothness), sharp
+        )
     return kernel
 
 
