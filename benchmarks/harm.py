@@ -18,7 +18,7 @@ from scenes import CAMERAS, DEFECTS, SCENES, spoilt
 
 import invgd
 
-SEED = 100
+SEED = 200
 NEAR = 1.5  # dB
 FACTORS = (0.1, 0.25, 0.5, 2, 4, 10)
 

@@ -38,6 +38,7 @@ _LEAST_NOISE_SHARE = 0.2  # In the stop band, of what was measured.
 # Of the noise's variance. Less is the prior's usual share of the misfit; more is likely its too.
 _LEAST_INFLATION, _MOST_INFLATION = 1.3, 3.0
 _MOST_AMPLIFIED = 0.4
+_MOST_OF_CONTRAST = 0.17
 _FEWEST_TO_TRY = 100  # With fewer data, the guess is better than an estimate of the risk.
 _GROUND_BETA, _LEAST_GROUND_WEIGHT = 0.3, 0.02  # The first is in noise levels.
 
@@ -217,6 +218,10 @@ def _with_least_risk(
         beta = float(np.clip(beta / search.guess, least, most)) * search.guess
     if band.is_smooth or band.excess.any() or plan.survey.noise.plateau > 1:
         beta = _without_amplifying(plan, risks, beta, search)
+    # Letters or texture that were counted as noise would have β flatten the scene.
+    is_plainly_noise = band.is_smooth and plan.survey.noise.plateau == 1
+    if plan.regularizer is None and not (plan.is_dark or is_plainly_noise):
+        beta = min(beta, _MOST_OF_CONTRAST * plan.survey.contrast)
     return beta, score.risk()
 
 

@@ -208,6 +208,23 @@ def test_a_wrong_psf_is_named_and_does_no_harm(rng, photo, true, given):
     assert gain(deblur(image, given, beta=0.1), image, photo) < -0.5
 
 
+@pytest.mark.parametrize(
+    ("scene", "camera", "seed"), [("smooth", "jpeg", 102), ("text", "photons", 103)]
+)
+def test_a_cosmic_ray_along_the_blur_is_named_and_does_not_ring(scene, camera, seed):
+    image, kernel, truth, good = scenes.spoilt(scene, camera, "cosmic rays", 0.0, seed)
+    with pytest.warns(UserWarning, match="mask cosmic rays"):
+        assert_allclose(deblur(image, kernel).x[good], image[good], atol=1e-2)
+    masked = deblur(image, kernel, mask=good).x
+    assert np.std((masked - truth)[good]) < np.std((image - truth)[good])
+
+
+@pytest.mark.parametrize("camera", ["tone curve", "resized"])
+def test_letters_taken_for_noise_are_not_flattened(camera):
+    image, kernel, truth, _ = scenes.spoilt("text", camera, None, 0.1, 100)
+    assert gain(deblur(image, kernel), image, truth) > 0.1
+
+
 @pytest.mark.parametrize("name", ["camera", "grass", "page", "shepp_logan_phantom", "horse"])
 def test_clean_images_raise_no_warning(name):
     image = getattr(data, name)()[:190, :250].astype(float)
