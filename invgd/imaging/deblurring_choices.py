@@ -200,11 +200,11 @@ def _with_least_risk(
         inflation = min(implied, _MOST_INFLATION)
         beta = risks.best(search, inflation=inflation)
     score = risks.nearest(beta)
-    if plan.adapts and (
-        band.is_smooth or plan.is_dark
-    ):  # There the risk is flat over a wide range.
+    is_plainly_noise = band.is_smooth and plan.survey.noise.plateau == 1
+    if plan.adapts and (band.is_smooth or plan.is_dark):
+        # There the risk is flat over a wide range.
         # Under correlated noise it is flat even where a larger β would flatten the scene.
-        steps = 4 if band.is_smooth and plan.survey.noise.plateau == 1 else 1
+        steps = 4 if is_plainly_noise else 1
         furthest = min(beta * search.ratio**steps, search.highest)
         beta = risks.largest_as_good(beta, search, inflation, furthest)
     beta *= 1 if plan.is_dark else _UNSEEN_DETAIL
@@ -219,7 +219,6 @@ def _with_least_risk(
     if band.is_smooth or band.excess.any() or plan.survey.noise.plateau > 1:
         beta = _without_amplifying(plan, risks, beta, search)
     # Letters or texture that were counted as noise would have β flatten the scene.
-    is_plainly_noise = band.is_smooth and plan.survey.noise.plateau == 1
     if plan.regularizer is None and not (plan.is_dark or is_plainly_noise):
         beta = min(beta, _MOST_OF_CONTRAST * plan.survey.contrast)
     return beta, score.risk()

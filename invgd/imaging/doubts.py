@@ -63,9 +63,13 @@ def doubt_of(
     )
 
 
+def _is_checked_for_ringing(plan: Deblurring) -> bool:
+    return not (plan.is_dark or plan.regularizer is not None or plan.psf.min() < 0)
+
+
 def _undershoot(plan: Deblurring, risks: Risks, start: NDArray) -> Doubt | None:
     """A track that lies along the blur passes for light, and rings far below the darkest datum."""
-    if plan.is_dark or plan.regularizer is not None or plan.psf.min() < 0:
+    if not _is_checked_for_ringing(plan):
         return None
     depth = start.min() - risks.trials.latest.min()
     # A dark speck on an even ground may truly be that deep.
@@ -112,7 +116,7 @@ def _misfit(plan: Deblurring, risks: Risks, beta: float, start: NDArray) -> Doub
 
 def _ringing(plan: Deblurring, risks: Risks, beta: float, start: NDArray) -> Doubt | None:
     """Too wide a PSF fits the data well, but adds ripples where the right one steepens edges."""
-    if plan.is_dark or plan.regularizer is not None or plan.psf.min() < 0:
+    if not _is_checked_for_ringing(plan):
         return None
     blur = Blur(start.shape, plan.psf[None, None], boundary="reflect")
 

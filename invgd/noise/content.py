@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from invgd.noise.field import Field
+from invgd.noise.white import MEDIAN_OF_NORMAL
 from invgd.sampling.layout import Layout, Pixels, filled
 from invgd.sampling.windows import spread_windows
 
@@ -16,7 +17,6 @@ from invgd.sampling.windows import spread_windows
 _BOXES = {1: (5, 81), 2: (3, 21), 3: (3, 11)}
 _SIGNIFICANT = 4.75  # In standard deviations of that difference: chance marks a pixel in a million.
 _PEAK = 8.0  # In the same units, above the lowest values nearby.
-_MEDIAN_OF_NORMAL = 0.6745
 # In an image that counts as mostly empty: factors on the noise, and shares of the pixels.
 _MOST_TEXTURE, _MOST_SHADING = 1.25, 1.25
 _LITTLE_CONTENT, _MOST_CONTENT = 0.03, 0.25
@@ -54,7 +54,7 @@ def is_mostly_empty(field: Field, sample: Pixels) -> bool:
     if not known.any():
         return False
     scores = _significance(field, glance)
-    if np.mean(scores[known] < _MOST_TEXTURE * _MEDIAN_OF_NORMAL) <= 0.5:
+    if np.mean(scores[known] < _MOST_TEXTURE * MEDIAN_OF_NORMAL) <= 0.5:
         return False
     content = _around(scores > _SIGNIFICANT)
     if (share := content[known].mean()) < _LITTLE_CONTENT or share > _MOST_CONTENT:

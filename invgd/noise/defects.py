@@ -146,10 +146,10 @@ def blank_value(sample: Pixels, sigma: float) -> float | None:
     return None if np.count_nonzero(values == 0) > 0.002 * values.size else 0.0
 
 
-def neighbours(planes: NDArray, at: NDArray, reach: int = 1) -> NDArray:
+def neighbours(planes: NDArray, at: NDArray) -> NDArray:
     """For each flat index, the pixels round it in its plane, mirrored at the edges."""
     plane, *place = np.unravel_index(at[:, None], planes.shape)
-    offsets = np.indices((2 * reach + 1,) * 2).reshape(2, -1) - reach
+    offsets = np.indices((3, 3)).reshape(2, -1) - 1
     offsets = offsets[:, offsets.any(axis=0)]
     rows, columns = (
         side - 1 - np.abs(side - 1 - np.abs(centre + offset))

@@ -9,7 +9,7 @@ from invgd.noise.patches import FEWEST, Patches, frequencies
 
 _CALMEST_SHARE = 0.02  # Used even if none of them is as calm as pure noise.
 _PATTERNED = 3.0
-_MEDIAN_OF_NORMAL = 0.6745
+MEDIAN_OF_NORMAL = 0.6745
 
 
 def noise_level(patches: Patches, among: NDArray | bool = True) -> float | None:
@@ -54,4 +54,4 @@ def count_calm(lower: NDArray, upper: NDArray) -> int:
 def rough_noise_level(data: NDArray, valid: NDArray | None) -> float:
     """An upper estimate for any data, from the jumps between successive values."""
     jumps = np.abs(np.diff(data.ravel() if valid is None else data[valid]))
-    return float(np.median(jumps)) / _MEDIAN_OF_NORMAL / math.sqrt(2) if jumps.size else 0.0
+    return float(np.median(jumps)) / MEDIAN_OF_NORMAL / math.sqrt(2) if jumps.size else 0.0

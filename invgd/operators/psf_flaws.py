@@ -90,10 +90,10 @@ def _mended(kernel: NDArray) -> tuple[NDArray, list[str]]:
 
 
 def _shifts(kernel: NDArray) -> list[str]:
-    steps = ", ".join(f"{step:+d}" for step in _offset(kernel))
-    return [f"is off centre by ({steps}) pixels, which shifts the result"] * bool(
-        _offset(kernel).any()
-    )
+    if not (offset := _offset(kernel)).any():
+        return []
+    steps = ", ".join(f"{step:+d}" for step in offset)
+    return [f"is off centre by ({steps}) pixels, which shifts the result"]
 
 
 def _wrapped_axes(kernel: NDArray) -> list[int]:
