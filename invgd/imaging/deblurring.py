@@ -37,6 +37,7 @@ VARIANCE_POWER = 0.5  # A datum's weight is its variance to minus this power.
 _GLARE = 0.005  # The variance that a light adds, in noise variances for each noise level.
 # A residual is suspect above this many noise levels plus this share of the light.
 _OUTLIER, _LIGHT_ERROR = 8, 0.03
+_BRIGHT_SPOT, _DEEP_RING = 5.0, 8.0  # In contrasts: above the mean, and below the data nearby.
 _LEAST_NOISE = 2e-3  # Beside the contrast: no kernel is exact, nor is float32.
 
 
@@ -91,6 +92,8 @@ class Deblurring(Recipe):
         x = self.deblurred(problem, start, given or paper or self.own_solver(), stages)
         if self.adapts and self.is_dark and (weights := self._reweighted(problem, x)) is not None:
             x = stages.solve("reweighted", problem._with(weights=weights), self.own_solver(), x)
+        if self.adapts and self.can_ring and (spots := self._ringing_spots(repair, x)) is not None:
+            x = self._around(spots, repair, stages)
         if self.method == "nonlocal":
             problem = problem._with(regularizer=self._second_pass(x))
             x = stages.solve("nonlocal", problem, self.solver or self.own_solver(), x)
@@ -126,6 +129,27 @@ class Deblurring(Recipe):
         worst = ndimage.maximum_filter(residual * (residual > allowed), core)
         excess = ndimage.uniform_filter(worst, core).clip(0)
         return (weights / (1 + excess / self.least_noise)).astype(x.dtype)
+
+    def _ringing_spots(self, repair: Repair, x: NDArray) -> NDArray | None:
+        """Bright data that x rings round, such as a cosmic ray that lies along a motion blur."""
+        contrast = max(self.survey.contrast, self.survey.sigma)
+        model = self.survey.unrotated(x)[self.window(repair.pixels.values.shape)]
+        if model.min() > -_DEEP_RING * contrast:
+            return None
+        data = self.survey.centred(self.filled(repair))
+        near = (1, 1, *(2 * side + 1 for side in self.extent))
+        is_deep = model < ndimage.minimum_filter(data, near) - _DEEP_RING * contrast
+        spots = (data > _BRIGHT_SPOT * contrast) & ndimage.maximum_filter(is_deep, near)
+        return np.broadcast_to(spots.any(axis=0), data.shape) if spots.any() else None
+
+    def _around(self, spots: NDArray, repair: Repair, stages: Stages) -> NDArray:
+        """Deblur the rest. The spots may be real lights, so what is missing of them is put back."""
+        problem, start = self.problem(repair._replace(pixels=repair.pixels.without(spots)))
+        x = stages.solve("without spots", problem, self.own_solver(), start)
+        window, data = self.window(spots.shape), self.survey.centred(self.filled(repair))
+        blurred = (self._blur(x.shape) @ self.survey.unrotated(x).ravel()).reshape(x.shape)
+        x[window] += self.survey.rotated(np.where(spots, data - blurred[window], 0))
+        return x
 
     def reach(self) -> NDArray:
         return super().reach() + (2 * np.array(self.extent) + np.array(self.core)) * self.is_dark
@@ -179,6 +203,11 @@ class Deblurring(Recipe):
     @property
     def is_dark(self) -> bool:
         return self.dark is not None
+
+    @property
+    def can_ring(self) -> bool:
+        """Whether ripples in the result would be our own doing, with no bound to stop them."""
+        return not (self.is_dark or self.regularizer is not None or self.psf.min() < 0)
 
     @property
     def least_noise(self) -> float:

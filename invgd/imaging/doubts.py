@@ -18,7 +18,6 @@ _REFUTES_AT_EDGES, _REFUTES = 0.07, 0.3
 _REFUTES_BESIDE_DETAIL = 3.0
 _MOST_MISFIT, _NOTABLE_MISFIT = 4.0, 0.15  # In noise levels, and beside the contrast.
 _NOTABLE_NOISE = 0.01  # Beside the contrast. With less, a small β does no harm.
-_DEEPEST = 100.0  # In contrasts, below the darkest datum.
 # A result rings if its total variation has grown by the first factor, while its slopes are spread
 # more widely than the second times those of one that is half as sharp.
 _RINGING = ((2.8, 0.997), (3.8, 0.975))
@@ -56,30 +55,9 @@ def doubt_of(
 ) -> Doubt | None:
     """What is wrong with the result at the chosen β, if anything."""
     return (
-        _undershoot(plan, risks, start)
-        or _at_limit(plan, risks, search)
+        _at_limit(plan, risks, search)
         or _misfit(plan, risks, beta, start)
         or _ringing(plan, risks, beta, start)
-    )
-
-
-def _is_checked_for_ringing(plan: Deblurring) -> bool:
-    return not (plan.is_dark or plan.regularizer is not None or plan.psf.min() < 0)
-
-
-def _undershoot(plan: Deblurring, risks: Risks, start: NDArray) -> Doubt | None:
-    """A track that lies along the blur passes for light, and rings far below the darkest datum."""
-    if not _is_checked_for_ringing(plan):
-        return None
-    depth = start.min() - risks.trials.latest.min()
-    # A dark speck on an even ground may truly be that deep.
-    has_bright_spot = start.max() - start.mean() > start.mean() - start.min()
-    if not has_bright_spot or depth <= _DEEPEST * max(plan.survey.contrast, plan.survey.sigma):
-        return None
-    return Doubt(
-        None,
-        "deblurring would ring round a spot that this PSF cannot have made, so the image is not "
-        "deblurred: mask cosmic rays and other defects, or give beta to deblur it anyway",
     )
 
 
@@ -116,7 +94,7 @@ def _misfit(plan: Deblurring, risks: Risks, beta: float, start: NDArray) -> Doub
 
 def _ringing(plan: Deblurring, risks: Risks, beta: float, start: NDArray) -> Doubt | None:
     """Too wide a PSF fits the data well, but adds ripples where the right one steepens edges."""
-    if not _is_checked_for_ringing(plan):
+    if not plan.can_ring:
         return None
     blur = Blur(start.shape, plan.psf[None, None], boundary="reflect")
 

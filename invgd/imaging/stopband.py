@@ -28,6 +28,7 @@ _MEDIAN_OF_SQUARE = 0.455  # Of a normal variable.
 _EVEN = 0.6
 _NOT_DEFECTS = 0.99  # The share of the pixels that no stray defect can sway.
 _SURPLUS = 1.4  # The factor on the measured noise beyond which there is more than chance.
+_FALLING, _MOST_DISPLACED = 0.2, 4.0  # Noise that falls to this share, and its rise elsewhere.
 _STILL_PASSED = 0.15  # A scene is smooth if it sinks into the noise while the blur passes this.
 
 
@@ -63,7 +64,7 @@ class StopBand:
         edges = np.geomspace(min(3 / max(grid), 0.1), 0.55, _RINGS)
         ring = np.searchsorted(edges, frequency)
         excess, scene, shares, is_smooth = np.zeros(_RINGS + 1), math.inf, [1.0], False
-        here = math.inf
+        here, stopped_shares = math.inf, []
         for number in range(1, _RINGS + 1):
             members = np.flatnonzero(ring == number)
             if len(members) < _FEWEST_IN_RING:
@@ -81,10 +82,14 @@ class StopBand:
                 shares.append(found / usual)
             chance = 1 + 4 / math.sqrt(count)
             is_stopped = passed[weak].mean() < _MOST_PASSED and edges[number - 1] > _LOWEST
+            if is_stopped and usual > 0:
+                stopped_shares.append(found / usual)
             if is_stopped and found > _DOMINANT * left:
                 excess[number] = (found - left - usual) * (found - left > _SURPLUS * chance * usual)
             is_faint = held[members].mean() < 2 * expected[members].mean()
             is_smooth |= is_faint and passed[members].mean() > _STILL_PASSED
+        if stopped_shares and min(stopped_shares) < _FALLING * min(max(stopped_shares), 1):
+            excess = np.maximum(excess, _displaced(held, expected, passed, ring))
         # At lower frequencies the scene hides it, but it is no weaker there.
         excess = np.maximum.accumulate(excess[::-1])[::-1]
         return cls(data, noise, psf, edges, excess, min(shares), bool(is_smooth))
@@ -137,6 +142,23 @@ class StopBand:
         white = np.random.default_rng(1).standard_normal(shape, np.float32)
         gain = np.sqrt(power)[np.searchsorted(self.edges, _frequencies(shape[2:]))]
         return scipy.fft.irfftn(scipy.fft.rfftn(white, axes=axes) * gain, shape[2:], axes=axes)
+
+
+def _displaced(held: NDArray, expected: NDArray, passed: NDArray, ring: NDArray) -> NDArray:
+    """Ring by ring, the least added power that makes up for noise that other rings lack.
+
+    JPEG removes the finest noise, so the measured variance lies at lower frequencies. That matters
+    only if the scene sinks into it before the blur has cut the scene off.
+    """
+    sizes = np.bincount(ring, minlength=_RINGS + 1)
+    data, noise, gain = (
+        np.bincount(ring, each, _RINGS + 1) / sizes.clip(1) for each in (held, expected, passed)
+    )
+    factors = np.geomspace(1, _MOST_DISPLACED, 16)[:, None]
+    powers = np.minimum(data, factors * noise)
+    enough = min(np.searchsorted(powers @ sizes, noise @ sizes), len(factors) - 1)
+    is_faint = (data < 2 * factors[enough] * noise) & (sizes >= _FEWEST_IN_RING)
+    return (powers[enough] - noise).clip(0) * np.any(is_faint & (gain > _STILL_PASSED))
 
 
 def extent_of(psf: NDArray) -> tuple[int, ...]:

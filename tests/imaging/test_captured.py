@@ -211,12 +211,23 @@ def test_a_wrong_psf_is_named_and_does_no_harm(rng, photo, true, given):
 @pytest.mark.parametrize(
     ("scene", "camera", "seed"), [("smooth", "jpeg", 102), ("text", "photons", 103)]
 )
-def test_a_cosmic_ray_along_the_blur_is_named_and_does_not_ring(scene, camera, seed):
+def test_a_cosmic_ray_along_the_blur_does_not_ring(scene, camera, seed):
     image, kernel, truth, good = scenes.spoilt(scene, camera, "cosmic rays", 0.0, seed)
-    with pytest.warns(UserWarning, match="mask cosmic rays"):
-        assert_allclose(deblur(image, kernel).x[good], image[good], atol=1e-2)
-    masked = deblur(image, kernel, mask=good).x
-    assert np.std((masked - truth)[good]) < np.std((image - truth)[good])
+    assert gain(deblur(image, kernel), image, truth, good) > 3
+
+
+def test_a_real_light_that_the_psf_does_not_fit_is_kept(rng, photo):
+    truth = photo.astype(float)
+    truth[60, 60] = 30_000
+    image = rng.normal(ndimage.convolve(truth, psf.motion(9, 0)), 2)
+    result = deblur(image, psf.motion(10, 0), beta=0.2).x
+    assert result[50:70, 50:70].sum() == pytest.approx(truth[50:70, 50:70].sum(), rel=0.1)
+    assert result.min() > -400
+
+
+def test_noise_that_jpeg_has_smoothed_is_not_amplified():
+    image, kernel, truth, good = scenes.spoilt("smooth", "jpeg", "cosmic rays", 0.0, 104)
+    assert gain(deblur(image, kernel), image, truth, good) > 2
 
 
 @pytest.mark.parametrize("camera", ["tone curve", "resized"])
