@@ -9,6 +9,7 @@ from invgd.noise.patches import FEWEST, Patches, frequencies
 
 _CALMEST_SHARE = 0.02  # Used even if none of them is as calm as pure noise.
 _PATTERNED = 3.0
+_DEFECT = 25.0  # Where patches are few, one with this many times the usual power holds a defect.
 MEDIAN_OF_NORMAL = 0.6745
 
 
@@ -24,6 +25,7 @@ def noise_level(patches: Patches, among: NDArray | bool = True) -> float | None:
     low, high = patches.band(0, 2 / 3)[chosen], patches.band(2 / 3, 1)[chosen]
     fewest = max(int(_CALMEST_SHARE * len(low)), 30)
     calm = np.argsort(low)[: max(count_calm(low, high), fewest)]
+    calm = calm[high[calm] <= (_DEFECT * np.median(high[calm]) or np.inf)]
     variance = float(high[calm].mean()) * _share_of_noise(patches, np.flatnonzero(chosen)[calm])
     # What is left between large constant areas is noise only if some of it is white.
     is_drawing = usable.sum() < whole.sum() / 2 and np.quantile(low, 0.1) > 3 * variance

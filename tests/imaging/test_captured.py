@@ -225,6 +225,13 @@ def test_a_real_light_that_the_psf_does_not_fit_is_kept(rng, photo):
     assert result.min() > -400
 
 
+def test_hot_pixels_do_not_set_the_noise_where_jpeg_leaves_few_patches():
+    image, kernel, truth, good = scenes.spoilt("stars", "jpeg", "hot pixels", 0.1, 102)
+    result = deblur(image, kernel)
+    assert result.sigma < 2
+    assert gain(result, image, truth, good) > 0
+
+
 def test_noise_that_jpeg_has_smoothed_is_not_amplified():
     image, kernel, truth, good = scenes.spoilt("smooth", "jpeg", "cosmic rays", 0.0, 104)
     assert gain(deblur(image, kernel), image, truth, good) > 2
