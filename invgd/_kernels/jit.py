@@ -2,10 +2,16 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
 from numba.core import event
+
+try:
+    from invgd._kernels.cache import attach as _attach_cache
+except (AttributeError, ImportError):  # It builds on Numba's internals, which may have moved.
+    _attach_cache = None  # type: ignore[assignment]
 
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
@@ -15,12 +21,22 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
+def _if_known(**options: Any) -> dict[str, Any]:
+    """Those of Numba's undocumented options that this release has. They only add speed."""
+    known = getattr(getattr(numba.njit(lambda: None), "targetdescr", None), "options", None)
+    return {name: value for name, value in options.items() if hasattr(known, name)}
+
+
+_LEAN_OPTIONS = _if_known(_nrt=False, no_cpython_wrapper=True)
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile `function` on first use."""
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # Neither the install nor the user's cache folder is writable.
-        return numba.njit(**_OPTIONS)(function)
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    if _attach_cache is not None:
+        with suppress(RuntimeError):  # Neither the install nor the user's cache folder is writable.
+            _attach_cache(dispatcher)
+    return dispatcher
 
 
 def helper(function: Callable[..., Any], **options: Any) -> Any:
@@ -29,8 +45,7 @@ def helper(function: Callable[..., Any], **options: Any) -> Any:
     It counts no references to its arrays: on short rows that would cost more than the arithmetic.
     So it must not return one, even inside a tuple.
     """
-    options |= {"_nrt": False, "no_cpython_wrapper": True}
-    return numba.njit(**options, **_OPTIONS)(function)
+    return numba.njit(**options, **_LEAN_OPTIONS, **_OPTIONS)(function)
 
 
 def inline(function: Callable[..., Any]) -> Any:

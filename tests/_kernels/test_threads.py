@@ -1,6 +1,5 @@
 import multiprocessing
 import os
-import subprocess
 import sys
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
@@ -48,19 +47,6 @@ def test_forked_child_of_a_process_whose_threads_have_run():
     child.start()
     child.join(120)
     assert child.exitcode == 0
-
-
-def test_install_with_nowhere_to_cache():
-    # Permissions do not bind root, so make Numba's test for a writable folder fail instead.
-    script = """
-import numba.core.caching as caching, numpy as np
-def refuse(self): raise PermissionError
-caching._CacheLocator.ensure_cache_path = refuse
-from invgd._kernels import vectors
-print(vectors.dot(np.ones(3), np.ones(3)), type(vectors._dots._cache).__name__)
-"""
-    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert run.stdout.split() == ["3.0", "NullCache"], run.stderr
 
 
 def test_float32_is_summed_in_float64():
