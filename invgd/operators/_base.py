@@ -11,6 +11,8 @@ from numpy.typing import DTypeLike, NDArray
 from invgd import _checks as check
 from invgd._kernels.loops import Loops
 
+_PRODUCT = type(pylops.Identity(1) @ pylops.Identity(1))  # PyLops does not export the class.
+
 
 class Operator(pylops.LinearOperator):
     """A PyLops operator written on shaped arrays. The output keeps the input's precision."""
@@ -90,7 +92,7 @@ def as_operator(name: str, operator: Any) -> pylops.LinearOperator:
 
 def factors(operator: pylops.LinearOperator) -> list[pylops.LinearOperator]:
     """The factors of a product, from left to right."""
-    if type(operator).__name__ == "_ProductLinearOperator":  # PyLops does not export the class.
+    if type(operator) is _PRODUCT and hasattr(operator, "args"):
         return [factor for side in operator.args for factor in factors(side)]
     return [operator]
 

@@ -29,7 +29,8 @@ def gathered(array: Any, windows: Sequence[tuple[slice, ...]]) -> NDArray:
 
 def storage_of(array: Any) -> Any:
     """The array on disk, if `array` is no more than that and any thread may read from it."""
-    layer = array.dask.layers.get(key := f"original-{array.name}")
-    source = None if layer is None else layer[key]
+    # Dask does not document this key. Without it, the pixels are read through the graph.
+    key = f"original-{array.name}"
+    source = getattr(array.dask, "layers", {}).get(key, {}).get(key)
     is_zarr = isinstance(source, getattr(sys.modules.get("zarr"), "Array", ()))
     return source if is_zarr or getattr(source, "reads_any_window", False) else None
