@@ -15,7 +15,7 @@ from scipy import ndimage
 from invgd import _checks as check
 from invgd.imaging.darkness import dark_levels, photon_levels
 from invgd.imaging.deblurring import VARIANCE_POWER, Deblurring
-from invgd.imaging.deblurring_errors import PsfError, drawn_errors, ordinary_lights
+from invgd.imaging.deblurring_errors import PsfError, drawn_errors, is_extended, ordinary_lights
 from invgd.imaging.doubts import REFUTED, Doubt, doubt_of, refutes_psf
 from invgd.imaging.risks import Risks, Search
 from invgd.imaging.source import Source
@@ -34,6 +34,7 @@ _UNSEEN_DETAIL = 0.85  # The data barely see what the blur damps, so their best 
 # β as a share of its guess. Far below that it is the estimate that has failed; and on a dark
 # ground, where the bound keeps noise out of the fit, the estimate says little either way.
 _LEAST_OF_GUESS, _LEAST_IF_MISJUDGED, _MOST_ON_DARK = 0.33, 0.75, 5.0
+_LEAST_IF_EXTENDED = 1.5  # On a dark ground, for cells rather than stars.
 _LEAST_NOISE_SHARE = 0.2  # In the stop band, of what was measured.
 # Of the noise's variance. Less is the prior's usual share of the misfit; more is likely its too.
 _LEAST_INFLATION, _MOST_INFLATION = 1.3, 3.0
@@ -150,8 +151,10 @@ def _tried(
     known = plan.regions(sample, source, apart=plan.adapts)[0][0]
     region = np.broadcast_to(True if known is None else known, values.shape)
 
+    least = _LEAST_OF_GUESS
     if plan.is_dark:
         region, lights = ordinary_lights(plan, values, region)
+        least = _LEAST_IF_EXTENDED if is_extended(plan, band, region) else least
     noise, level, contrast = drawn_errors(plan, values, region, band, psf_error)
     variance = plan.variance(values)
     relative = np.ones(values.shape, np.float32) if variance is None else variance**-VARIANCE_POWER
@@ -180,16 +183,16 @@ def _tried(
         return Trial(Risks(problem, fit, sensor, [None]).matching_misfit(search), 0.0)
     if source.is_trusting:
         return Trial(_UNSEEN_DETAIL * risks.best(search), 0.0)
-    beta, risk = _with_least_risk(plan, risks, search, band)
+    beta, risk = _with_least_risk(plan, risks, search, band, least)
     return Trial(
         beta, risk, doubt_of(plan, risks, search, beta, start) if plan.beta == "auto" else None
     )
 
 
 def _with_least_risk(
-    plan: Deblurring, risks: Risks, search: Search, band: StopBand
+    plan: Deblurring, risks: Risks, search: Search, band: StopBand, least: float
 ) -> tuple[float, float]:
-    """β and its risk."""
+    """β, which is at least this share of the guess, and its risk."""
     variance, inflation = risks.variance(), 1.0
     beta = risks.best(search)
     for _ in range(2):  # Of true noise, what is not fitted is removed. Any more is noise too.
@@ -211,7 +214,6 @@ def _with_least_risk(
     if plan.regularizer is None:
         # Noise that the model does not describe, such as JPEG's, makes the estimate unsafe.
         is_misjudged = inflation == _MOST_INFLATION or band.noise_share < _LEAST_NOISE_SHARE
-        least = _LEAST_OF_GUESS
         if not plan.is_dark and (is_misjudged or band.excess.any()):
             least = _LEAST_IF_MISJUDGED
         most = _MOST_ON_DARK if plan.is_dark else math.inf

@@ -28,6 +28,7 @@ _ORDINARY_LIGHTS = 0.9  # The share of an image on a dark ground that sets it.
 
 # Set on the seeded scenes of benchmarks/scenes.py.
 _EXCESS_MARGIN = 2.0  # The stop band shows only the tail of an error's spectrum.
+_EXTENDED = 0.2  # The share of such light that blurring again would remove.
 _LIT, _BRIGHT = 2, 30  # In noise levels: the least light that sets β, and the least that may not.
 
 
@@ -41,6 +42,12 @@ def ordinary_lights(plan: Deblurring, values: NDArray, region: NDArray) -> tuple
     region = lit if np.count_nonzero(lit) > 10 * FEWEST_DATA else region
     bright = max(_BRIGHT * plan.least_noise, 3 * float(np.quantile(light[region], 0.75)))
     return region, 1 / (1 + (light / bright) ** 4)
+
+
+def is_extended(plan: Deblurring, band: StopBand, region: NDArray) -> bool:
+    """Whether the light on a dark ground is much wider than the PSF, so that blur takes little."""
+    dark = plan.survey.centred(plan.dark).reshape(-1, *[1] * (band.data.ndim - 1))
+    return band.detail(region) < _EXTENDED * math.sqrt(np.square(band.data - dark)[region].mean())
 
 
 def drawn_errors(

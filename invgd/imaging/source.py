@@ -22,6 +22,7 @@ from invgd.sampling.windows import windows_around
 _LEAST_NOISE_SHARE, _FAR_MORE = 0.4, 4.0  # In the stop band, beside the measured variance.
 _MOST_PLATEAU = 18  # How much stronger than there the noise may be at low frequencies.
 _MOST_TRACKS = 0.003  # A larger share of the pixels is detail that the PSF does not allow for.
+_PLAIN_TRACK = 24.0  # In noise levels.
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,6 +134,8 @@ def _with_rule_for(psf: NDArray, field: Field, sample: Pixels) -> Field:
         replace(field, rule=replace(rule, blurred=Steepness(*limits[:kinds])))
         for kinds in (3, 2, 1)
     )
+    # Where the noise is stronger than was measured, it passes for faint tracks.
+    stricter.insert(1, replace(field, rule=rule.above(_PLAIN_TRACK * field.sigma)))
     most = _scattered(mildest, sample) + _MOST_TRACKS * sample.values.size
     return next((each for each in stricter if _scattered(each, sample) <= most), mildest)
 

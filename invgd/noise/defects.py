@@ -23,6 +23,7 @@ _HEIGHT, _SLACK = 6.0, 1.5  # In standard deviations of the noise.
 _SHARPEST_STAR = 6.5
 _FAINT, _CORES = 0.03, (0.6, 0.3)  # Shares of a PSF's peak.
 _INNER, _FOOTPRINT_POINTS = 0.7, 12
+_FAINTER = 8  # Under a known blur, spikes this many times lower count too.
 _DEAD_RUN = 9
 _MOST_ZEROS_NEARBY = 0.15  # Beside a blank area; darkness and clipping fray into many more.
 
@@ -78,6 +79,10 @@ class DefectRule:
         limits = Steepness(limit(0), limit(1), 2 * limit(2) if len(footprint) > 2 else math.inf)
         return replace(self, blurred=limits, footprint=tuple(map(tuple, footprint.tolist())))
 
+    def above(self, height: float) -> "DefectRule":
+        """The rule for a known blur, kept to spikes of at least this height."""
+        return replace(self, least=max(self.least, _FAINTER * height))
+
     def spikes(self, pixels: Pixels, deviation: Callable[[int, NDArray], NDArray]) -> NDArray:
         """The flat indices of spikes, given the noise's standard deviation by channel and level."""
         values, factors = pixels.values, self.blurred or self.steepness
@@ -89,7 +94,7 @@ class DefectRule:
             # The quick search needs one threshold, so it takes the lowest and is narrowed after.
             sparse = planes[:, ::5, ::5]
             lowest = float(deviation(channel, np.linspace(sparse.min(), sparse.max(), 16)).min())
-            least = max(_HEIGHT * lowest, self.least / (8 if self.blurred else 1))
+            least = max(_HEIGHT * lowest, self.least / (_FAINTER if self.blurred else 1))
             at = spikes.find(planes, least, _SLACK * lowest, factors, footprint)
             value, ground = planes.ravel()[at], np.median(neighbours(planes, at), axis=1)
             is_high = np.abs(value - ground) > _HEIGHT * deviation(channel, (value + ground) / 2)

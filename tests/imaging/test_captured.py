@@ -237,6 +237,18 @@ def test_noise_that_jpeg_has_smoothed_is_not_amplified():
     assert gain(deblur(image, kernel), image, truth, good) > 2
 
 
+def test_noise_is_not_amplified_inside_cells():
+    image, kernel, truth, good = scenes.spoilt("cells", "registered", "zero strip", 0.0, 104)
+    assert gain(deblur(image, kernel), image, truth, good) > 4
+
+
+def test_cosmic_rays_are_found_on_a_ground_that_is_noisier_than_the_light():
+    image, kernel, truth, good = scenes.spoilt("cells", "tone curve", "cosmic rays", 0.1, 101)
+    result = deblur(image, kernel)
+    assert result.x.max() < 400
+    assert gain(result, image, truth, good) > 1
+
+
 @pytest.mark.parametrize("camera", ["tone curve", "resized"])
 def test_letters_taken_for_noise_are_not_flattened(camera):
     image, kernel, truth, _ = scenes.spoilt("text", camera, None, 0.1, 100)
