@@ -165,7 +165,7 @@ def _psf(commands: Any) -> _Parser:
         "--output",
         required=True,
         metavar="OUT",
-        help=".txt, .csv, .npy, .mat and .tif hold exact values; .png is scaled to its range",
+        help=".txt, .csv, .npy, .mat, .fits and .tif hold exact values; .png is scaled to fit",
     )
     _add_psf_flags(parser)
     return parser
@@ -193,7 +193,8 @@ def _add_files(parser: _Parser) -> None:
         "inputs",
         nargs="+",
         metavar="IN",
-        help="PNG, JPEG, TIFF, BMP, WebP, Zarr, .npy, .mat or FILE.mat:VARIABLE",
+        help="PNG, JPEG, TIFF, BMP, WebP, Zarr, FITS, NIfTI, MRC, .npy or .mat; "
+        "FILE.mat:VARIABLE and FILE.fits[EXTENSION] pick one of several images",
     )
     files.add_argument(
         "-o", "--output", required=True, metavar="OUT", help="a file, or a folder for many inputs"
@@ -201,7 +202,7 @@ def _add_files(parser: _Parser) -> None:
     files.add_argument(
         "--float",
         action="store_true",
-        help="write floating point, neither rounded nor clipped (.tif, .zarr, .npy or .mat)",
+        help="write floating point, neither rounded nor clipped (not to PNG, JPEG, BMP or WebP)",
     )
     axes = files.add_mutually_exclusive_group()
     axes.add_argument(

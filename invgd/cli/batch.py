@@ -3,14 +3,17 @@
 import os
 from argparse import Namespace
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from invgd import io
 from invgd.cli.console import Console
 from invgd.io import formats
-from invgd.io.files import naming, output_format, require_room, split_variable
+from invgd.io.files import naming, output_format, require_room, save, unscaled
+from invgd.io.names import result_name, split_variable
 from invgd.jobs.frames import label_axes
 from invgd.jobs.job import Job, counted
 
@@ -21,7 +24,7 @@ def plan(
     """A job for each input. `reads` and `writes` are the companion files that flags name."""
     output, folder = Path(args.output), _is_folder(args)
     jobs = [
-        Job(source, output / split_variable(source)[0].name if folder else output)
+        Job(source, output / result_name(source) if folder else output)
         for source in dict.fromkeys(args.inputs)
     ]
     _require_no_clash(jobs, list(filter(None, reads)), list(filter(None, writes)))
@@ -50,12 +53,18 @@ def open_input(job: Job, args: Namespace) -> tuple[io.Image, np.dtype]:
     return image, dtype
 
 
+def write_output(job: Job, image: io.Image, pixels: NDArray, args: Namespace) -> None:
+    """`pixels` have the output's type, and `image` is the input as `labelled` gives it."""
+    format_ = output_format(job.output, image, pixels.dtype)
+    save(job.output, replace(image, pixels=pixels), format_, overwrite=args.force)
+
+
 def labelled(image: io.Image, job: Job, args: Namespace) -> tuple[io.Image, np.dtype]:
     """The image under the flags' axes, and the output's type."""
     with naming(job.source):
         image = label_axes(image, args.axes, args.channel_axis)
     dtype = image.pixels.dtype
-    return image, np.result_type(dtype, np.float32) if args.float else dtype
+    return (unscaled(image), np.result_type(dtype, np.float32)) if args.float else (image, dtype)
 
 
 def _is_folder(args: Namespace) -> bool:

@@ -50,7 +50,7 @@ def _normalised(psf: NDArray) -> NDArray:
 def _process(job: Job, args: Namespace, psf: NDArray | None, console: Console) -> None:
     image, dtype = batch.open_input(job, args)
     pixels = quantise(degrade(image, psf, args.sigma, args.seed, args.boundary), dtype)
-    io.write(job.output, pixels, like=image, dtype=dtype, overwrite=args.force)
+    batch.write_output(job, image, pixels, args)
     psnr = quality.psnr(pixels, image.pixels, quality.peak_of(image.pixels))
     record = {"input": job.source, "output": str(job.output), "psf": args.psf}
     record |= {"sigma": args.sigma, "seed": args.seed, "psnr": psnr}

@@ -22,7 +22,7 @@ from invgd.io.limits import Limit
 from invgd.jobs import memory
 from invgd.jobs.frames import Frames
 from invgd.jobs.job import Job
-from invgd.jobs.masks import open_mask, require_known
+from invgd.jobs.masks import open_masks, require_known, with_missing_counted
 from invgd.jobs.recipes import choose_recipe, import_quickly, psf_for, restore_frames
 
 
@@ -40,6 +40,7 @@ def _process(job: Job, args: Namespace, psf: StoredPsf | None, console: Console)
     image = _on_disk(job, args)
     if image is None or not memory.needs_tiles(image, job, args):
         image, dtype = batch.open_input(job, args)
+        image = with_missing_counted(image)
         if not memory.needs_tiles(image, job, args):
             return _process_whole(job, image, dtype, args, psf, console)
     return _process_tiles(job, *batch.labelled(image, job, args), args, psf, console)
@@ -47,7 +48,7 @@ def _process(job: Job, args: Namespace, psf: StoredPsf | None, console: Console)
 
 def _on_disk(job: Job, args: Namespace) -> io.Image | None:
     image = open_within(job.source, Limit(args.max_pixels))
-    return image and batch.labelled(image, job, args)[0]
+    return image and with_missing_counted(batch.labelled(image, job, args)[0])
 
 
 def _process_tiles(
@@ -81,12 +82,15 @@ def _process_whole(
     frames = Frames(image)
     psf, reference = psf_for(stored, frames, args), _reference(job, image, args)
     _check_companions(job, frames, psf, args)
-    if (mask := open_mask(job, image, args)) is None:
+    masks = open_masks(job, image, args)
+    if masks.valid is None:
         require_known(image.pixels)
 
-    recipe, valid = choose_recipe(args, frames, psf), None if mask is None else mask[()]
-    restoration = restore_frames(recipe, image.pixels, valid, frames, dtype, console)
-    io.write(job.output, restoration.pixels, like=image, dtype=dtype, overwrite=args.force)
+    recipe, valid = choose_recipe(args, frames, psf), masks.valid[()] if masks.valid else None
+    restoration = restore_frames(recipe, image.pixels, valid, frames, dtype, console, masks.blank)
+    pixels = restoration.pixels
+    pixels = np.where(masks.gaps[()], np.nan, pixels) if masks.gaps else pixels
+    batch.write_output(job, image, pixels, args)
 
     record = _record(job, image, dtype, restoration.frames, restoration.seconds)
     if reference is not None:
@@ -151,7 +155,8 @@ def _reference(job: Job, image: io.Image, args: Namespace) -> NDArray | None:
 def _scores(frames: Frames, truth: NDArray, before: NDArray, after: NDArray) -> dict[str, float]:
     peak = quality.peak_of(truth)
     scores = {"peak": peak}
-    for when, pixels in (("before", np.nan_to_num(before, posinf=0, neginf=0)), ("after", after)):
+    for when, given in (("before", before), ("after", after)):
+        pixels = np.nan_to_num(given, posinf=0, neginf=0)
         pairs = zip(frames.split(pixels), frames.split(truth), strict=True)
         scores[f"psnr_{when}"] = quality.psnr(pixels, truth, peak)
         scores[f"ssim_{when}"] = fmean(quality.ssim(*p, peak, frames.channel_axis) for p in pairs)
@@ -165,6 +170,7 @@ def _record(
         known = [frame[name] for frame in frames if frame[name] is not None]
         return median(known) if known else None
 
+    with_data = [frame for frame in frames if frame.get("noise")] or frames
     return {
         "input": job.source,
         "output": str(job.output),
@@ -173,7 +179,7 @@ def _record(
         "dtype": dtype.name,
         "sigma": typical("sigma"),
         "beta": typical("beta"),
-        "noise": frames[len(frames) // 2].get("noise"),
+        "noise": with_data[len(with_data) // 2].get("noise"),
         "iterations": sum(frame["iterations"] for frame in frames),
         "converged": all(frame["converged"] for frame in frames),
         "seconds": seconds,

@@ -1,10 +1,19 @@
-"""The optional packages for large images."""
+"""The optional packages, and the extra that brings each."""
 
 from importlib import import_module
 
+_EXTRAS = {
+    "dask": "dask",
+    "distributed": "dask",
+    "zarr": "dask",
+    "astropy": "fits",
+    "nibabel": "nifti",
+    "mrcfile": "mrc",
+}
+
 
 class MissingExtraError(ImportError):
-    """A package of `invgd[dask]` is not installed."""
+    """An optional package is not installed."""
 
 
 def require_extra(purpose: str, *modules: str) -> None:
@@ -13,5 +22,5 @@ def require_extra(purpose: str, *modules: str) -> None:
             import_module(module)
         except ImportError as error:
             raise MissingExtraError(
-                f"{purpose} needs {module}: pip install 'invgd[dask]'"
+                f"{purpose} needs {module}: pip install 'invgd[{_EXTRAS[module]}]'"
             ) from error

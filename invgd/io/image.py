@@ -6,6 +6,9 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from invgd.io.calibration import Calibration
+from invgd.io.scaling import Scaling
+
 SPATIAL_AXES = "ZYX"
 
 
@@ -20,6 +23,17 @@ class Metadata:
     exif: bytes | None = None
     xmp: bytes | None = None
     dpi: tuple[float, float] | None = None
+    calibration: Calibration = field(default_factory=Calibration)
+    #: How the file's integers stand for the pixels, if they are not the pixels themselves.
+    scaling: Scaling | None = None
+    #: Whether NaN is the file's mark for a pixel with no data, rather than a fault.
+    nan_is_missing: bool = False
+    #: How many pixels are so marked, once a command has counted them.
+    missing: int = 0
+    #: Where X, Y and Z point in a scanned body, such as `RAS`.
+    directions: str | None = None
+    #: What in `native` a user would miss in another format, in words.
+    untranslatable: str | None = None
     #: Meaningful only to the format that was read, and dropped on the way to another.
     native: dict[str, Any] = field(default_factory=dict)
 
@@ -75,12 +89,24 @@ def with_axes(image: Image, axes: str) -> Image:
     """The same pixels under other axis letters."""
     if len(axes) != image.pixels.ndim:
         raise ValueError(f"axes {axes} do not fit a {shape_text(image.pixels.shape)} image")
-    spacing = None
-    if image.spacing:
-        sizes = dict(zip(spatial_axes(image.axes), image.spacing, strict=True))
-        if set(spatial_axes(axes)) <= set(sizes):
-            spacing = tuple(sizes[letter] for letter in spatial_axes(axes))
-    return replace(image, axes=axes, spacing=spacing)
+    return replace(image, axes=axes, spacing=calibration_of(image).spacing(axes))
+
+
+def calibration_of(image: Image) -> Calibration:
+    """As far as it fits the image, whose `spacing` and `axes` may have been changed."""
+    calibration = image._metadata.calibration
+    sizes = dict(zip(spatial_axes(image.axes)[::-1], (image.spacing or ())[::-1], strict=False))
+    count = image.pixels.shape[image.axes.index("C")] if "C" in image.axes else 0
+    return replace(
+        calibration,
+        sizes=calibration.sizes | {letter: float(size) for letter, size in sizes.items()},
+        channels=calibration.channels if len(calibration.channels) == count else (),
+    )
+
+
+def calibrated(pixels: Any, axes: str, metadata: Metadata, alpha: Any = None) -> Image:
+    """An image with the voxel size that its metadata state."""
+    return Image(pixels, axes, metadata.calibration.spacing(axes), alpha, metadata)
 
 
 def spatial_axes(axes: str) -> str:

@@ -10,16 +10,21 @@ from numpy.typing import NDArray
 from invgd import _checks as check
 from invgd.io import formats, psf_spec, psf_text
 from invgd.io.atomic import atomic_writer
-from invgd.io.files import PathLike, naming, read_within, split_variable, write
-from invgd.io.image import SPATIAL_AXES, Image, describe
+from invgd.io.files import naming, read_within, write
+from invgd.io.image import SPATIAL_AXES, Image, calibration_of, describe
 from invgd.io.limits import MAX_PSF_PIXELS, Limit
+from invgd.io.names import PathLike, split_variable
 from invgd.io.psf_voxels import at_spacing
+
+# What these formats' headers suggest of three axes, but do not state. A PSF is a volume.
+_GUESSED_STACKS = ((formats.FITS.name, "SYX"), (formats.MRC.name, "TYX"))
 
 
 class StoredPsf(NamedTuple):
     kernel: NDArray
     spacing: tuple[float, ...] | None = None  # The voxel size that its file states.
     is_file: bool = False
+    unit: str | None = None  # Of that size.
 
 
 def read_psf(
@@ -58,14 +63,15 @@ def load_psf(source: PathLike, *, fix: bool, max_pixels: int) -> StoredPsf:
         with naming(source):
             return StoredPsf(psf_spec.from_spec(source, limit))
 
-    kernel, spacing = _from_file(source, limit)
+    stored = _from_file(source, limit)
+    kernel = stored.kernel
     with naming(source):
         check.require_finite("the PSF", kernel)
         if not kernel.any():
             raise ValueError("the PSF is all zeros")
     if fix and not psf_flaws.is_inverted(kernel):
         kernel = psf_flaws.repaired(kernel)
-    return StoredPsf(kernel, spacing, is_file=True)
+    return stored._replace(kernel=kernel)
 
 
 def write_psf(path: Path, kernel: NDArray, *, overwrite: bool) -> None:
@@ -95,23 +101,42 @@ def psf_dtype(path: Path, kernel: NDArray) -> np.dtype:
     return np.dtype(picture.dtypes[-1]) if picture else kernel.dtype
 
 
-def _from_file(source: PathLike, limit: Limit) -> tuple[NDArray, tuple[float, ...] | None]:
+def _from_file(source: PathLike, limit: Limit) -> StoredPsf:
     path, _ = split_variable(source)
     with naming(source):
         if not formats.by_content(path) and not formats.by_extension(path):
-            return psf_text.read_table(path, limit), None
+            return StoredPsf(psf_text.read_table(path, limit), is_file=True)
     image = read_within(source, limit)
     kernel, axes = image.pixels.astype(np.float64), image.axes
     if image._metadata.colour == "rgb":
-        if np.ptp(kernel, axis=-1).any():
+        if np.ptp(kernel, axis=axes.index("S")).any():
             check.warn(f"{source}: the PSF is in colour; the mean of its channels is used")
-        kernel, axes = kernel.mean(axis=-1), axes[:-1]
+        kernel, axes = kernel.mean(axis=axes.index("S")), axes.replace("S", "")
     elif axes == "YXS" and kernel.shape[-1] > 1 and not image._metadata.colour:
         axes = "YXZ" if image._metadata.format == formats.MAT.name else "ZYX"
+    elif (image._metadata.format, axes) in _GUESSED_STACKS:
+        axes = "ZYX"
     if image.alpha is not None and image.alpha.min() < image.alpha.max():
         kernel = kernel * (image.alpha / image.alpha.max())  # As it looks on black.
     if any(n > 1 and a not in SPATIAL_AXES for a, n in zip(axes, kernel.shape, strict=True)):
         raise ValueError(f"{source}: expected a single PSF, got {describe(image)}")
     order = [axes.index(letter) for letter in SPATIAL_AXES if letter in axes]
     shape = [kernel.shape[i] for i in order]
-    return np.moveaxis(kernel, order, range(len(order))).reshape(shape), image.spacing
+    kernel = np.moveaxis(kernel, order, range(len(order))).reshape(shape)
+    if image._metadata.nan_is_missing:
+        kernel = _without_gaps(kernel, source)
+    calibration = calibration_of(image)
+    return StoredPsf(kernel, calibration.spacing(axes) or image.spacing, True, calibration.unit)
+
+
+def _without_gaps(kernel: NDArray, source: PathLike) -> NDArray:
+    """A missing value as the mean of its neighbours, or as zero where it has none."""
+    from scipy.ndimage import convolve
+
+    known, box = np.isfinite(kernel), np.ones((3,) * kernel.ndim)
+    if known.all() or not known.any():
+        return kernel
+    check.warn(f"{source}: {np.count_nonzero(~known)} missing values of the PSF are filled in")
+    sums = convolve(np.where(known, kernel, 0), box, mode="constant")
+    counts = convolve(known.astype(float), box, mode="constant")
+    return np.where(known, kernel, sums / np.maximum(counts, 1))

@@ -33,11 +33,16 @@ class Limit:
                 f"raise the limit with {self.flag} (max_pixels= in Python)"
             )
 
-    def check_stored(self, shape: Sequence[int], chunks: Sequence[int], path: Path) -> None:
-        """For an image that stays on disk, the usual limit only stops a hollow claim."""
-        self.check(chunks)
+
+@dataclass(frozen=True, kw_only=True)
+class DiskLimit(Limit):
+    """For an image that stays on disk at `path`, the usual limit only stops a hollow claim."""
+
+    path: Path
+
+    def check(self, shape: Sequence[float]) -> None:
         values = math.prod(shape)
         if values > self.pixels:
-            sizes = itertools.accumulate(file.stat().st_size for file in files_of(path))
+            sizes = itertools.accumulate(file.stat().st_size for file in files_of(self.path))
             if self.pixels < MAX_PIXELS or not any(_DENSEST * size >= values for size in sizes):
-                self.check(shape)
+                super().check(shape)

@@ -6,17 +6,28 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgd import _checks as check
+from invgd.io.units import converted, kind_of
 
 _SAME = 0.02  # Voxel sizes this close are left alone.
 _MOST_RATIO = 16  # A larger one between pixel sizes is a mix of units, or no calibration.
 
 
 def at_spacing(
-    kernel: NDArray, stored: Sequence[float] | None, wanted: Sequence[float] | None, name: str
+    kernel: NDArray,
+    stored: Sequence[float] | None,
+    wanted: Sequence[float] | None,
+    name: str,
+    units: tuple[str | None, str | None] = (None, None),
 ) -> NDArray:
-    """The kernel resampled, with a warning; or as it is, if the sizes are unknown or agree."""
-    if not stored or not wanted or (stored[-1] == 1) != (wanted[-1] == 1):
-        return kernel  # A pixel size of one is what programs write for none.
+    """The kernel resampled, with a warning; or as it is, if the sizes are unknown or agree.
+
+    `units` are those of the `stored` and the `wanted` sizes, where the files state them.
+    """
+    own, other = units
+    if not stored or not wanted or _is_unset(stored, own) != _is_unset(wanted, other):
+        return kernel
+    if own and other and kind_of(own) == kind_of(other) and not _is_unset(stored, own):
+        stored = [converted(size, own, other) for size in stored]
     count = min(len(stored), len(wanted), kernel.ndim)
     ratios = np.divide(wanted[-count:], stored[-count:])
     sizes = ["×".join(f"{size:.4g}" for size in each[-count:]) for each in (stored, wanted)]
@@ -39,6 +50,11 @@ def at_spacing(
     for axis, ratio in changes.items():
         kernel = _resampled(kernel, axis, ratio)
     return kernel
+
+
+def _is_unset(sizes: Sequence[float], unit: str | None) -> bool:
+    """A pixel size of one is what programs write for none; but for a scanner, 1 mm is usual."""
+    return sizes[-1] == 1 and unit not in ("mm", "arcsec")
 
 
 def _resampled(kernel: NDArray, axis: int, ratio: float) -> NDArray:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol, TypeVar
 
-from invgd.io.files import split_variable
+from invgd.io.names import stem_of
 
 T = TypeVar("T")
 
@@ -17,7 +17,7 @@ class Job:
 
     def path(self, template: str) -> Path:
         """A companion file, with `{name}` filled in."""
-        return Path(template.replace("{name}", split_variable(self.source)[0].stem))
+        return Path(template.replace("{name}", stem_of(self.source)))
 
 
 class Listener(Protocol):

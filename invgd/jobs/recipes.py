@@ -4,7 +4,7 @@ import gc
 import sys
 import time
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import dataclass
 from functools import partial
 from importlib import import_module
@@ -23,6 +23,9 @@ from invgd.jobs.job import Listener, counted
 
 if TYPE_CHECKING:
     from invgd import Result
+
+#: The record of a frame that has no data.
+BLANK_FRAME = {"sigma": None, "beta": None, "noise": None, "iterations": 0, "converged": True}
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,7 @@ def psf_for(stored: StoredPsf | None, frames: Frames, args: Namespace) -> NDArra
 
     is_measured = stored.is_file and not args.fix_psf
     kernel = mended(stored.kernel, f"{args.psf}: the PSF", is_measured=is_measured)
-    return at_spacing(kernel, stored.spacing, frames.spacing, args.psf)
+    return at_spacing(kernel, stored.spacing, frames.spacing, args.psf, (stored.unit, frames.unit))
 
 
 def choose_recipe(args: Namespace, frames: Frames, psf: NDArray | None) -> Callable[..., "Result"]:
@@ -76,12 +79,19 @@ def restore_frames(
     frames: Frames,
     dtype: np.dtype,
     listener: Listener,
+    blank: Container[int] = (),
 ) -> Restoration:
+    """The frames numbered in `blank` have no data, and are copied."""
     restored = np.empty(pixels.shape, dtype)
     sources, targets, labels = frames.split(pixels), frames.split(restored), frames.labels()
     masks = [None] * len(sources) if mask is None else frames.split(mask)
-    records, middle, start = [], len(sources) // 2, time.perf_counter()
+    numbers = [number for number in range(len(sources)) if number not in blank]
+    records, middle, start = [], numbers[len(numbers) // 2], time.perf_counter()
     for index in counted(list(range(len(sources))), "frame", listener):
+        if index in blank:
+            targets[index][...] = sources[index]
+            records.append({"frame": labels[index], **BLANK_FRAME})
+            continue
         result = recipe(
             precise(sources[index]), mask=masks[index], progress=listener.shows_progress
         )

@@ -4,9 +4,7 @@
 `record.json` and the growing store, which is renamed to `OUT.zarr` after its last tile.
 """
 
-import hashlib
 import json
-import math
 import os
 import shutil
 from argparse import Namespace
@@ -20,10 +18,9 @@ from numpy.typing import NDArray
 
 from invgd import io
 from invgd.io.atomic import atomic_writer, scratch_folder, writing
-from invgd.io.files import split_variable
 from invgd.io.formats import UNFINISHED, ZARR, by_content, by_extension
-from invgd.io.formats import zarr as stores
-from invgd.io.windowed import files_of
+from invgd.io.formats.zarr import writer as stores
+from invgd.jobs import fingerprints
 from invgd.jobs.job import Job, Listener
 from invgd.jobs.masks import mask_file
 
@@ -31,7 +28,9 @@ _FLAGS = ("sigma", "beta", "method", "sharpen", "spacing", "boundary", "saturati
 # Flags that version 1 lacked, at their defaults. Its runs took the noise as white, set no bounds
 # and used the PSF as it was.
 _LATER_FLAGS = {"noise": "auto", "bounds": "auto", "no_psf_check": False}
-_START_AGAIN = "start again with --force and no --resume"
+# Earlier records lack these, and know their files only by size and time.
+_CONTENTS = {"input_contents": "input", "mask_contents": "mask"}
+START_AGAIN = "start again with --force and no --resume"
 
 
 class Record:
@@ -44,6 +43,19 @@ class Record:
         self.version = stores.VERSION
         self.tile: list[int] = []
         self.frames: list[dict[str, Any]] = []
+        #: Whether the tiles that are done are known to come from this very input.
+        self.knows_input = True
+
+    @classmethod
+    def of_finished(cls, output: Path, settings: dict[str, Any]) -> "Record | None":
+        """The record in `output`, if that is the result of this very command."""
+        if not output.is_dir() or by_content(output) is not ZARR:
+            return None
+        saved, record = stores.annotation(output), cls(output, settings)
+        if "settings" not in saved or record._difference(saved["settings"]):
+            return None
+        record._adopt(saved, output)
+        return record
 
     @classmethod
     def beside(cls, output: Path, settings: dict[str, Any], args: Namespace) -> "Record":
@@ -59,7 +71,7 @@ class Record:
         elif args.force:
             record.remove()
         else:
-            raise ValueError(f"{name} holds an unfinished run; add --resume, or {_START_AGAIN}")
+            raise ValueError(f"{name} holds an unfinished run; add --resume, or {START_AGAIN}")
         return record
 
     @property
@@ -70,11 +82,8 @@ class Record:
         return {"settings": self.settings, "tile": self.tile, "frames": self.frames}
 
     def note(self, number: int, frame: dict[str, Any]) -> None:
-        """Keep a frame's choices, before any of its tiles. A resumed run must repeat them."""
+        """Keep a frame's choices, before any of its tiles. A resumed run repeats them."""
         if number < len(self.frames):
-            before = self.frames[number]
-            if not all(_close(frame[name], before[name]) for name in ("sigma", "beta")):
-                raise ValueError(f"σ or β has changed since the run was begun; {_START_AGAIN}")
             return
         self.frames.append(frame)
         with writing(self.folder):
@@ -93,18 +102,31 @@ class Record:
         try:
             saved = json.loads(self._file.read_bytes())
             if is_readable := saved["version"] <= stores.VERSION:
-                self.version, settings = saved["version"], _LATER_FLAGS | saved["settings"]
-                self.store = self.folder / Path(saved["store"]).name
-                self.tile, self.frames = list(saved["tile"]), list(saved["frames"])
+                difference = self._difference(saved["settings"])
+                self._adopt(saved, self.folder / Path(saved["store"]).name)
         except (KeyError, TypeError, ValueError) as error:
-            raise ValueError(f"the record in {name} is damaged; {_START_AGAIN}") from error
+            raise ValueError(f"the record in {name} is damaged; {START_AGAIN}") from error
         if not is_readable:
-            raise ValueError(f"{name} is from a later invgd; upgrade, or {_START_AGAIN}")
+            raise ValueError(f"{name} is from a later invgd; upgrade, or {START_AGAIN}")
+        if difference:
+            raise ValueError(f"{name} was begun {difference}; repeat that, or {START_AGAIN}")
+        if self.store.name.startswith("store-") and not stores.was_created(self.store):
+            shutil.rmtree(self.store, ignore_errors=True)
+
+    def _adopt(self, saved: dict[str, Any], store: Path) -> None:
+        self.version, self.store = saved["version"], store
+        self.tile, self.frames = list(saved["tile"]), list(saved["frames"])
+        self.knows_input = "input_contents" in saved["settings"]
+
+    def _difference(self, saved: dict[str, Any]) -> str | None:
+        """How a run with the `saved` settings was asked, if otherwise than this one."""
+        saved = _LATER_FLAGS | {key: self.settings[key] for key in _CONTENTS} | saved
         for key, now in self.settings.items():
-            if (before := settings.get(key)) != now:
-                is_flag = key in (*_FLAGS, *_LATER_FLAGS, "axes")
-                how = _as_flag(key, before) if is_flag else f"with another {key}"
-                raise ValueError(f"{name} was begun {how}; repeat that, or {_START_AGAIN}")
+            if (before := saved.get(key)) == now:
+                continue
+            is_flag = key in (*_FLAGS, *_LATER_FLAGS, "axes")
+            return _as_flag(key, before) if is_flag else f"with another {_CONTENTS.get(key, key)}"
+        return None
 
 
 @contextmanager
@@ -126,23 +148,17 @@ def recording(
     record.remove()
 
 
-def finished_earlier(output: Path, settings: dict[str, Any]) -> dict[str, Any] | None:
-    """The record in `output`, if that is the result of this very command."""
-    if not output.is_dir() or by_content(output) is not ZARR:
-        return None
-    record = stores.annotation(output)
-    return record if _LATER_FLAGS | record.get("settings", {}) == settings else None
-
-
 def settings_of(job: Job, image: io.Image, psf: NDArray | None, args: Namespace) -> dict[str, Any]:
     """All that decides the pixels of the result, as JSON gives it back."""
     mask = mask_file(job, args)
     settings = {
         "command": args.command,
-        "input": _fingerprint(job.source),
+        "input": fingerprints.of_stamps(job.source),
+        "input_contents": fingerprints.of_contents(job.source),
         "axes": image.axes,
-        "mask": _fingerprint(mask) if mask else args.mask and "nan",
-        "psf": None if psf is None else _digest([psf.shape, np.round(psf, 12).tolist()]),
+        "mask": fingerprints.of_stamps(mask) if mask else args.mask and "nan",
+        "mask_contents": mask and fingerprints.of_contents(mask),
+        "psf": None if psf is None else fingerprints.of_value([psf.shape, psf.round(12).tolist()]),
     }
     flags = dict.fromkeys(_FLAGS) | _LATER_FLAGS
     settings |= {flag: getattr(args, flag, default) for flag, default in flags.items()}
@@ -154,18 +170,3 @@ def _as_flag(name: str, value: Any) -> str:
     if value is None or isinstance(value, bool):
         return f"{'with' if value else 'without'} --{name}"
     return f"with --{name} {','.join(map(str, np.atleast_1d(value)))}"
-
-
-def _fingerprint(source: str) -> str:
-    """From the sizes and times of its files: reading a terabyte to check it would take too long."""
-    path, variable = split_variable(source)
-    stats = ((file.relative_to(path).as_posix(), file.stat()) for file in files_of(path))
-    return _digest([variable, sorted((name, s.st_size, s.st_mtime_ns) for name, s in stats)])
-
-
-def _digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value).encode()).hexdigest()
-
-
-def _close(now: float | None, before: float | None) -> bool:
-    return math.isclose(now or 0, before or 0, rel_tol=1e-3)

@@ -11,6 +11,7 @@ import numpy as np
 import zarr
 from numpy.typing import NDArray
 
+from invgd.io.arrangement import moved, reordered
 from invgd.io.atomic import writing
 from invgd.io.files import quantise
 from invgd.io.windowed import Window, Windowed, chunks_of, shape_of
@@ -28,37 +29,57 @@ class Target:
     output: Path
     frames: Frames
     number: int
+    #: The image's axes and the store's. OME-Zarr prescribes an order of its own.
+    axes: tuple[str, str]
+    gaps: Windowed | None
 
     def write(self, core: Window, pixels: NDArray) -> None:
         place = self.frames.locate(self.number, core)
         block = np.empty(shape_of(place), self.array.dtype)
         self.frames.split(block)[0][...] = quantise(pixels, block.dtype)
+        if self.gaps:
+            block[self.gaps[place]] = np.nan
         with writing(self.output):
             if not self.path.is_dir():
                 raise FileNotFoundError(errno.ENOENT, "a worker cannot see its folder")
-            self.array[place] = block
+            self.array[self._in_store(core)] = moved(block, *self.axes)
+
+    def read(self, core: Window) -> NDArray | None:
+        """The tile as its frame has it, if it is whole on disk."""
+        if not self.file_of(core).is_file():
+            return None
+        try:
+            block = np.asarray(self.array[self._in_store(core)])
+        except (RuntimeError, ValueError):
+            return None
+        return self.frames.split(moved(block, *self.axes[::-1]))[0]
 
     def lacks(self, core: Window) -> Window | None:
         """The tile, unless it is whole on disk."""
-        place = self.frames.locate(self.number, core)
-        index = tuple(p.start // side for p, side in zip(place, self.array.chunks, strict=True))
-        chunk = self.path / self.array.path / self.array.metadata.encode_chunk_key(index)
-        if not chunk.is_file():
-            return core
-        try:
-            self.array[place]
-        except (RuntimeError, ValueError):
-            chunk.unlink()
-            return core
-        return None
+        if self.read(core) is not None:
+            return None
+        self.file_of(core).unlink(missing_ok=True)  # Zarr would read it, to write a part of it.
+        return core
+
+    def file_of(self, core: Window) -> Path:
+        sides = zip(self._in_store(core), self.array.chunks, strict=True)
+        index = tuple(part.start // side for part, side in sides)
+        return self.path / self.array.path / self.array.metadata.encode_chunk_key(index)
+
+    def _in_store(self, core: Window) -> Window:
+        return tuple(reordered(self.frames.locate(self.number, core), *self.axes, slice(0, 1)))
 
 
 def restore_tile(
     tiling: Tiling, source: Windowed, mask: Windowed | None, target: Target, core: Window
 ) -> None:
+    target.write(core, restored(tiling, source, mask, core))
+
+
+def restored(tiling: Tiling, source: Windowed, mask: Windowed | None, core: Window) -> NDArray:
     spans = [tiling.span(axis, part) for axis, part in enumerate(core)]
     valid = None if mask is None else tiling.read(mask, spans)
-    target.write(core, tiling.restore(spans, tiling.read(source, spans), valid))
+    return tiling.restore(spans, tiling.read(source, spans), valid)
 
 
 def cores_of(frames: Frames, tile: list[int]) -> list[Window]:

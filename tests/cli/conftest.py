@@ -8,6 +8,7 @@ from PIL import Image
 from skimage import data
 
 from invgd.cli import main
+from tests.cli.tiled import speckled
 
 
 @dataclass
@@ -52,4 +53,13 @@ def noisy(tmp_path, truth):
     """`truth` with noise of σ = 15, also saved as `noisy.png`."""
     pixels = np.random.default_rng(0).normal(truth, 15).round().clip(0, 255).astype(np.uint8)
     Image.fromarray(pixels).save(tmp_path / "noisy.png")
+    return pixels
+
+
+@pytest.fixture
+def store(tmp_path):
+    """Noisy pixels, also saved as `in.zarr`."""
+    zarr = pytest.importorskip("zarr")
+    pixels = speckled(150, 200, dtype=np.float32)
+    zarr.create_array(tmp_path / "in.zarr", data=pixels, chunks=(40, 50), attributes={"by": "us"})
     return pixels

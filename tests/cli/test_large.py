@@ -1,69 +1,25 @@
 """Tiled runs of the commands, against runs on the whole image."""
 
-import json
+import asyncio
 import os
-import shutil
 import socket
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import tifffile
 from PIL import Image
-from skimage import data
 
 from invgd import io
 from invgd.io.formats.tiff import writer
-from invgd.jobs import memory
+from invgd.jobs import memory, pools
+from tests.cli.tiled import FIXED, SMALL, assert_as_if_whole, speckled
 
 zarr = pytest.importorskip("zarr")
 distributed = pytest.importorskip("distributed")
-
-from invgd.jobs import tasks  # noqa: E402
-
-FIXED = "--sigma 15 --beta 10 --workers 1"
-SMALL = f"{FIXED} --memory 400K"
-
-
-def speckled(*shape, dtype=np.uint8):
-    truth = np.resize(data.camera()[100 : 100 + shape[-2], 200 : 200 + shape[-1]], shape)
-    return np.random.default_rng(0).normal(truth, 15).clip(0, 255).astype(dtype)
-
-
-@pytest.fixture
-def store(tmp_path):
-    pixels = speckled(150, 200, dtype=np.float32)
-    zarr.create_array(tmp_path / "in.zarr", data=pixels, chunks=(40, 50), attributes={"by": "us"})
-    return pixels
-
-
-@pytest.fixture
-def interrupted(cli, store, monkeypatch):
-    """A run to `out.zarr` that was stopped in its third tile."""
-    restore, begun = tasks.restore_tile, []
-
-    def restore_two(*arguments):
-        begun.append(arguments)
-        if len(begun) > 2:
-            raise KeyboardInterrupt
-        restore(*arguments)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(tasks, "restore_tile", restore_two)
-        run = cli(f"denoise in.zarr -o out.zarr {SMALL}")
-    assert run.code == 130
-    assert "--resume" in run.err
-    return Path("out.zarr.unfinished")
-
-
-def assert_as_if_whole(cli, source, output, flags=FIXED, command="denoise", rms=0.01):
-    assert "tiles" not in cli(f"{command} {source} -o whole.tif {flags} --json").records[0]
-    tiled, whole = io.read(output), io.read("whole.tif")
-    assert tiled.pixels.dtype == whole.pixels.dtype
-    assert np.sqrt(np.mean((tiled.pixels - whole.pixels.astype(float)) ** 2)) < rms
-    assert not list(Path().glob(".invgd-*")) + list(Path().glob("*.unfinished"))
 
 
 def test_zarr_to_zarr(cli, store):
@@ -147,81 +103,6 @@ def test_masks(cli, store, mask):
     assert_as_if_whole(cli, "in.npy", "out.zarr", flags, rms=0.5)
 
 
-def test_an_unfinished_run_is_no_store(cli, interrupted):
-    assert not Path("out.zarr").exists()
-    with pytest.raises(FileNotFoundError):
-        zarr.open(interrupted, mode="r")
-    assert "unfinished run" in cli(f"denoise {interrupted} -o again.tif").error
-    assert "--resume" in cli(f"denoise in.zarr -o out.zarr {SMALL}").error
-    assert cli(f"denoise in.zarr -o out.zarr {SMALL} --force --json").records[0]["resumed"] == 0
-
-
-def test_resuming_keeps_the_finished_tiles_and_their_size(cli, interrupted):
-    line = f"denoise in.zarr -o out.zarr {FIXED} --resume --json"
-    (record,) = cli(line).records
-    assert 2 == record["resumed"] < record["tiles"]
-    assert_as_if_whole(cli, "in.zarr", "out.zarr")
-    assert cli(line).records[0]["resumed"] == record["tiles"]
-
-
-@pytest.mark.parametrize("kept", [0, 1000])
-def test_resuming_restores_a_half_written_tile_again(cli, interrupted, kept):
-    os.truncate(next(interrupted.glob("store-*/c/0/0")), kept)
-    assert cli(f"denoise in.zarr -o out.zarr {SMALL} --resume --json").records[0]["resumed"] == 1
-    assert_as_if_whole(cli, "in.zarr", "out.zarr")
-
-
-def test_resuming_refuses_anything_else(cli, interrupted):
-    line, file = f"denoise in.zarr -o out.zarr {SMALL} --resume", interrupted / "record.json"
-    assert "with --beta 10.0" in cli(f"{line} --beta 11").error
-    assert "without --sharpen" in cli(f"{line} --sharpen").error
-    assert "another mask" in cli(f"{line} --mask nan").error
-    record = json.loads(file.read_text())
-    for text, message in [
-        (json.dumps(record | {"frames": [{"sigma": 15, "beta": 9}]}), "β has changed"),
-        (json.dumps({"version": 99}), "later invgd"),
-        ("{", "damaged"),
-    ]:
-        file.write_text(text)
-        assert message in cli(line).error
-    file.write_text(json.dumps(record))
-    zarr.open_array("in.zarr")[0, 0] = 1
-    assert "another input" in cli(line).error
-
-
-def test_a_record_of_version_1_still_resumes(cli):
-    np.save("in.npy", speckled(32, 64))
-    os.utime("in.npy", ns=(0, 0))
-    folder = Path("out.zarr.unfinished")
-    zarr.create_array(folder / "store-0", shape=(32, 64), dtype="uint8", chunks=(32, 32))[
-        :, :32
-    ] = 7
-    (folder / "record.json").write_text("""{
-        "version": 1, "store": "store-0", "tile": [32, 32],
-        "frames": [{"frame": "", "sigma": 15.0, "beta": 10.0, "iterations": 10, "converged": true}],
-        "settings": {"command": "denoise", "axes": "YX", "mask": null, "psf": null, "sigma": 15.0,
-            "beta": 10.0, "method": "auto", "sharpen": false, "spacing": null, "boundary": null,
-            "saturation": null, "float": false,
-            "input": "1fc5d09859bbd2d24e164746c096a90905c8e2005b65ae376931a2c7f4131838"}}""")
-    assert cli(f"denoise in.npy -o out.zarr {FIXED} --resume --json").records[0]["resumed"] == 1
-    assert (zarr.open_array("out.zarr")[:, :32] == 7).all()
-
-
-@pytest.mark.parametrize("command", ["denoise", "deblur"])
-@pytest.mark.parametrize("version", [1, 2])
-def test_a_stored_run_is_finished_as_it_was_begun(cli, version, command):
-    """Each folder holds a run of its format version that was stopped, and its uninterrupted end."""
-    shutil.copytree(Path(__file__).parent / f"stored/v{version}_{command}", ".", dirs_exist_ok=True)
-    os.utime("in.npy", ns=(0, 0))
-    (record,) = cli(f"{Path('command.txt').read_text()} --resume --json").records
-    assert 0 < record["resumed"] < record["tiles"]
-    assert np.abs(io.read("out.zarr").pixels - np.load("expected.npy").astype(int)).max() <= 1
-    assert (
-        cli(f"{Path('command.txt').read_text()} --resume --json").records[0]["resumed"]
-        == record["tiles"]
-    )
-
-
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
@@ -292,6 +173,24 @@ def test_a_scheduler_that_does_not_answer(cli, store, monkeypatch):
         silent.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
         assert address in cli(f"denoise in.zarr -o out.zarr --scheduler {address}").error
+
+
+def test_a_cluster_whose_last_worker_has_gone_is_waited_for_aloud(monkeypatch):
+    monkeypatch.setattr(pools, "_SECONDS_BETWEEN_LOOKS", 0.05)
+    notes, options = [], {"host": "127.0.0.1", "dashboard_address": None, "processes": False}
+    with distributed.LocalCluster(n_workers=1, protocol="tcp", **options) as cluster:
+
+        def note(message):
+            notes.append(message)
+            cluster.scale(1)
+
+        with pools.open_pool(cluster.scheduler_address, 1, SimpleNamespace(note=note)) as pool:
+            assert (list(pool(abs, [-1])), notes) == ([1], [])
+            cluster.scale(0)
+            cluster.sync(asyncio.wait_for, cluster, 60)
+            assert sorted(pool(abs, [-2, -3])) == [2, 3]
+    (message,) = notes
+    assert "last worker has gone; waiting" in message
 
 
 class DiesInThirdTile(distributed.WorkerPlugin):

@@ -1,5 +1,8 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
+import tifffile
 
 from invgd import io
 
@@ -30,3 +33,34 @@ def copy():
         return target
 
     return copy_file
+
+
+@pytest.fixture(scope="session")
+def ome_planes():
+    """For each image of a valid OME-TIFF: its `Pixels`, and its planes as TCZYX(S).
+
+    The planes are placed as the specification says, with no help from tifffile's series.
+    """
+    ome_types, xmlschema = pytest.importorskip("ome_types"), pytest.importorskip("xmlschema")
+    schema = xmlschema.XMLSchema(
+        Path(ome_types.__file__).with_name("ome-2016-06.xsd"), allow="local"
+    )
+
+    def planes_of(pixels, pages):
+        order = pixels.dimension_order.value[:1:-1]
+        sides = {"T": pixels.size_t, "C": len(pixels.channels), "Z": pixels.size_z}
+        shape, found = [sides[letter] for letter in order], {}
+        for run in pixels.tiff_data_blocks:
+            first = [getattr(run, f"first_{letter.lower()}") for letter in order]
+            for step in range(run.plane_count):
+                found[np.ravel_multi_index(first, shape) + step] = pages[run.ifd + step]
+        stack = np.reshape([found[n] for n in range(np.prod(shape))], (*shape, *found[0].shape))
+        return pixels, np.moveaxis(stack, [order.index(letter) for letter in "TCZ"], range(3))
+
+    def read(path):
+        with tifffile.TiffFile(path) as tiff:
+            xml, pages = tiff.pages.first.description, [page.asarray() for page in tiff.pages]
+        schema.validate(xml)
+        return [planes_of(image.pixels, pages) for image in ome_types.from_xml(xml).images]
+
+    return read

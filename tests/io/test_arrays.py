@@ -7,6 +7,8 @@ from numpy.testing import assert_array_equal
 from scipy.io import loadmat, savemat
 
 from invgd import io
+from invgd.io.files import open_within
+from invgd.io.limits import Limit
 
 
 @pytest.mark.parametrize(
@@ -100,3 +102,12 @@ def test_mat_that_cannot_be_used(tmp_path):
 def test_booleans_in_colour_become_bytes_in_tiff(tmp_path, noise):
     io.write(tmp_path / "out.tif", bits := noise((9, 13, 3), bool))
     assert_array_equal(tifffile.imread(tmp_path / "out.tif"), 255 * bits)
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("most_bytes", [2, 20, 200, 2000])
+def test_a_window_is_read_through_small_mappings(tmp_path, monkeypatch, noise, order, most_bytes):
+    monkeypatch.setattr("invgd.io.windowed._MOST_MAPPED_BYTES", most_bytes)
+    np.save(tmp_path / "in.npy", (pixels := noise((5, 6, 7), "i2")).astype(">i2", order))
+    on_disk = open_within(tmp_path / "in.npy", Limit(999)).pixels
+    assert_array_equal(on_disk[1:4, 2:, :5], pixels[1:4, 2:, :5], strict=True)

@@ -1,4 +1,4 @@
-"""Listening to libraries that report trouble through `logging` and carry on."""
+"""Quietening libraries that remark on a file through `logging`."""
 
 import logging
 import threading
@@ -7,19 +7,15 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def captured_log(name: str) -> Iterator[list[str]]:
-    """Collect this thread's warnings to the logger `name`, instead of printing them."""
-    messages: list[str] = []
+def silenced(name: str) -> Iterator[None]:
+    """Drop this thread's warnings to the logger `name`."""
     thread = threading.get_ident()
 
-    def divert(record: logging.LogRecord) -> bool:
-        ours = threading.get_ident() == thread and record.levelno >= logging.WARNING
-        if ours:
-            messages.append(record.getMessage())
-        return not ours
+    def passes(record: logging.LogRecord) -> bool:
+        return threading.get_ident() != thread or record.levelno < logging.WARNING
 
-    logging.getLogger(name).addFilter(divert)
+    logging.getLogger(name).addFilter(passes)
     try:
-        yield messages
+        yield
     finally:
-        logging.getLogger(name).removeFilter(divert)
+        logging.getLogger(name).removeFilter(passes)

@@ -1,5 +1,6 @@
 """NumPy's `.npy`. Pickled objects are never loaded."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -13,15 +14,13 @@ from invgd.io.windowed import Windowed
 
 
 def read(path: Path, limit: Limit) -> Image:
-    shape, *_ = _header(path)
-    limit.check(shape)
-    # Mapping the file finds out that it is cut short before any memory is taken.
-    pixels = np.array(np.load(path, mmap_mode="r", allow_pickle=False))
-    return Image(pixels, guess_axes(shape))
+    image = open_windowed(path, limit)
+    return replace(image, pixels=image.pixels[()])
 
 
-def open_windowed(path: Path) -> Image:
+def open_windowed(path: Path, limit: Limit) -> Image:
     shape, is_fortran, dtype, offset = _header(path)
+    limit.check(shape)
     pixels: Any = Windowed.of_bytes(path, offset, shape, dtype, "F" if is_fortran else "C")
     return Image(pixels, guess_axes(shape))
 

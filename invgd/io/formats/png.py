@@ -1,5 +1,8 @@
 """PNG. Pillow handles the metadata and libpng the pixels, since Pillow cuts 16-bit colour to 8."""
 
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from io import BytesIO
 from pathlib import Path
 from typing import BinaryIO
@@ -7,28 +10,30 @@ from typing import BinaryIO
 import imagecodecs
 import numpy as np
 import PIL.Image
+from PIL import PngImagePlugin
 from PIL.PngImagePlugin import ChunkStream, PngImageFile, PngInfo
 
-from invgd.io.formats import pillow
-from invgd.io.formats.logs import captured_log
+from invgd.io.formats import UnsupportedError, pillow
+from invgd.io.formats.logs import silenced
 from invgd.io.image import Image, collapse_grey, from_samples, to_samples
 from invgd.io.limits import Limit
 
 _SIGNATURE_END, _HEADER_END = 8, 33
 _COLOUR_CHUNKS = (b"cHRM", b"cICP", b"gAMA", b"sRGB")
 _XMP_KEY = "XML:com.adobe.xmp"
+_TEXT_LIMIT = threading.Lock()
 
 
 def read(path: Path, limit: Limit) -> Image:
-    with PngImageFile(path) as picture:
+    with _room_for_text(), PngImageFile(path) as picture:
         pillow.check_header(picture, limit)
-        with captured_log("imagecodecs"):  # libpng remarks on harmless things, such as interlacing.
-            samples = imagecodecs.png_decode(path.read_bytes())
-        if picture.mode == "1" and samples.ndim == 2:
-            samples = samples > 0
-        elif picture.mode == "P" and not picture.info.get("icc_profile"):
-            samples = collapse_grey(samples)
         metadata = pillow.metadata_of(picture, text=picture.text, chunks=_colour_chunks(path))
+    with silenced("imagecodecs"):  # libpng remarks on harmless things, such as interlacing.
+        samples = imagecodecs.png_decode(path.read_bytes())
+    if picture.mode == "1" and samples.ndim == 2:
+        samples = samples > 0
+    elif picture.mode == "P" and not metadata.icc:
+        samples = collapse_grey(samples)
     return from_samples(samples, metadata)
 
 
@@ -43,6 +48,26 @@ def write(stream: BinaryIO, image: Image) -> None:
     chunks = carrier[_HEADER_END : carrier.rindex(b"IDAT") - 4]
     encoded = bytes(imagecodecs.png_encode(np.ascontiguousarray(to_samples(image))))
     stream.writelines([encoded[:_HEADER_END], chunks, encoded[_HEADER_END:]])
+
+
+@contextmanager
+def _room_for_text() -> Iterator[None]:
+    """Pillow unpacks at most 1 MB of a text or a profile, which an editor's history outgrows.
+
+    Its limit on all of them together still holds. It has no setting but the process-wide one.
+    """
+    with _TEXT_LIMIT:
+        usual, most = PngImagePlugin.MAX_TEXT_CHUNK, PngImagePlugin.MAX_TEXT_MEMORY
+        PngImagePlugin.MAX_TEXT_CHUNK = max(usual, most)
+        try:
+            yield
+        except ValueError as error:
+            if "MAX_TEXT" not in str(error):
+                raise
+            message = f"its metadata unpack to more than {most >> 20} MB; strip them"
+            raise UnsupportedError(message) from error
+        finally:
+            PngImagePlugin.MAX_TEXT_CHUNK = usual
 
 
 def _colour_chunks(path: Path) -> dict[bytes, bytes]:

@@ -24,8 +24,13 @@ class Layout:
     #: Whether reading inverted the values, as it does for unsigned ones when white is zero.
     inverted: bool = False
     lookup_table: NDArray | None = None
+    #: `None` if the input's would not be true of the output, which then needs a new one.
     description: str | None = None
     is_ome: bool = False
+    #: The axis of positions, which OME wants first, each as an image of its own.
+    position_axis: int = 0
+    #: Free text for a new description.
+    remark: str = ""
     has_exif: bool = False
     #: Arguments to `tifffile.imwrite` that need no thought.
     options: dict[str, Any] = field(default_factory=dict)

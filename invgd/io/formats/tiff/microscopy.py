@@ -1,81 +1,128 @@
-"""The ImageJ and OME descriptions inside a TIFF file."""
+"""The voxel size, the time step and the channels' names, as each kind of TIFF file states them."""
 
-from xml.etree import ElementTree
+import re
+from collections.abc import Callable
+from typing import Any
+from xml.etree.ElementTree import Element, ParseError, fromstring
 
 import numpy as np
-from tifffile import TiffFile
+from tifffile import RESUNIT, TiffFile, TiffPageSeries
 
-_OME_TYPES = {"float32": "float", "float64": "double", "bool": "bit"}
-# Micrometres have too many spellings to list, and are the default.
-_MICROMETRES = {
-    "pm": 1e-6,
-    "Å": 1e-4,
-    "nm": 1e-3,
-    "mm": 1e3,
-    "cm": 1e4,
-    "m": 1e6,
-    "in": 25400.0,
-    "inch": 25400.0,
-}
+from invgd.io.calibration import Calibration
+from invgd.io.units import converted
 
 
-def voxel_size(tiff: TiffFile) -> dict[str, float]:
-    """The size along each of Z, Y and X that the file states, all in the unit of X."""
+def calibration_of_series(tiff: TiffFile, parts: list[TiffPageSeries]) -> list[Calibration]:
+    """One for each part, or one for all."""
+    images = ome_images(tiff, parts)[1] if tiff.is_ome else []
     try:
-        stated = _ome_sizes(tiff) if tiff.is_ome else _imagej_sizes(tiff)
-        x_unit = _MICROMETRES.get(stated["X"][1], 1)
-    except (KeyError, ValueError, ZeroDivisionError, ElementTree.ParseError):
-        return {}
-    return {
-        axis: abs(size) * (_MICROMETRES.get(unit, 1) / x_unit)
-        for axis, (size, unit) in stated.items()
-        if 0 < abs(size) < np.inf
-    }
+        stated = [_of_ome(image) for image in images]
+        if stated and (stated[0] != Calibration() or parts[0].kind == "ome"):
+            return stated
+        kind = parts[0].kind
+        if kind not in _READERS:
+            kind = "svs" if tiff.pages.first.is_svs else "imagej"
+        return [_READERS[kind](tiff, parts[0])]
+    except (AttributeError, LookupError, TypeError, ValueError, ZeroDivisionError):
+        return [Calibration()]  # The pixels are of use without it.
 
 
-def standalone_ome(xml: str, dtype: np.dtype) -> bytes:
-    """OME-XML for a file that holds every plane itself, in order.
-
-    The original lists its planes by file name, which would lead readers back to the input.
-    """
-    root = ElementTree.fromstring(xml)
-    root.attrib.pop("UUID", None)
-    namespace = root.tag.removesuffix("OME")
-    for pixels in root.iterfind(".//{*}Pixels"):
-        if pixels.get("Type") != (name := _OME_TYPES.get(dtype.name, dtype.name)):
-            pixels.set("Type", name)
-            pixels.attrib.pop("SignificantBits", None)
-        for entry in pixels.findall("{*}TiffData"):
-            pixels.remove(entry)
-        pixels.insert(
-            len(pixels.findall("{*}Channel")), ElementTree.Element(f"{namespace}TiffData")
-        )
-    # Readers look for the plain `<OME>`, not for a prefixed one.
-    for element in root.iter():
-        element.tag = element.tag.removeprefix(namespace)
-    if namespace:
-        root.set("xmlns", namespace.strip("{}"))
-    return ElementTree.tostring(root, encoding="UTF-8", xml_declaration=True)
+def ome_images(tiff: TiffFile, parts: list[TiffPageSeries]) -> tuple[Element | None, list[Element]]:
+    """The OME-XML, and its images that have pixels: those of `parts`, where that can be told."""
+    try:
+        root = fromstring(tiff.ome_metadata or "")
+    except ParseError:
+        return None, []
+    images = [each for each in root.findall("{*}Image") if each.find("*/{*}TiffData") is not None]
+    if parts[0].kind == "ome" and len(images) == len(tiff.series):
+        wanted = set(map(id, parts))
+        images = [each for each, one in zip(images, tiff.series, strict=True) if id(one) in wanted]
+    return root, images
 
 
-def _ome_sizes(tiff: TiffFile) -> dict[str, tuple[float, str]]:
-    pixels = ElementTree.fromstring(tiff.ome_metadata or "").find(".//{*}Pixels")
-    stated = {} if pixels is None else pixels.attrib
-    return {
-        axis: (float(stated[f"PhysicalSize{axis}"]), stated.get(f"PhysicalSize{axis}Unit", "µm"))
+def _of_ome(image: Element) -> Calibration:
+    pixels: Any = image.find("{*}Pixels")
+    steps = {
+        axis: (pixels.get(f"PhysicalSize{axis}"), pixels.get(f"PhysicalSize{axis}Unit", "µm"))
         for axis in "ZYX"
-        if f"PhysicalSize{axis}" in stated
     }
+    steps["T"] = pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s")
+    return Calibration.of(steps, [each.get("Name") for each in pixels.findall("{*}Channel")])
 
 
-def _imagej_sizes(tiff: TiffFile) -> dict[str, tuple[float, str]]:
+def _of_imagej(tiff: TiffFile, part: TiffPageSeries) -> Calibration:
     stated = tiff.imagej_metadata or {}
-    if "unit" not in stated and "spacing" not in stated:
-        return {}
-    unit = stated.get("unit", "µm")
-    per_x, per_y = tiff.pages.first.resolution
-    return {
-        "Z": (float(stated.get("spacing", 1)), stated.get("zunit", unit)),  # ImageJ omits a 1.
-        "Y": (1 / per_y, stated.get("yunit", unit)),
-        "X": (1 / per_x, unit),
-    }
+    steps = {"T": (stated.get("finterval"), stated.get("tunit", "s"))}
+    if "unit" in stated or "spacing" in stated:
+        unit, (per_x, per_y) = stated.get("unit"), tiff.pages.first.resolution
+        steps |= {
+            # ImageJ omits a 1.
+            "Z": (stated.get("spacing", "Z" in part.axes), stated.get("zunit", unit)),
+            "Y": (1 / per_y, stated.get("yunit", unit)),
+            "X": (1 / per_x, unit),
+        }
+    return Calibration.of(steps, _channel_labels(stated.get("Labels", ()), part))
+
+
+def _channel_labels(labels: Any, part: TiffPageSeries) -> list[str]:
+    """ImageJ labels each plane. A label that all planes of a channel share is its name."""
+    outer = part.shape[: part.axes.index("Y")]
+    if "C" not in part.axes or np.size(labels) != np.prod(outer):
+        return []
+    by_channel = np.moveaxis(np.reshape(labels, outer), part.axes.index("C"), 0)
+    return [str(each.flat[0]) if len(set(each.flat)) == 1 else "" for each in by_channel]
+
+
+def _of_lsm(tiff: TiffFile, _: TiffPageSeries) -> Calibration:
+    stated: Any = tiff.lsm_metadata
+    steps = {axis: (converted(stated[f"VoxelSize{axis}"], "m", "µm"), "µm") for axis in "ZYX"}
+    steps["T"] = stated.get("TimeIntervall"), "s"
+    return Calibration.of(steps, (stated.get("ChannelColors") or {}).get("ColorNames", ()))
+
+
+def _of_micro_manager(tiff: TiffFile, _: TiffPageSeries) -> Calibration:
+    summary = (tiff.micromanager_metadata or {})["Summary"]
+    plane = tiff.pages.first.tags.valueof("MicroManagerMetadata") or {}
+    pixel = summary.get("PixelSize_um") or plane.get("PixelSizeUm"), "µm"
+    steps = {"X": pixel, "Y": pixel, "Z": (summary.get("z-step_um"), "µm")}
+    steps["T"] = summary.get("Interval_ms"), "ms"
+    return Calibration.of(steps, summary.get("ChNames", ()))
+
+
+def _of_metamorph(tiff: TiffFile, _: TiffPageSeries) -> Calibration:
+    stated: Any = tiff.stk_metadata
+    steps = {"Z": (stated["ZDistance"][0], "µm")}
+    if stated.get("SpatialCalibration"):
+        steps |= {a: (stated[f"{a}Calibration"], stated.get("CalibrationUnits")) for a in "YX"}
+    return Calibration.of(steps if len(steps) > 1 else {})
+
+
+def _of_fluoview(tiff: TiffFile, _: TiffPageSeries) -> Calibration:
+    dimensions = (tiff.fluoview_metadata or {})["Dimensions"]
+    return Calibration.of({name.upper(): (step, unit) for name, _, _, step, unit in dimensions})
+
+
+def _of_aperio(tiff: TiffFile, _: TiffPageSeries) -> Calibration:
+    (size,) = re.findall(r"\|MPP ?= ?([\d.]+)", tiff.pages.first.description)[:1]
+    return Calibration.of(dict.fromkeys("YX", (size, "µm")))
+
+
+def _of_scanner(_: TiffFile, part: TiffPageSeries) -> Calibration:
+    """In other files, the resolution is that of a print."""
+    per_x, per_y = part.keyframe.get_resolution(RESUNIT.MICROMETER)
+    is_stated = part.keyframe.resolutionunit == RESUNIT.CENTIMETER
+    steps = {"Y": (1 / per_y, "µm"), "X": (1 / per_x, "µm")} if is_stated else {}
+    texts = [page.aspage().description for page in part if page] if "C" in part.axes else []
+    return Calibration.of(steps, ["".join(re.findall("<Name>(.*?)<", text)[:1]) for text in texts])
+
+
+_READERS: dict[str, Callable[[TiffFile, TiffPageSeries], Calibration]] = {
+    "imagej": _of_imagej,
+    "lsm": _of_lsm,
+    "mmstack": _of_micro_manager,
+    "ndtiff": _of_micro_manager,
+    "stk": _of_metamorph,
+    "fluoview": _of_fluoview,
+    "svs": _of_aperio,
+    **dict.fromkeys(("ndpi", "qpi", "scn"), _of_scanner),
+}

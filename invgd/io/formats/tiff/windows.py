@@ -11,6 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 from tifffile import TiffFile, TiffPage, TiffPageSeries
 
+from invgd.io.formats.logs import silenced
+from invgd.io.formats.tiff.integrity import require_full_segments
+from invgd.io.formats.tiff.series import all_series, open_tiff
 from invgd.io.image import Image
 from invgd.io.windowed import Window, Windowed
 
@@ -32,9 +35,12 @@ def stored_pixels(path: Path, tiff: TiffFile, parts: list[TiffPageSeries]) -> Wi
     return Windowed(partial(_stacked, each), (len(each), *first.shape), dtype, (1, *first.chunks))
 
 
-def on_disk(outline: Image, stored: Windowed, page: TiffPage) -> Image:
-    """`outline`, whose pixels and alpha are only shapes, with both read from `stored`."""
-    if page.samplesperpixel == 1:
+def on_disk(outline: Image, stored: Windowed, page: TiffPage | None) -> Image:
+    """`outline`, whose pixels and alpha are only shapes, with both read from `stored`.
+
+    `page` tells where the colour samples are, if there are any.
+    """
+    if page is None:
         shape = outline.pixels.shape
         pixels: Any = Windowed(stored.__getitem__, shape, stored.dtype, stored.chunks[: len(shape)])
         return replace(outline, pixels=pixels)
@@ -61,20 +67,26 @@ class _Decoder:
         return _Decoder, (self._path,)
 
     def read(self, series: int, window: Window) -> NDArray:
-        import zarr
-
-        with self._lock:
-            if self._tiff is None:
-                self._tiff = TiffFile(self._path)
-                self._tiff.filehandle.set_lock(True)
-                weakref.finalize(self, self._tiff.close)
-            if series not in self._arrays:
-                store = self._tiff.series[series].aszarr(level=0)
-                self._arrays[series] = zarr.open_array(store, mode="r")
         try:
-            return self._arrays[series][window]
+            return self._array(series)[window]
+        except MemoryError:
+            raise
         except Exception as error:
             raise ValueError(f"the TIFF file is truncated or damaged ({error})") from error
+
+    def _array(self, number: int) -> Any:
+        import zarr
+
+        with self._lock, silenced("tifffile"):
+            if self._tiff is None:
+                self._tiff = open_tiff(self._path)
+                self._tiff.filehandle.set_lock(True)
+                weakref.finalize(self, self._tiff.close)
+            if number not in self._arrays:
+                series = all_series(self._tiff)[number]
+                require_full_segments(series)
+                self._arrays[number] = zarr.open_array(series.aszarr(level=0), mode="r")
+            return self._arrays[number]
 
 
 def _chunks(part: TiffPageSeries) -> tuple[int, ...]:

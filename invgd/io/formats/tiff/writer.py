@@ -1,6 +1,7 @@
 """Writing TIFF, in the layout of the file that the pixels came from."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, BinaryIO
@@ -11,9 +12,9 @@ from tifffile import DATATYPE, EXTRASAMPLE, imwrite
 
 from invgd import _checks as check
 from invgd.io import orientation
+from invgd.io.formats.tiff import ome
 from invgd.io.formats.tiff.layout import XMP_TAG, Layout
-from invgd.io.formats.tiff.microscopy import standalone_ome
-from invgd.io.image import Image, Metadata, to_samples
+from invgd.io.image import Image, Metadata, calibration_of, to_samples
 
 _CLASSIC_TIFF_BYTES = 2**32 - 2**25
 _LARGEST_PIECE, _TILE = 2048**2, (256, 256)
@@ -22,9 +23,7 @@ _COLOUR_SPACES = {"rgb": ("rgb", 3), "cmyk": ("separated", 4), None: ("minisblac
 
 def write(stream: BinaryIO, image: Image) -> None:
     """The pixels may be a Dask array, which is then computed a piece at a time."""
-    layout = image._metadata.native.get("layout")
-    if layout is None:
-        image, layout = _arrange(image)
+    image, layout = _laid_out(image)
     if layout.has_exif:
         check.warn("the camera's EXIF and GPS blocks cannot be written to TIFF, and are left out")
 
@@ -62,7 +61,7 @@ def write(stream: BinaryIO, image: Image) -> None:
         ome=False,
         **_data(samples, layout.tile, planes),
         **layout.options,
-        **_description(image, layout),
+        **_description(image, layout, samples, planes),
     )
 
 
@@ -90,29 +89,62 @@ def _tiles(samples: Any, outer: int, height: int, width: int) -> Iterator[NDArra
         yield from (piece[:, x : x + width] for x in range(0, piece.shape[1], width))
 
 
-def _arrange(image: Image) -> tuple[Image, Layout]:
-    """Pixels from elsewhere as TIFF wants them: each page a picture, with its samples last."""
-    axes, metadata = image.axes, image._metadata
-    order = sorted(range(len(axes)), key=lambda i: "YXS".find(axes[i]))
-    axes, pixels = "".join(axes[i] for i in order), image.pixels.transpose(order)
-    if axes.endswith("YXS") and pixels.shape[-1] == 3:
-        metadata = replace(metadata, colour="rgb")
-    has_samples = (axes.endswith("YXS") and pixels.shape[-1] > 1) or image.alpha is not None
+def _laid_out(image: Image) -> tuple[Image, Layout]:
+    """The pixels in the order of their pages. A layout with no description is to get a new one."""
+    metadata = image._metadata
     options = {"resolution": metadata.dpi, "resolutionunit": "inch"} if metadata.dpi else {}
-    layout = Layout(samples="contig" if has_samples else None, options=options)
-    return replace(image, pixels=pixels, axes=axes, _metadata=metadata), layout
-
-
-def _description(image: Image, layout: Layout) -> dict[str, Any]:
-    if layout.description is None:
-        is_stack = len(image.axes.removesuffix("S")) > 2
-        return {"metadata": {"axes": image.axes} if is_stack else None}
+    layout = metadata.native.get("layout") or Layout(options=options)
+    wants_ome = metadata.native.get("wants_ome", False)
     if layout.is_ome:
-        description = standalone_ome(layout.description, image.pixels.dtype)
-    else:
+        order = sorted(range(image.pixels.ndim), key=lambda axis: axis != layout.position_axis)
+        pixels = image.pixels.transpose(order)
+        return replace(image, pixels=ome.in_its_type(pixels)), layout
+    if layout.description is not None and not wants_ome:
+        return image, layout
+
+    image = _with_samples_last(ome.in_order(image) if wants_ome else image)
+    has_samples = image.axes.endswith("YXS") and image.pixels.shape[-1] > 1
+    samples = (layout.samples or "contig") if has_samples or image.alpha is not None else None
+    calibration = calibration_of(image)
+    is_calibrated = bool(calibration.sizes or calibration.channels)
+    is_ome = wants_ome or (bool(is_calibrated or layout.remark) and ome.fits_as_it_is(image))
+    if is_calibrated and not is_ome:
+        check.warn("the voxel size and channel names are left out; a name in .ome.tif keeps them")
+    return image, replace(layout, samples=samples, description=None, is_ome=is_ome)
+
+
+def _with_samples_last(image: Image) -> Image:
+    """As TIFF wants it: each page a picture, and then its samples."""
+    order = sorted(range(len(image.axes)), key=lambda i: "YXS".find(image.axes[i]))
+    axes, pixels = "".join(image.axes[i] for i in order), image.pixels.transpose(order)
+    colour = image._metadata.colour if axes.endswith("YXS") else None
+    if axes.endswith("YXS") and pixels.shape[-1] == 3:
+        colour = "rgb"
+    metadata = replace(image._metadata, colour=colour)
+    return replace(image, pixels=pixels, axes=axes, _metadata=metadata)
+
+
+def _description(image: Image, layout: Layout, samples: Any, planes: str | None) -> dict[str, Any]:
+    if layout.description is not None and layout.is_ome:
+        pages = math.prod(samples.shape[: -3 if planes else -2])
+        return {
+            "description": ome.standalone(layout.description, samples.dtype, pages),
+            "metadata": None,
+        }
+    if layout.description is not None:
         # tifffile's own mark for a stack with a single directory no longer holds.
-        description = layout.description.replace(', "truncated": true', "").encode()
-    return {"description": description or None, "metadata": None}
+        text = layout.description.replace(', "truncated": true', "")
+        return {"description": text.encode() or None, "metadata": None}
+
+    inner = {"separate": "SYX", "contig": "YXS"}.get(str(planes))
+    axes = image.axes.removesuffix("S").removesuffix("YX") + inner if inner else image.axes
+    shaped = None if image.axes in ("X", "YX", "YXS") else {"axes": axes}
+    if not layout.is_ome:
+        return {"description": layout.remark.encode() or None, "metadata": shaped}
+    # OME drops an axis of length one, so tifffile's own description follows to keep the shape.
+    keeps_shape = 1 in image.pixels.shape and not image._metadata.native.get("wants_ome")
+    xml = ome.new_description(image, samples, planes, layout.remark)
+    return {"description": xml, "metadata": shaped if keeps_shape else None}
 
 
 def _tags(metadata: Metadata) -> list[tuple[Any, ...]]:
