@@ -118,7 +118,8 @@ def _explain(error: Exception) -> str:
     if isinstance(error, OSError) and error.filename and error.strerror:
         return f"{error.filename}: {error.strerror[0].lower()}{error.strerror[1:]}"
     if isinstance(error, MemoryError):
-        return f"not enough memory ({error})" if str(error) else "not enough memory"
+        detail = f" ({error})" if str(error) else ""
+        return f"not enough memory{detail}; denoise and deblur take less under a lower --memory"
     if isinstance(error, (ImportError, OSError, TypeError, ValueError)):
         return str(error)
     return f"unexpected {error!r}; `python -X dev -m invgd ...` shows where"

@@ -1,16 +1,14 @@
 """`--memory`: whether an image fits, and how large its tiles may be."""
 
 import math
-import os
 from argparse import Namespace
 from collections.abc import Sequence
-from contextlib import suppress
-from pathlib import Path
 
 import numpy as np
 
 from invgd import io
 from invgd.io import formats
+from invgd.jobs.allowance import allowance
 from invgd.jobs.frames import Frames
 from invgd.jobs.job import Job
 
@@ -21,6 +19,7 @@ _ARRAYS = {
 }
 # More for denoising with a mask. Only a wide hole brings in multigrid, but any tile may hold one.
 _ARRAYS_FOR_HOLES, _ARRAYS_FOR_MULTIGRID = 15, 220
+_LEAST_WIDE_HOLE = 128**2  # In pixels, as one in a corner has them.
 _ARRAYS_FOR_SMOOTH_PRIOR = 7  # In denoising.
 # Larger tiles are no faster, and leave cores idle at the end, unless their overlap is wide.
 _ENOUGH_PIXELS, _ENOUGH_OVERLAPS = 2048**2, 8
@@ -30,7 +29,7 @@ _DECODING_COST = 0.2  # Of a pixel, beside restoring it.
 
 def budget(args: Namespace) -> int:
     """The bytes that pixels may take."""
-    return args.memory or _installed() // 2
+    return args.memory or allowance(args.workers) // 2
 
 
 def needs_tiles(image: io.Image, job: Job, args: Namespace) -> bool:
@@ -63,8 +62,10 @@ def bytes_per_value(
     arrays = _ARRAYS[args.command][args.method]
     if is_smooth and (args.command, args.method, args.noise) == ("denoise", "auto", "auto"):
         arrays += _ARRAYS_FOR_SMOOTH_PRIOR
-    if args.mask and args.command == "denoise":
-        arrays += _ARRAYS_FOR_MULTIGRID if in_tile else _ARRAYS_FOR_HOLES
+    missing = image._metadata.missing
+    if (args.mask or missing) and args.command == "denoise":
+        may_be_wide = missing >= _LEAST_WIDE_HOLE or (in_tile and args.mask)
+        arrays += _ARRAYS_FOR_MULTIGRID if may_be_wide else _ARRAYS_FOR_HOLES
     dtype = image.pixels.dtype
     is_double = dtype.itemsize > (4 if dtype.kind == "f" else 2)
     return arrays * (8 if is_double else 4)
@@ -106,14 +107,3 @@ def tile_sides(
 def text(size: float) -> str:
     """Rounded up, as `--memory` takes it."""
     return f"{math.ceil(size / 2**30)}G" if size > 2**32 else f"{math.ceil(size / 2**20)}M"
-
-
-def _installed() -> int:
-    """The machine's memory, or its container's."""
-    sizes = []
-    with suppress(AttributeError, OSError, ValueError):
-        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            sizes.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(sizes, default=8 * 2**30)
