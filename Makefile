@@ -1,14 +1,19 @@
 # Each target sets up what it needs in .venv.
 PYTHON ?= python3
 BIN := .venv/bin
+INSTALL_WITH ?= $(BIN)/python -m pip install --quiet
 
-.PHONY: demo test lint docs bench
+.PHONY: demo test lowest newest lint docs bench
 
 demo: .venv/.has-base
 	$(BIN)/invgd demo
 
 test: .venv/.has-dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+# A slice of the tests on other versions of the dependencies. TESTS=. runs them all.
+lowest newest: .venv/.has-dev
+	.ci/versions $@ $(TESTS)
 
 lint: .venv/.has-dev
 	$(BIN)/ruff check .
@@ -27,9 +32,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/.has-base: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e .
+	$(INSTALL_WITH) -e .
 	touch $@
 
 .venv/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e ".[$*]"
+	$(INSTALL_WITH) -e ".[$*]"
 	touch $@
