@@ -129,6 +129,7 @@ def test_a_users_solver_and_callback(recipe, photo):
 
 @EVERY_METHOD
 @pytest.mark.parametrize("shape", [(1, 1), (2, 3), (1, 40), (9, 9), (40, 33)], ids=str)
+@pytest.mark.filterwarnings("ignore:GradientDescent stopped")  # On pure noise, rounding decides.
 def test_tiny_and_flat_images(recipe, method, shape, rng):
     assert_allclose(recipe(np.full(shape, 7.0), method=method).x, 7, atol=1e-6)
     assert np.abs(recipe(rng.random(shape), method=method, sharpen=True).x).max() < 50
