@@ -140,7 +140,8 @@ def weighted_data(
         return array, None
     if not weights.any():
         raise ValueError(f"{weights_name} is all zero, so no data are left")
-    array = np.where(weights, array, 0)
+    if np.any(array, where=weights == 0):
+        array = np.where(weights, array, 0)
     require_finite(name, array, f", where {weights_name} is not zero")
     return array, np.ascontiguousarray(weights, bool if weights.dtype == bool else array.real.dtype)
 

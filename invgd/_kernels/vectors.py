@@ -12,6 +12,10 @@ from invgd._kernels.jit import kernel
 from invgd._kernels.threads import run
 
 
+def as_real(a: NDArray) -> NDArray:
+    return a.view(a.real.dtype) if a.dtype.kind == "c" else a
+
+
 def dot(a: NDArray, b: NDArray) -> float:
     return dots(a, b, b)[0]
 
@@ -56,10 +60,7 @@ def _scalar(value: float, like: NDArray) -> Any:
 
 
 def _over(loop: Any, *args: Any) -> Any:
-    reals = [
-        a.view(a.real.dtype) if isinstance(a, np.ndarray) and a.dtype.kind == "c" else a
-        for a in args
-    ]
+    reals = [as_real(a) if isinstance(a, np.ndarray) else a for a in args]
     return run(loop, reals[0].size, reals[0].size, *reals)
 
 

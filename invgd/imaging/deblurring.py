@@ -23,8 +23,7 @@ from invgd.noise.field import Repair
 from invgd.objective import Huber, Problem, Regularizer
 from invgd.operators import Blur, Gradient, Hessian
 from invgd.sampling.layout import Pixels, filled
-from invgd.solvers import GradientDescent, NonlinearCG
-from invgd.solvers._driver import Solver
+from invgd.solvers import GradientDescent, NonlinearCG, Solver
 
 METHODS = ("auto", "descent", "split", "nonlocal")
 BOUNDARIES = ("unknown", "periodic", "reflect", "zero")
@@ -58,10 +57,8 @@ class Deblurring(Recipe):
             weights = np.pad(np.ones(data.shape, bool) if weights is None else weights, margins)
             data = np.pad(data, margins, mode="edge")
         prior = self._users(data.shape, self.window(pixels.values.shape)) or self._own(data.shape)
-        problem, start = self._problem(
-            self._blur(data.shape), data, weights, prior, self.saturation_level(pixels)
-        )
-        return problem._with(bounds=self._working_bounds(data.shape)), start
+        level, bounds = self.saturation_level(pixels), self._working_bounds(data.shape)
+        return self._problem(self._blur(data.shape), data, weights, prior, level, bounds)
 
     def variance(self, values: NDArray) -> NDArray | None:
         """Of each datum's error, over sigma². A PSF's error grows with the light it spreads."""
@@ -89,26 +86,35 @@ class Deblurring(Recipe):
         problem, start = self.problem(repair)
         paper = GradientDescent("lsd", tol=2e-4) if self.method in ("descent", "split") else None
         given = None if self.method == "nonlocal" else self.solver
-        x = self.deblurred(problem, start, given or paper or self.own_solver(), stages)
+        is_spare = not np.may_share_memory(start, problem.data)
+        x = self.deblurred(problem, start, given or paper or self.own_solver(), stages, is_spare)
         if self.adapts and self.is_dark and (weights := self._reweighted(problem, x)) is not None:
-            x = stages.solve("reweighted", problem._with(weights=weights), self.own_solver(), x)
+            x = stages.solve("reweighted", problem.replace(weights=weights), self.own_solver(), x)
         if self.adapts and self.can_ring and (spots := self._ringing_spots(repair, x)) is not None:
             x = self._around(spots, repair, stages)
         if self.method == "nonlocal":
-            problem = problem._with(regularizer=self._second_pass(x))
+            problem = problem.replace(regularizer=self._second_pass(x))
             x = stages.solve("nonlocal", problem, self.solver or self.own_solver(), x)
         if self.sharpen or self.method == "split":
             self._sharpened(x, stages)
 
     def deblurred(
-        self, problem: Problem, start: NDArray, solver: Solver, stages: Stages
+        self,
+        problem: Problem,
+        start: NDArray,
+        solver: Solver,
+        stages: Stages,
+        overwrite: bool = False,
     ) -> NDArray:
         if self.method == "split":
             rotated = isinstance(problem.operator, Blur)  # Else the operator holds the rotation.
             data = problem.data if rotated else self.survey.rotated(problem.data)
+            if problem.has_holes:  # The start has them filled in.
+                holes = np.broadcast_to((problem.weights == 0).any(axis=0), data.shape)
+                data = np.where(holes, start, data)
             start = self._smoothed(data, self._papers(data.shape), stages)
-            problem = problem._with(data=start if rotated else self.survey.unrotated(start))
-        return stages.solve("deblur", problem, solver, start)
+            problem = problem.replace(data=start if rotated else self.survey.unrotated(start))
+        return stages.solve("deblur", problem, solver, start, overwrite)
 
     def _reweighted(self, problem: Problem, x: NDArray) -> NDArray | None:
         """Lower weights round whatever x cannot explain, such as a star that the PSF does not fit.

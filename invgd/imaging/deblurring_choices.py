@@ -26,8 +26,9 @@ from invgd.objective import Problem
 from invgd.operators import Blur
 from invgd.operators.psf_flaws import impulse
 from invgd.sampling.layout import Pixels
-from invgd.solvers.beta.risk import Fit
-from invgd.solvers.beta.search import choose_beta, first_guess
+from invgd.solvers.beta.guess import first_guess
+from invgd.solvers.beta.risk import Fit, Trials
+from invgd.solvers.beta.rules import choose_beta
 
 # Set on blurred photographs, and on the seeded scenes of benchmarks/scenes.py.
 _UNSEEN_DETAIL = 0.85  # The data barely see what the blur damps, so their best β is a little high.
@@ -129,7 +130,7 @@ def _stop_band(plan: Deblurring, sample: Repair) -> StopBand:
         trial = replace(_on_sample(plan, sample), method="auto", regularizer=None)
         problem, start = trial.problem(sample)
         beta = _usual_beta(plan.least_noise, survey.contrast)
-        model = _fit(trial, start)(problem._with(beta=beta), None)
+        model = _fit(trial, start)(problem.replace(beta=beta), None)
         blurred = Blur(model.shape, plan.psf[None, None], boundary="reflect") @ survey.unrotated(
             model
         )
@@ -163,14 +164,15 @@ def _tried(
         guess *= math.sqrt(relative[region].mean())
     search = Search(guess, 1.8, guess / 30, 100 * guess)
     if plan.regularizer is not None:
-        guess = first_guess(problem._with(sigma=level), start.ravel()) / 3
+        guess = first_guess(problem.replace(sigma=level), start.ravel()) / 3
         search = Search(guess, 2.0, 1e-8 * guess, 1e6 * guess)
-    if problem._count < _FEWEST_TO_TRY:
+    if problem.count < _FEWEST_TO_TRY:
         return Trial(guess, 0.0)
     if field.is_rough:
-        limits = {"ratio": search.ratio, "lowest": search.lowest, "highest": search.highest}
-        rule = plan.beta if isinstance(plan.beta, str) else "auto"
-        return Trial(choose_beta(problem._with(beta=rule), fit, guess, **limits)[0], 0.0)
+        trials = Trials(
+            problem.replace(beta=plan.beta if isinstance(plan.beta, str) else "auto"), fit
+        )
+        return Trial(choose_beta(trials, guess, start, (search.lowest, search.highest)).beta, 0.0)
 
     margins, weights = plan.margins(values.shape), region * relative
     if plan.is_dark:

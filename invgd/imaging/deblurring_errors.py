@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from invgd.imaging.deblurring import Deblurring
 from invgd.imaging.stopband import StopBand
-from invgd.solvers.beta.search import FEWEST_DATA
+from invgd.solvers.beta.rules import FEWEST_DATA
 
 
 class PsfError(NamedTuple):

@@ -1,7 +1,7 @@
 """Denoising: total variation or a smoother prior, the paper's two schemes, and a nonlocal pass."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from numpy.typing import NDArray
 
@@ -11,9 +11,7 @@ from invgd.noise.field import Repair
 from invgd.objective import Huber, Problem, Regularizer
 from invgd.operators import Gradient, Hessian
 from invgd.sampling.layout import Pixels, filled
-from invgd.solvers import IRLS, GradientDescent, NonlinearCG, estimate_beta
-from invgd.solvers._driver import Solver
-from invgd.solvers._solve import default_solver
+from invgd.solvers import IRLS, GradientDescent, NonlinearCG, Solver, estimate_beta
 
 METHODS = ("auto", "diffusion", "hybrid", "nonlocal")
 
@@ -48,7 +46,7 @@ class Denoising(Recipe):
             x = self._smoothed(data, problem.regularizer, stages, given)
         if self.method == "hybrid":
             if self.beta == "auto":
-                problem = problem._with(beta=self._papers_beta(x, data, problem.regularizer))
+                problem = problem.replace(beta=self._papers_beta(x, data, problem.regularizer))
             solver = self.solver or IRLS(tol=0, max_iter=3, inner_tol=0.03)
             x = stages.solve("irls", problem, solver, x)
         elif self.method != "diffusion":
@@ -62,7 +60,7 @@ class Denoising(Recipe):
         if self.is_smooth:  # Its steps are slow to remove wide noise, so they start without it.
             most = _PILOT_BETA * self.survey.noise.plateau * self.survey.sigma * self.ground_weight
             beta = min(float(problem.beta), most)
-            pilot = problem._with(beta=beta, regularizer=self._total_variation(start.shape))
+            pilot = problem.replace(beta=beta, regularizer=self._total_variation(start.shape))
             start = stages.solve("pilot", pilot, self._variation_steps(beta), start)
         given = self.solver if self.method == "auto" else None
         return stages.solve("denoise", problem, given or self._own_solver(problem), start)
@@ -85,20 +83,22 @@ class Denoising(Recipe):
 
     def _twice(self, problem: Problem, start: NDArray, stages: Stages) -> NDArray:
         """A total variation pilot, then a solve over the patches that look alike in it."""
-        first = problem._with(beta=0.6 * float(problem.beta))
+        first = problem.replace(beta=0.6 * float(problem.beta))
         pilot = stages.solve("pilot", first, self._own_solver(first), start)
         noise = max(self.survey.sigma, float(problem.beta) / 10, 1e-3 * self.survey.contrast)
         huber = Huber(0.1 * noise)
         regularizer = self._nonlocal(pilot, huber, sigma=0.5 * noise)
         regularizer += 0.06 * self._penalised(Hessian, regularizer.dims, huber)
         solver = self.solver or NonlinearCG(tol=0, max_iter=14, stretch=True)
-        return stages.solve("nonlocal", problem._with(regularizer=regularizer), solver, pilot)
+        return stages.solve("nonlocal", problem.replace(regularizer=regularizer), solver, pilot)
 
     def _own_solver(self, problem: Problem) -> Solver:
-        if problem._has_holes:
+        if problem.has_holes:
             return IRLS(tol=1e-3, max_iter=500)
         if self.regularizer is not None or self.method == "hybrid":
-            return replace(default_solver(problem), tol=1e-4)
+            if problem.operator is None and problem.weights is not None:
+                return IRLS(max_iter=500)
+            return NonlinearCG(max_iter=3000, preconditioner="auto", stretch=True)
         if not self.is_smooth:
             return self._variation_steps(float(problem.beta))
         stiffness = float(problem.beta) / (

@@ -15,9 +15,10 @@ from invgd.noise.field import Repair
 from invgd.noise.measurement import measure_white
 from invgd.objective import Problem
 from invgd.sampling.layout import Pixels
-from invgd.solvers.beta.risk import Fit
+from invgd.solvers.beta.guess import first_guess
+from invgd.solvers.beta.risk import Fit, Trials
+from invgd.solvers.beta.rules import FEWEST_DATA, choose_beta
 from invgd.solvers.beta.sample import TILE_SIDE
-from invgd.solvers.beta.search import FEWEST_DATA, choose_beta, first_guess
 
 # Set on the FMD and W2S frames and on the scenes of benchmarks/scenes.py. As shares of total
 # variation's error: how far behind it a linear filter may be for the smooth prior to be tried, and
@@ -129,7 +130,7 @@ def _risks(plan: Denoising, sample: Repair, regions: list[NDArray | None]) -> Ri
 
 def _fit(plan: Denoising, start: NDArray) -> Fit:
     def fit(trial: Problem, nearby: NDArray | None) -> NDArray:
-        is_direct = trial.operator is None and not trial._has_holes
+        is_direct = trial.operator is None and not trial.has_holes
         begin = trial.data if is_direct else start if nearby is None else nearby
         return plan.denoised(trial, begin, Stages())
 
@@ -153,13 +154,15 @@ def _without_noise_level(plan: Denoising, pixels: Pixels) -> float:
     problem, start = plan.problem(pixels)
     least = 1e-3 * plan.survey.contrast  # Holes need some smoothing even if there is no noise.
     if plan.survey.sigma == 0:
-        if not problem._has_holes or plan.regularizer is None:
-            return _USUAL_BETA * least * problem._has_holes
-        problem = problem._with(sigma=least)
-    elif problem._count < _FEWEST_TO_CROSS_VALIDATE:
+        if not problem.has_holes or plan.regularizer is None:
+            return _USUAL_BETA * least * problem.has_holes
+        problem = problem.replace(sigma=least)
+    elif problem.count < _FEWEST_TO_CROSS_VALIDATE:
         check.warn(
-            f"{problem._count} values are too few to tell noise from signal, so they are left as "
+            f"{problem.count} values are too few to tell noise from signal, so they are left as "
             f"they are: give sigma or beta"
         )
-        return _USUAL_BETA * least * problem._has_holes
-    return choose_beta(problem, _fit(plan, start), first_guess(problem, start.ravel()))[0]
+        return _USUAL_BETA * least * problem.has_holes
+    return choose_beta(
+        Trials(problem, _fit(plan, start)), first_guess(problem, start.ravel()), start
+    ).beta

@@ -79,7 +79,7 @@ def _misfit(plan: Deblurring, risks: Risks, beta: float, start: NDArray) -> Doub
     limit = max(_MOST_MISFIT**2 * risks.variance(), (_NOTABLE_MISFIT * plan.survey.contrast) ** 2)
     if risks.nearest(beta).misfit < limit:
         return None
-    problem = risks.trials.problem._with(beta=beta)
+    problem = risks.trials.problem.replace(beta=beta)
     model = plan.deblurred(problem, start, plan.own_solver(), Stages())
     misfit = risks.mean(np.square(problem.operator @ model.ravel() - problem.data.ravel()))
     if misfit < limit:
@@ -113,7 +113,7 @@ def _ringing(plan: Deblurring, risks: Risks, beta: float, start: NDArray) -> Dou
     if growth(risks.trials.latest) < 0.75 * _RINGING[0][0]:  # A neighbouring β's, at no cost.
         return None
     model = plan.deblurred(
-        risks.trials.problem._with(beta=beta), start, plan.own_solver(), Stages()
+        risks.trials.problem.replace(beta=beta), start, plan.own_solver(), Stages()
     )
     grown, sharpened = growth(model), spread(model) / spread((model + blur @ model) / 2)
     if not any(grown > least and sharpened > most for least, most in _RINGING):

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgd import _checks as check
-from invgd.objective.regularizer import Part, Regularizer
+from invgd.objective import Regularizer
+from invgd.objective.part import Part
 from invgd.operators._base import Operator
 from invgd.operators._differences import Gradient, Hessian, Stencil
 from invgd.sampling.layout import Layout
@@ -17,10 +18,12 @@ def is_portable(regularizer: Regularizer, layout: Layout) -> bool:
     ndim = len(layout.with_channels(layout.grid, 0))
     return all(
         type(part.operator) in (Gradient, Hessian)
+        and part.reference is None
+        and part.grouped[:1] == (0,)
         and len(part.operator.dims) == ndim
         and layout.channel_axis not in part.operator.axes
         and {axis - 1 for axis in part.grouped[1:]} <= {layout.channel_axis}
-        for part in regularizer._parts
+        for part in regularizer.parts
     )
 
 
@@ -36,9 +39,9 @@ def carried_over(
 ) -> Regularizer:
     """A user's regularizer for working arrays of shape `dims`, which hold the image in `window`."""
     if is_portable(regularizer, layout):
-        return regularizer._with(_rebuilt(part, layout, dims) for part in regularizer._parts)
+        return regularizer.with_parts(_rebuilt(part, layout, dims) for part in regularizer.parts)
     view = _ImageOf(layout, dims, window)
-    return regularizer._with(replace(p, operator=p.operator @ view) for p in regularizer._parts)
+    return regularizer.with_parts(replace(p, operator=p.operator @ view) for p in regularizer.parts)
 
 
 def _rebuilt(part: Part, layout: Layout, dims: tuple[int, ...]) -> Part:

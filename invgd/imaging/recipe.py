@@ -21,15 +21,19 @@ from invgd.noise.content import content_reach, find_content
 from invgd.noise.field import LEVEL_BOX, Repair
 from invgd.objective import Huber, Problem, Regularizer, Tukey
 from invgd.objective.penalties import Penalty
-from invgd.objective.problem import checked_beta, checked_regularizer
+from invgd.objective.problem import Flow, checked_beta, checked_regularizer
 from invgd.operators import Gradient, NonlocalGradient
 from invgd.operators._mixing import ChannelRotation
 from invgd.sampling.layout import Layout, Pixels, filled
 from invgd.sampling.lazy import is_lazy
-from invgd.solvers import GradientDescent, Result
-from invgd.solvers._driver import Solver
-from invgd.solvers._solve import checked_solver, flow
-from invgd.solvers._watch import Callback, checked_callback
+from invgd.solvers import (
+    Callback,
+    GradientDescent,
+    Result,
+    Solver,
+    checked_callback,
+    checked_solver,
+)
 
 Window = tuple[slice, ...]
 
@@ -206,6 +210,7 @@ class Recipe:
         weights: NDArray | None,
         regularizer: Regularizer,
         saturation: float | None = None,
+        bounds: tuple[Any, Any] | None = None,
     ) -> tuple[Problem, NDArray]:
         """The problem for centred and filled data, and its start, in the principal colours."""
         start = self.survey.rotated(data)
@@ -215,12 +220,13 @@ class Recipe:
         else:
             data = start
         sigma = None if self.survey.noise.is_rough else self.survey.sigma
-        problem = Problem(
-            operator, data, regularizer, beta=self.beta, sigma=sigma, saturation=saturation
-        )
-        # Set afterwards, so that the filled values stay and no copy is made.
-        weights = None if weights is None else np.ascontiguousarray(weights)
-        return problem._with(weights=weights), start
+        options: Any = {
+            "sigma": sigma,
+            "weights": weights,
+            "saturation": saturation,
+            "bounds": bounds,
+        }
+        return Problem(operator, data, regularizer, beta=self.beta, **options), start
 
     def as_data(self, problem: Problem, values: NDArray) -> NDArray:
         """Values in the image's colours, in those of the problem's data."""
@@ -259,12 +265,12 @@ class Recipe:
         solver = solver or _UntilMisfit(
             "sd", tol=0, max_iter=_MOST_FLOW_STEPS, misfit=_FLOW_MISFIT * self.survey.sigma
         )
-        return stages.solve("diffusion", flow(data, regularizer), solver, data)
+        return stages.solve("diffusion", Flow(data, regularizer), solver, data)
 
     def _sharpened(self, x: NDArray, stages: Stages, data: NDArray | None = None) -> NDArray:
         """Tukey's diffusion from x. Its misfit is the distance from `data`, or else from x."""
         tukey = self._penalised(Gradient, x.shape, Tukey())
-        return stages.solve("sharpen", flow(x if data is None else data, tukey), _SHARPENING, x)
+        return stages.solve("sharpen", Flow(x if data is None else data, tukey), _SHARPENING, x)
 
 
 def _is_by_channel(weights: NDArray | None, saturation: float | None) -> bool:
@@ -276,7 +282,7 @@ def _is_by_channel(weights: NDArray | None, saturation: float | None) -> bool:
 class _UntilMisfit(GradientDescent):
     misfit: float
 
-    def _moves(self, state: Any, history: Any) -> Any:
-        moves = super()._moves(state, history)
+    def moves(self, state: Any, history: Any) -> Any:
+        moves = super().moves(state, history)
         while state.misfit() < self.misfit:
             yield next(moves)

@@ -7,10 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgd.objective.problem import Problem
-from invgd.solvers._driver import Solver, report, was_stopped
-from invgd.solvers._result import Result
-from invgd.solvers._solve import run
-from invgd.solvers._watch import Callback, watching
+from invgd.solvers import Callback, Result, Solver, iterate
 
 
 class Stopped(Exception):
@@ -26,14 +23,15 @@ class Stages:
     warns: bool = False
     results: dict[str, Result] = field(default_factory=dict)
 
-    def solve(self, name: str, problem: Problem, solver: Solver, start: NDArray) -> NDArray:
-        """The solution from `start`, which is left as it is."""
-        with watching(self.callback, self.progress, solver, name) as watch:
-            result = run(problem, solver, start.flatten(), watch)
-        self.results[name] = result
-        if self.warns:
-            report(result, solver)
-        if was_stopped(result):
+    def solve(
+        self, name: str, problem: Problem, solver: Solver, start: NDArray, overwrite: bool = False
+    ) -> NDArray:
+        """The solution from `start`, which is left as it is unless it may be overwritten."""
+        self.results[name] = result = iterate(
+            problem, solver, start, callback=self.callback, progress=self.progress and name,
+            warn=self.warns, overwrite_x0=overwrite,
+        )  # fmt: skip
+        if result.was_stopped:
             raise Stopped
         return result.x
 

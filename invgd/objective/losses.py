@@ -1,15 +1,24 @@
 """Data terms, as functions of the predicted data. Each comes first in its sum, so it never adds."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pylops
 from numpy.typing import NDArray
 
 from invgd._kernels import vectors
-from invgd.objective.penalties import Penalty, adapts, value_and_weights
-from invgd.objective.problem import Problem
-from invgd.objective.terms import Term
+from invgd.objective.part import Part
+from invgd.objective.penalties import Penalty, adapts
+from invgd.objective.terms import PlainPenalty, Term
+
+
+@dataclass(frozen=True)
+class Losses:
+    """The losses of several data terms whose data lie end to end, and where each applies."""
+
+    each: tuple[tuple[slice, Any], ...]
 
 
 class LeastSquares(Term):
@@ -21,6 +30,11 @@ class LeastSquares(Term):
         self.data, self.given = data, weights
         self.squared_misfit = math.nan
         self._set_weights(weights)
+
+    @property
+    def penalties(self) -> list[tuple[slice, PlainPenalty]]:
+        """The robust penalties in it, with the data that each acts on."""
+        return []
 
     def _set_weights(self, weights: NDArray | None) -> None:
         self.weights = weights
@@ -51,10 +65,10 @@ class LeastSquares(Term):
 class Saturated(LeastSquares):
     """Least squares in which a saturated datum counts only while the prediction is below it."""
 
-    def __init__(self, data: NDArray, weights: NDArray | None, level: float) -> None:
+    def __init__(self, data: NDArray, weights: NDArray | None, is_clipped: NDArray) -> None:
         self._live = np.ones(data.size, bool) if weights is None else weights.copy()
         super().__init__(data, self._live)
-        self._clipped = np.flatnonzero(data >= level)
+        self._clipped = np.flatnonzero(is_clipped)
         self._level, self._full = data[self._clipped], self._live[self._clipped]
 
     def freeze(self, x: NDArray) -> float:
@@ -69,14 +83,22 @@ class Robust(LeastSquares):
 
     def __init__(self, data: NDArray, weights: NDArray | None, penalty: Penalty) -> None:
         super().__init__(data, weights)
-        self.penalty = penalty
+        part = Part(pylops.Identity(data.size), penalty, (), np.ones(1))
+        self._penalty = PlainPenalty(part, weights)
+
+    @property
+    def penalties(self) -> list[tuple[slice, PlainPenalty]]:
+        return [(slice(None), self._penalty)]
 
     def freeze(self, x: NDArray) -> float:
-        size = np.abs(x - self.data)
-        self.squared_misfit = self._total(size**2)
-        value, weights = value_and_weights(self.penalty, size)
-        self._set_weights(np.array(self._weighted(weights)))
-        return value if self.given is None else self._total(self.penalty.value(size))
+        residual = x - self.data
+        self.squared_misfit = self._total(np.abs(residual) ** 2)
+        value = self._penalty.freeze(residual)
+        self._set_weights(self._penalty.spread)
+        return value
+
+    def gradient(self, x: NDArray, out: NDArray, add: bool) -> None:
+        self._penalty.gradient(x, out, add)
 
 
 class Poisson(LeastSquares):
@@ -88,14 +110,16 @@ class Poisson(LeastSquares):
 
     varies = True
 
-    def __init__(self, data: NDArray, weights: NDArray | None) -> None:
+    def __init__(self, data: NDArray, weights: NDArray | None, background: Any) -> None:
         super().__init__(data, weights)
+        self._background = background
         self._unit = min(1.0, float(data.mean())) or 1.0
         self._dark = data == 0
         self._counts = np.where(self._dark, self._unit, data)
         self._floor = 1e-3 * np.where(self._dark, -self._unit, data)
 
     def freeze(self, x: NDArray) -> float:
+        x = x if self._background is None else x + self._background
         self.squared_misfit = self._total((x - self.data) ** 2)
         mean = np.maximum(x, self._floor)
         below = x - mean
@@ -113,26 +137,75 @@ class Poisson(LeastSquares):
         out[:] = self._slope
 
 
-def loss_term(problem: Problem, complex_output: bool) -> LeastSquares:
-    data = problem.data.ravel()
-    if complex_output:
-        data = data.astype(np.result_type(data.dtype, 1j), copy=False)
-    weights = None if problem.weights is None else problem.weights.ravel()
+class Piecewise(LeastSquares):
+    """Each loss on its own slice of the data."""
+
+    varies = True
+
+    def __init__(self, data: NDArray, pieces: list[tuple[slice, LeastSquares]]) -> None:
+        super().__init__(data, None)
+        self._pieces = pieces
+
+    @property
+    def penalties(self) -> list[tuple[slice, PlainPenalty]]:
+        return [(where, term) for where, loss in self._pieces for _, term in loss.penalties]
+
+    def freeze(self, x: NDArray) -> float:
+        value = sum(loss.freeze(self._of(x, where, loss)) for where, loss in self._pieces)
+        self.squared_misfit = sum(loss.squared_misfit for _, loss in self._pieces)
+        self._set_weights(np.concatenate([loss.weights for _, loss in self._pieces]))  # type: ignore
+        return value
+
+    def gradient(self, x: NDArray, out: NDArray, add: bool) -> None:
+        for where, loss in self._pieces:
+            flux = np.empty_like(loss.data)
+            loss.gradient(self._of(x, where, loss), flux, add=False)
+            out[where] = flux
+
+    @staticmethod
+    def _of(x: NDArray, where: slice, loss: LeastSquares) -> NDArray:
+        return x[where] if np.iscomplexobj(loss.data) else np.ascontiguousarray(x[where].real)
+
+
+def loss_term(problem: Any, dtype: np.dtype) -> LeastSquares:
+    """A `Problem`'s loss, on predictions of type `dtype`."""
+    data, weights, background = problem.data.ravel(), problem.weights, problem.background
+    data = (data if dtype.kind == "c" else data.real).astype(dtype, copy=False)
+    if weights is not None:
+        real = np.finfo(dtype).dtype
+        weights = weights.ravel().astype(bool if weights.dtype == bool else real, copy=False)
+    if background is not None:
+        background = (background if dtype.kind == "c" else background.real).astype(dtype).ravel()
+    if isinstance(problem.loss, Losses):
+        pieces = [
+            (
+                at,
+                _single(
+                    loss, data[at], weights[at], None if background is None else background[at]
+                ),
+            )
+            for at, loss in problem.loss.each
+        ]
+        return Piecewise(data, pieces)
     if problem.saturation is not None:
-        return Saturated(data, weights, problem.saturation)
-    if problem.loss is None:
-        return LeastSquares(data, weights)
-    if isinstance(problem.loss, str):
-        return Poisson(data, weights)
-    return Robust(data, weights, fixed_loss(problem))
+        level = problem.data.ravel() >= problem.saturation
+        return Saturated(data if background is None else data - background, weights, level)
+    return _single(fixed_loss(problem), data, weights, background)
 
 
-def fixed_loss(problem: Problem) -> Penalty:
-    """A robust loss with its threshold set from the noise.
+def _single(loss: Any, data: NDArray, weights: NDArray | None, background: Any) -> LeastSquares:
+    if loss == "poisson":
+        return Poisson(data.real.copy(), weights, None if background is None else background.real)
+    data = np.ascontiguousarray(data if background is None else data - background)
+    return LeastSquares(data, weights) if loss is None else Robust(data, weights, loss)
+
+
+def fixed_loss(problem: Any) -> Any:
+    """A `Problem`'s loss, with an adaptive threshold set from the noise.
 
     The residual cannot set it, as magnitudes do for a regularizer: at the start it may be zero.
     """
-    loss: Any = problem.loss
+    loss = problem.loss
     if not adapts(loss):
         return loss
     values = problem.data.ravel() if problem.weights is None else problem.data[problem.weights > 0]
@@ -141,4 +214,4 @@ def fixed_loss(problem: Problem) -> Penalty:
         jumps = np.abs(np.diff(values))
         sigma = float(np.quantile(jumps, 0.25)) / 0.45 if jumps.size else 0.0
     spread = float(np.median(np.abs(values - np.median(values.real)))) or float(values.std())
-    return loss._fixed(loss._efficient * max(sigma, 0.01 * spread) or 1.0)
+    return loss.with_threshold(loss.efficient_threshold * max(sigma, 0.01 * spread) or 1.0)

@@ -24,26 +24,31 @@ class Penalty(Protocol):
 class Thresholded:
     """A penalty that is quadratic below a threshold, which is fixed or adapts."""
 
-    _field: ClassVar[str] = "gamma"
+    threshold_name: ClassVar[str] = "gamma"
     # The threshold, in standard deviations, that is 95 % efficient as a loss on Gaussian noise.
-    _efficient: ClassVar[float] = 1.345
+    efficient_threshold: ClassVar[float] = 1.345
 
     def __post_init__(self) -> None:
-        if (threshold := getattr(self, self._field)) is not None:
-            object.__setattr__(self, self._field, check.positive(self._field, threshold))
+        if self.threshold is not None:
+            checked = check.positive(self.threshold_name, self.threshold)
+            object.__setattr__(self, self.threshold_name, checked)
 
-    def _adaptive(self, mean: float, side: float) -> float:
+    @property
+    def threshold(self) -> Any:
+        return getattr(self, self.threshold_name)
+
+    def adaptive_threshold(self, mean: float, side: float) -> float:
         """The threshold for this mean magnitude on a grid of this side: the paper's by default."""
         return mean / side
 
-    def _fixed(self, threshold: float) -> Self:
-        return replace(self, **{self._field: threshold})  # type: ignore[type-var]
+    def with_threshold(self, threshold: float) -> Self:
+        return replace(self, **{self.threshold_name: threshold})  # type: ignore[type-var]
 
     def _threshold(self, s: NDArray) -> float:
-        if (threshold := getattr(self, self._field)) is not None:
-            return threshold
+        if self.threshold is not None:
+            return self.threshold
         side = np.size(s) ** (1 / max(np.ndim(s), 1))
-        return self._adaptive(float(np.mean(s)), side) or 1.0
+        return self.adaptive_threshold(float(np.mean(s)), side) or 1.0
 
 
 @dataclass(frozen=True)
@@ -80,7 +85,7 @@ class Tukey(Thresholded):
     """
 
     gamma: float | None = None
-    _efficient = 4.685 / math.sqrt(5)
+    efficient_threshold = 4.685 / math.sqrt(5)
 
     def value(self, s: NDArray) -> NDArray:
         return (1 - np.maximum(1 - s**2 / (5 * self._threshold(s) ** 2), 0) ** 3) / 3
@@ -89,7 +94,7 @@ class Tukey(Thresholded):
         squared_cutoff = 5 * self._threshold(s) ** 2
         return 2 / squared_cutoff * np.maximum(1 - s**2 / squared_cutoff, 0) ** 2
 
-    def _adaptive(self, mean: float, side: float) -> float:
+    def adaptive_threshold(self, mean: float, side: float) -> float:
         # Huber's γ, which the paper prescribes, is so small that nothing would be smoothed.
         return 0.6 * mean
 
@@ -120,8 +125,8 @@ class Cauchy(Thresholded):
     """
 
     scale: float | None = None
-    _field = "scale"
-    _efficient = 2.385
+    threshold_name = "scale"
+    efficient_threshold = 2.385
 
     def value(self, s: NDArray) -> NDArray:
         scale = self._threshold(s)
@@ -130,7 +135,7 @@ class Cauchy(Thresholded):
     def weight(self, s: NDArray) -> NDArray:
         return 1 / (1 + (s / self._threshold(s)) ** 2)
 
-    def _adaptive(self, mean: float, side: float) -> float:
+    def adaptive_threshold(self, mean: float, side: float) -> float:
         return mean
 
 
@@ -177,7 +182,12 @@ def checked_penalty(name: str, penalty: Any) -> Penalty:
 
 
 def adapts(penalty: Penalty) -> bool:
-    return isinstance(penalty, Thresholded) and getattr(penalty, penalty._field) is None
+    return isinstance(penalty, Thresholded) and penalty.threshold is None
+
+
+def is_kinked(penalty: Any) -> bool:
+    """Whether it is one of ours that is convex, and bends sharply at its threshold."""
+    return type(penalty) in (Huber, Charbonnier) or (type(penalty) is Lp and 1 <= penalty.p < 2)
 
 
 def value_and_weights(penalty: Penalty, s: NDArray) -> tuple[float, NDArray]:
@@ -209,5 +219,5 @@ def is_compiled(penalty: Penalty) -> bool:
 
 def compiled_rule(penalty: Any) -> tuple[int, float]:
     """The kernels' number and threshold for a compiled penalty whose threshold is fixed."""
-    threshold = getattr(penalty, penalty._field) if isinstance(penalty, Thresholded) else 1.0
+    threshold = penalty.threshold if isinstance(penalty, Thresholded) else 1.0
     return _RULES[type(penalty)], threshold * (math.sqrt(5) if isinstance(penalty, Tukey) else 1)

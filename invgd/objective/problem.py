@@ -1,128 +1,232 @@
 """The statement of an inverse problem, checked once so that solvers can trust it."""
 
 import copy
-import functools
+import dataclasses
+import math
 from collections.abc import Collection
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+import pylops
+from numpy.typing import ArrayLike, NDArray
 
 from invgd import _checks as check
-from invgd.objective.penalties import Penalty, checked_penalty
+from invgd.objective.data import NAMES, DataTerm, joined, separate_terms
+from invgd.objective.losses import LeastSquares, loss_term
+from invgd.objective.part import Part
 from invgd.objective.regularizer import Regularizer
-from invgd.operators._base import as_operator, sides
+from invgd.operators._base import Operator, backward, sides
+from invgd.operators._diffusion import Diffusion
+from invgd.operators._nonlinear import linearised, predict
 
 BETA_RULES = ("auto", "discrepancy")
 
 
 class Problem:
-    """Minimise ½ Σ weights·|Ax − b|² + β R(x), or the same with another loss on Ax − b.
+    """Minimise ½ Σ weights·|Ax + background − b|² + β R(x), or the same with another loss.
+
+    For several sets of data, give lists for `operator` and `data`, and for any of `sigma`,
+    `weights`, `loss` and `background` that differ. Each term is then divided by its σ².
 
     Args:
-        operator: A: a PyLops or SciPy operator, a dense or sparse matrix, or `None` for the
-            identity. If it is flat, the model's shape comes from the regularizer.
+        operator: A: a PyLops or SciPy operator, a dense or sparse matrix, a `NonlinearOperator`,
+            or `None` for the identity. If it is flat, the model's shape is the regularizer's.
         data: b, real or complex, flat or shaped as the operator's output. Its precision is the
-            solve's: float64 stays float64, and integers and float32 give float32.
-        regularizer: R.
+            result's: float64 stays float64, and integers and float32 give float32.
+        regularizer: R, or `None` to fit the data alone.
         beta: β ≥ 0; or `"auto"`, which minimises an estimate of the error; or `"discrepancy"`,
-            which makes the misfit equal to `sigma`.
+            which makes the misfit as large as noise of level `sigma` may be.
         sigma: The noise's standard deviation in a datum of weight one, which the choice of β
             uses. For complex data it is that of the complex number, as `np.std` gives it.
         weights: One weight for each datum, the inverse of its relative variance. Zero marks a
             missing value, which may be NaN. The masked entries of a masked array are missing too.
         loss: A penalty ρ, for Σ weights·ρ(|Ax − b|); an adaptive one takes its threshold from the
             noise level. Or `"poisson"`, for photon counts: Σ weights·(Ax − b − b·log(Ax / b)).
-        bounds: `(low, high)` on x, each a number, an array or `None`. With the Poisson loss the
-            default is `(0, None)`.
+        background: A number or an array that the data hold besides Ax and the noise.
+        bounds: `(low, high)` on x, each a number, an array or `None`. With the Poisson loss and a
+            linear operator the default is `(0, None)`.
         saturation: Data at this level or above only say that Ax is at least as large.
         real: Keep the model real although the data are complex. Bounds or a real `x0` do so too.
+
+    Attributes:
+        dims: The shape of the model.
+        count: The number of data that are not missing.
+        terms: With several sets of data, each one's arguments. `operator`, `data` and `weights`
+            then hold them all, end to end.
+
+    >>> problem = Problem(np.diag([1.0, 3.0]), [2.0, 9.0])
+    >>> problem.value([2.0, 2.0]), problem.gradient([2.0, 2.0])
+    (4.5, array([ 0., -9.]))
     """
 
     def __init__(
         self,
         operator: Any,
-        data: ArrayLike,
-        regularizer: Regularizer,
+        data: Any,
+        regularizer: Regularizer | None = None,
         *,
         beta: float | str = "auto",
-        sigma: float | None = None,
-        weights: ArrayLike | None = None,
-        loss: Penalty | str | None = None,
+        sigma: Any = None,
+        weights: Any = None,
+        loss: Any = None,
+        background: Any = None,
         bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
         saturation: float | None = None,
         real: bool = False,
     ) -> None:
-        self.operator = None if operator is None else as_operator("operator", operator)
-        self.regularizer = checked_regularizer(regularizer)
-        self.data, self.weights = check.weighted_data("data", data, "weights", weights)
-        self.dims = self._model_shape()
-        self.beta = checked_beta(beta)
-        self.sigma = None if sigma is None else check.non_negative("sigma", sigma)
-        self.loss = self._checked_loss(loss)
-        if bounds is None and self.loss == "poisson":
+        self._set_data(DataTerm(operator, data, sigma, weights, loss, background, saturation))
+        self._set_model(regularizer=regularizer, beta=beta, bounds=bounds, real=real)
+
+    def _set_data(self, given: DataTerm) -> None:
+        self.terms = tuple(
+            separate_terms(given) if isinstance(given.operator, list | tuple) else ()
+        )
+        self._whole = whole = joined(self.terms) if self.terms else given.checked()
+        self.operator, self.data, self.weights = whole.operator, whole.data, whole.weights
+        self.loss, self.background, self.saturation = whole.loss, whole.background, whole.saturation
+        self.sigma: Any = tuple(term.sigma for term in self.terms) or whole.sigma
+        self.count = self.data.size if self.weights is None else int(np.count_nonzero(self.weights))
+
+    def _set_model(self, *, regularizer: Any, beta: Any, bounds: Any, real: bool) -> None:
+        self._stated = {"regularizer": regularizer, "beta": beta, "bounds": bounds, "real": real}
+        self.regularizer: Any = None if regularizer is None else checked_regularizer(regularizer)
+        self.beta: Any = checked_beta(beta) if regularizer is not None else 0.0
+        self.dims = _model_shape(self._whole, self.regularizer)
+        terms = self.terms or [self._whole]
+        if bounds is None and any(term.counts_light for term in terms):
             bounds = 0, None
         self.bounds = _checked_bounds(bounds, self.dims)
-        self.saturation = None if saturation is None else check.real("saturation", saturation)
-        if saturation is not None and (loss is not None or np.iscomplexobj(self.data)):
-            raise ValueError("saturation needs real data and the least-squares loss (loss=None)")
         self.real = bool(real) or self.bounds is not None
 
-    def _model_shape(self) -> tuple[int, ...]:
-        source, dims = "data", self.data.shape
-        if self.operator is not None:
-            source, dims = "the operator's input", tuple(self.operator.dims)
-            if not check.fits(self.data.shape, tuple(self.operator.dimsd)):
-                raise ValueError(
-                    f"data has shape {self.data.shape}, but the operator's output has shape "
-                    f"{tuple(self.operator.dimsd)}"
-                )
-        if not check.fits(dims, self.regularizer.dims):
-            raise ValueError(
-                f"regularizer is for shape {self.regularizer.dims}, but {source} has shape {dims}"
-            )
-        return tuple(int(side) for side in max(dims, self.regularizer.dims, key=len))
-
-    def _checked_loss(self, loss: Penalty | str | None) -> Penalty | str | None:
-        if not isinstance(loss, str):
-            return None if loss is None else checked_penalty("loss", loss)
-        if loss != "poisson":
-            raise ValueError(f"loss must be 'poisson', a penalty or None, got {loss!r}")
-        if np.iscomplexobj(self.data) or self.data.min() < 0:
-            came = "complex data" if np.iscomplexobj(self.data) else self.data.min()
-            raise ValueError(f"data must be counts from 0 up for loss='poisson', got {came}")
-        if self.sigma is not None:
-            raise ValueError("sigma has no meaning with loss='poisson': the counts set the noise")
-        return loss
-
-    @property
-    def _is_robust(self) -> bool:
-        return self.loss is not None and not isinstance(self.loss, str)
-
-    @functools.cached_property
-    def _count(self) -> int:
-        """The number of data that are not missing."""
-        return self.data.size if self.weights is None else int(np.count_nonzero(self.weights))
-
-    @property
-    def _has_holes(self) -> bool:
-        return self._count < self.data.size
-
-    def _with(self, **changes: Any) -> "Problem":
-        """A copy with some attributes replaced, unchecked."""
+    def replace(self, **changes: Any) -> "Problem":
+        """A checked copy with some of the constructor's arguments changed."""
+        if unknown := sorted(changes.keys() - {*NAMES, *self._stated}):
+            raise TypeError(f"replace takes the arguments of Problem, got {', '.join(unknown)}")
         other = copy.copy(self)
-        other.__dict__.update(changes)
-        if "weights" in changes:
-            other.__dict__.pop("_count", None)
+        if of_data := {name: changes.pop(name) for name in NAMES if name in changes}:
+            lists = [[getattr(term, name) for term in self.terms] for name in NAMES[:-1]]
+            stated = DataTerm(*lists, None) if self.terms else self._whole  # type: ignore[call-arg]
+            other._set_data(dataclasses.replace(stated, **of_data))
+        other._set_model(**self._stated | changes)
         return other
+
+    def as_one_term(self) -> "Problem":
+        """The same objective, with several sets of data stated as one whose noise level is 1."""
+        other = copy.copy(self)
+        other.terms, other.sigma = (), self._whole.sigma
+        other._stated = self._stated | {"bounds": self.bounds}
+        return other
+
+    def value(self, x: ArrayLike) -> float:
+        """The objective at x, whether or not x is within the bounds. β must be a number."""
+        flat = self._checked(x)
+        value = self._frozen_loss(flat)[1]
+        return value + sum(part.value(flat) for part in self._scaled_parts())
+
+    def gradient(self, x: ArrayLike) -> NDArray:
+        """The derivative of `value`, shaped as x. For a complex x, ∂/∂real + i·∂/∂imaginary.
+
+        An adaptive threshold is differentiated too, where our solvers hold it for each step.
+        """
+        flat = self._checked(x)
+        loss, _, predicted = self._frozen_loss(flat)
+        slope = np.empty_like(loss.data)
+        loss.gradient(predicted.astype(slope.dtype), slope, add=False)
+        if (jacobian := linearised(self.operator, flat)) is not None:
+            slope = backward(jacobian, slope if np.iscomplexobj(predicted) else slope.real, False)
+        for part in self._scaled_parts():
+            slope = slope + part.gradient(flat, through_threshold=True)
+        slope = slope if np.iscomplexobj(flat) else slope.real
+        return slope.astype(flat.dtype).reshape(np.shape(x))
+
+    def hessian(self, x: ArrayLike) -> pylops.LinearOperator:
+        """AᴴWA + βL, with the weights and a nonlinear model's Jacobian frozen at x.
+
+        It is the true Hessian of a quadratic problem, and positive semidefinite for any.
+        """
+        flat = self._checked(x)
+        weights, jacobian = self._frozen_loss(flat)[0].weights, linearised(self.operator, flat)
+        fit = Diffusion(
+            pylops.Identity(flat.size) if jacobian is None else jacobian,
+            1.0 if weights is None else weights,
+        )
+        return _Hessian([fit, *(p.diffusion(flat) for p in self._scaled_parts())], self.dims, flat)
+
+    @property
+    def parts(self) -> tuple[Part, ...]:
+        """The regularizer's, if there is one."""
+        return () if self.regularizer is None else self.regularizer.parts
+
+    @property
+    def is_robust(self) -> bool:
+        """Whether the loss is a penalty."""
+        return hasattr(self.loss, "weight")
+
+    @property
+    def has_holes(self) -> bool:
+        return self.count < self.data.size
+
+    def _checked(self, x: ArrayLike) -> NDArray:
+        array = check.finite_array("x", x, allow_complex=True)
+        if not check.fits(array.shape, self.dims):
+            raise ValueError(f"x has shape {array.shape}, but the model has shape {self.dims}")
+        dtype = np.result_type(check.working_dtype(array.dtype), self.data.real.dtype)
+        return np.ascontiguousarray(array, dtype).ravel()
+
+    def _frozen_loss(self, x: NDArray) -> tuple[LeastSquares, float, NDArray]:
+        """The loss frozen at x, its value, and the prediction."""
+        predicted = predict(self.operator, x)
+        is_complex = np.iscomplexobj(predicted) or np.iscomplexobj(self.data)
+        loss = loss_term(self, np.result_type(x.real.dtype, 1j if is_complex else 1.0))
+        return loss, loss.freeze(np.ascontiguousarray(predicted, loss.data.dtype)), predicted
+
+    def _scaled_parts(self) -> tuple[Part, ...]:
+        if isinstance(self.beta, str):
+            raise ValueError(
+                f"beta must be a number to evaluate a problem, got {self.beta!r}: use "
+                f"problem.replace(beta=solve(problem).beta)"
+            )
+        return (self.beta * self.regularizer).parts if self.beta else ()
 
     def __repr__(self) -> str:
         options = {"beta": self.beta, "sigma": self.sigma, "loss": self.loss}
+        if self.terms:
+            options["loss"] = self.loss and tuple(term.loss for term in self.terms)
         details = [f"{name}={value!r}" for name, value in options.items() if value is not None]
         details += ["weighted"] * (self.weights is not None) + ["bounded"] * bool(self.bounds)
-        operator = "identity" if self.operator is None else repr(self.operator)
-        data = f"data {sides(self.data.shape)} {self.data.dtype}"
-        return f"Problem({', '.join([operator, data, repr(self.regularizer), *details])})"
+        described = [
+            f"{'identity' if t.operator is None else repr(t.operator)}, "
+            f"data {sides(t.data.shape)} {t.data.dtype}"
+            for t in self.terms or [self._whole]
+        ]
+        return f"Problem({', '.join([*described, repr(self.regularizer), *details])})"
+
+
+class _Hessian(Operator):
+    def __init__(self, terms: list[Diffusion], dims: tuple[int, ...], x: NDArray) -> None:
+        super().__init__(dims, dims, x.dtype)
+        self._terms = terms
+
+    def _forward(self, x: NDArray) -> NDArray:
+        total: Any = sum(term.matvec(x.ravel()) for term in self._terms)
+        return total if self.dtype.kind == "c" else total.real
+
+    def _backward(self, y: NDArray) -> NDArray:
+        return self._forward(y)
+
+
+class Flow(Problem):
+    """The regularizer alone, from `image`: the limit of denoising as β grows without bound."""
+
+    def __init__(self, image: ArrayLike, regularizer: Regularizer) -> None:
+        if np.ma.is_masked(image):
+            raise ValueError("image has masked values, which diffusion cannot honour: use denoise")
+        check.finite_array("image", image, allow_complex=True)
+        super().__init__(None, image, checked_regularizer(regularizer))
+
+    def _set_model(self, **stated: Any) -> None:
+        super()._set_model(**stated)
+        self.beta = math.inf
 
 
 def checked_regularizer(regularizer: Any) -> Regularizer:
@@ -137,6 +241,14 @@ def checked_beta(beta: Any) -> float | str:
     if beta not in BETA_RULES:
         raise ValueError(f"beta must be a number, 'auto' or 'discrepancy', got {beta!r}")
     return beta
+
+
+def _model_shape(term: DataTerm, regularizer: Regularizer | None) -> tuple[int, ...]:
+    own = term.dims if regularizer is None else regularizer.dims
+    if not check.fits(term.dims, own):
+        source = "data" if term.operator is None else "the operator's input"
+        raise ValueError(f"regularizer is for shape {own}, but {source} has shape {term.dims}")
+    return tuple(int(side) for side in max(term.dims, own, key=len))
 
 
 def _checked_bounds(bounds: Any, dims: tuple[int, ...]) -> tuple[Any, Any] | None:

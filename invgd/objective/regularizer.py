@@ -2,10 +2,9 @@
 
 import copy
 import functools
-import math
 import numbers
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,65 +12,25 @@ import pylops
 from numpy.typing import ArrayLike, NDArray
 
 from invgd import _checks as check
-from invgd.objective.penalties import Penalty, adapts, checked_penalty, value_and_weights
+from invgd.objective.part import Part
+from invgd.objective.penalties import Penalty, checked_penalty
 from invgd.operators._base import as_operator, factors
 from invgd.operators._diffusion import Diffusion
 
 
-@dataclass(frozen=True, eq=False)
-class Part:
-    """scale·Σρ(s), where s is the norm of the operator's output over the axes in `grouped`."""
-
-    operator: pylops.LinearOperator
-    penalty: Penalty
-    grouped: tuple[int, ...]
-    gains: NDArray  # Squared channel weights, which broadcast to the operator's output.
-    scale: float = 1.0
-
-    @property
-    def weights_shape(self) -> tuple[int, ...]:
-        return tuple(1 if a in self.grouped else n for a, n in enumerate(self.operator.dimsd))
-
-    @property
-    def grid(self) -> tuple[int, ...]:
-        return tuple(n for a, n in enumerate(self.operator.dimsd) if a not in self.grouped)
-
-    def magnitudes(self, output: NDArray) -> NDArray:
-        y = output.reshape(self.operator.dimsd)
-        squares = (y * y.conj()).real
-        if np.any(self.gains != 1):
-            squares *= self.gains.astype(squares.dtype)
-        return np.sqrt(squares.sum(axis=self.grouped))
-
-    def fixed_penalty(self, mean: Callable[[], float]) -> Penalty | None:
-        """The penalty with its threshold set from the mean magnitude; `None` if that is zero."""
-        penalty: Any = self.penalty
-        if not adapts(penalty):
-            return penalty
-        axes = getattr(factors(self.operator)[0], "axes", None) if 0 in self.grouped else None
-        sides = self.grid if axes is None else [self.operator.dimsd[1:][axis] for axis in axes]
-        threshold = penalty._adaptive(mean(), math.prod(sides) ** (1 / max(len(sides), 1)))
-        return penalty._fixed(threshold) if 0 < threshold < math.inf else None
-
-    def weigh(self, s: NDArray) -> tuple[float, NDArray]:
-        """Σρ(s) and the weights, both without `scale`."""
-        penalty = self.fixed_penalty(lambda: float(s.mean(dtype=np.float64)))
-        return (0.0, np.zeros_like(s)) if penalty is None else value_and_weights(penalty, s)
-
-    def spread(self, weights: NDArray) -> NDArray:
-        """The w of Dᴴ diag(w) D, scale included, in a shape that broadcasts to D's output."""
-        return weights.reshape(self.weights_shape) * (self.scale * self.gains).astype(weights.dtype)
-
-
 class Regularizer:
-    """R(x) = Σ ρ(s), where s are the magnitudes of `operator @ x`.
+    """R(x) = Σ ρ(s), where s are the magnitudes of `operator @ (x − reference)`.
 
     If the operator's `dimsd` is `(k, *dims)`, as a gradient's is, s is the norm over the leading
-    axis; otherwise it is taken entry by entry. Regularizers add, and scale by a number.
+    axis, also when that operator is composed with flat ones; otherwise it is taken entry by entry.
+    Regularizers add, and are multiplied or divided by a number.
 
     Args:
         operator: D: a PyLops or SciPy operator, or a matrix.
         penalty: ρ: any object with `value(s)` and `weight(s)`.
+        reference: The model that is expected before the data are seen; zero by default.
+        components: States the grouping: the output is this many equal blocks, and s is the norm
+            across them. `1` takes each entry alone, which makes total variation anisotropic.
         channel_axis: An axis of the model that the norm also runs over, so that the channels
             share their edges.
         channel_weights: A factor on each channel inside that norm.
@@ -90,46 +49,56 @@ class Regularizer:
         operator: Any,
         penalty: Penalty,
         *,
+        reference: ArrayLike | None = None,
+        components: int | None = None,
         channel_axis: int | None = None,
         channel_weights: Sequence[float] | None = None,
     ) -> None:
-        operator = as_operator("operator", operator)
+        operator, grouped = _grouped(as_operator("operator", operator), components)
         dims, dimsd = tuple(operator.dims), tuple(operator.dimsd)
-        grouped: tuple[int, ...] = (0,) if dimsd[1:] == dims else ()
         gains = np.ones((1,) * len(dimsd))
         if channel_axis is not None:
-            if dimsd[len(grouped) :] != dims:
+            leading = int(dimsd[1:] == dims)
+            if dimsd[leading:] != dims:
                 raise ValueError(
                     f"channel_axis needs an operator whose output ends in its input's shape, "
                     f"got dims {dims} and dimsd {dimsd}"
                 )
-            axis = check.axis("channel_axis", channel_axis, len(dims)) + len(grouped)
+            axis = check.axis("channel_axis", channel_axis, len(dims)) + leading
             grouped += (axis,)
             gains = _gains(channel_weights, dimsd, axis)
         elif channel_weights is not None:
             raise ValueError("channel_weights needs channel_axis, to say where the channels are")
-        self._parts: tuple[Part, ...] = (
-            Part(operator, checked_penalty("penalty", penalty), grouped, gains),
-        )
+        if reference is not None:
+            given = check.finite_array("reference", np.atleast_1d(reference), allow_complex=True)
+            reference = check.broadcast("reference", given, dims).flatten()
+        part = Part(operator, checked_penalty("penalty", penalty), grouped, gains, reference)
+        self.parts: tuple[Part, ...] = (part,)
 
     @property
     def dims(self) -> tuple[int, ...]:
         """The shape of the model."""
-        return max((tuple(part.operator.dims) for part in self._parts), key=len)
+        return max((tuple(part.operator.dims) for part in self.parts), key=len)
 
     def value(self, x: ArrayLike) -> float:
         """R(x)."""
-        return sum(part.scale * part.weigh(s)[0] for part, s in self._magnitudes(x))
+        flat = self._checked(x)
+        return sum(part.value(flat) for part in self.parts)
 
     def diffusion(self, x: ArrayLike) -> Diffusion:
         """The regularizer frozen at x: L(x) = Dᴴ diag(ρ′(s)/s) D."""
-        each = [Diffusion(p.operator, p.spread(p.weigh(s)[1])) for p, s in self._magnitudes(x)]
-        return functools.reduce(Diffusion.__add__, each)
+        flat = self._checked(x)
+        return functools.reduce(Diffusion.__add__, (part.diffusion(flat) for part in self.parts))
 
     def gradient(self, x: ArrayLike) -> NDArray:
-        """L(x)·x, shaped as x. An adaptive threshold counts as a constant."""
-        gradient = self.diffusion(x).matvec(self._checked(x)).reshape(np.shape(x))
-        return gradient if np.iscomplexobj(x) else gradient.real
+        """L(x)·(x − reference), shaped as x. An adaptive threshold counts as a constant."""
+        flat = self._checked(x)
+        return np.reshape(sum(part.gradient(flat) for part in self.parts), np.shape(x))
+
+    def with_parts(self, parts: Iterable[Part]) -> "Regularizer":
+        other = copy.copy(self)
+        other.parts = tuple(parts)
+        return other
 
     def _checked(self, x: ArrayLike) -> NDArray:
         array = check.finite_array("x", x, allow_complex=True)
@@ -137,21 +106,12 @@ class Regularizer:
             raise ValueError(f"x has shape {array.shape}, but the regularizer is for {self.dims}")
         return array.astype(check.working_dtype(array.dtype), copy=False).ravel()
 
-    def _magnitudes(self, x: ArrayLike) -> list[tuple[Part, NDArray]]:
-        flat = self._checked(x)
-        return [(part, part.magnitudes(part.operator.matvec(flat))) for part in self._parts]
-
-    def _with(self, parts: Iterable[Part]) -> "Regularizer":
-        other = copy.copy(self)
-        other._parts = tuple(parts)
-        return other
-
     def __add__(self, other: "Regularizer") -> "Regularizer":
         if not isinstance(other, Regularizer):
             return NotImplemented
         if not check.fits(self.dims, other.dims):
             raise ValueError(f"cannot add regularizers for shapes {self.dims} and {other.dims}")
-        return self._with(self._parts + other._parts)
+        return self.with_parts(self.parts + other.parts)
 
     def __radd__(self, other: int) -> "Regularizer":
         return self if other == 0 else NotImplemented  # `sum` starts from zero.
@@ -160,16 +120,57 @@ class Regularizer:
         if not isinstance(factor, numbers.Real):
             return NotImplemented
         scale = check.non_negative("the factor of a regularizer", factor)
-        return self._with(replace(part, scale=part.scale * scale) for part in self._parts)
+        return self.with_parts(replace(part, scale=part.scale * scale) for part in self.parts)
 
     __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> "Regularizer":
+        if not isinstance(divisor, numbers.Real):
+            return NotImplemented
+        return self * (1 / check.positive("the divisor of a regularizer", divisor))
 
     def __repr__(self) -> str:
         return " + ".join(
             f"{part.scale:g} * " * (part.scale != 1)
             + f"Regularizer({part.operator!r}, {part.penalty!r})"
-            for part in self._parts
+            for part in self.parts
         )
+
+
+def _grouped(
+    operator: pylops.LinearOperator, components: int | None
+) -> tuple[pylops.LinearOperator, tuple[int, ...]]:
+    """The operator, with the components along the first axis of its output; and that axis."""
+    shape, size = _stack_shape(operator), operator.shape[0]
+    if components is not None:
+        if size % check.integer("components", components):
+            raise ValueError(
+                f"components must divide the {size} entries of the operator's output, "
+                f"got {components}"
+            )
+        if components == 1:
+            return operator, ()
+        shape = tuple(operator.dimsd)
+        shape = shape if shape[0] == components else (components, size // components)
+    if shape is None:
+        return operator, ()
+    if shape != tuple(operator.dimsd):
+        operator = pylops.Identity(shape, dtype="float32") @ operator
+    return operator, (0,)
+
+
+def _stack_shape(operator: pylops.LinearOperator) -> tuple[int, ...] | None:
+    """`(k, *grid)` if the output is a stack of k components, which a flat factor does not undo."""
+    if tuple(operator.dimsd[1:]) == tuple(operator.dims):
+        return tuple(operator.dimsd)
+    chain = factors(operator)
+    outer = next((f for f in chain if not isinstance(f, pylops.Diagonal | pylops.Identity)), None)
+    if outer is None or outer.shape[0] != operator.shape[0]:
+        return None
+    if outer is not operator:
+        return _stack_shape(outer)
+    scaled: Any = getattr(operator, "args", ())  # PyLops keeps (A, c) there for c·A.
+    return _stack_shape(scaled[0]) if len(scaled) == 2 and np.isscalar(scaled[1]) else None
 
 
 def _gains(weights: Sequence[float] | None, dimsd: tuple[int, ...], axis: int) -> NDArray:

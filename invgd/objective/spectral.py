@@ -11,8 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgd._kernels import fft, spectra
-from invgd.objective.losses import LeastSquares
-from invgd.operators._base import Operator
+from invgd.objective.losses import LeastSquares, loss_term
+from invgd.objective.problem import Problem
+from invgd.objective.state import State
+from invgd.objective.terms import Composed, Term
+from invgd.operators._base import Differences, Operator, factors
+from invgd.operators._blur import Blur, transfer_function
+from invgd.operators._mixing import ChannelRotation
 
 
 class Synthesis(Operator):
@@ -63,3 +68,55 @@ class BlurredSquares(LeastSquares):
 
     def curvature(self, d: NDArray) -> float:
         return spectra.squared_residual(d, self._transfer, None)
+
+
+class SpectralState(State):
+    """A `State` whose x holds the Fourier coordinates of the model."""
+
+    def _terms(self) -> list[Term]:
+        problem, axes = self.problem, fourier_axes(self.problem)
+        *outer, blur = factors(problem.operator)
+        transfer = transfer_function(blur.psf, problem.dims, axes, self.dtype)
+        self.basis = Synthesis(problem.dims, axes)
+        repeating = np.broadcast_to(transfer, self.basis.dims)[(0,) * axes[0]].flatten()
+        self.transfer = repeating.reshape(self.basis.dims[axes[0] :])
+        image, self.x = self.x, self.basis.rmatvec(self.x)
+        self.loss = loss_term(problem, self.dtype)
+        fit: Term
+        if type(self.loss) is LeastSquares and problem.weights is None and not outer:
+            data = self.loss.data
+            spectrum = self.x.copy() if np.array_equal(image, data) else self.basis.rmatvec(data)
+            fit = self.loss = BlurredSquares(spectrum, repeating)
+        else:
+            blurred = Synthesis(problem.dims, axes, repeating)
+            fit = Composed(outer[0] @ blurred if outer else blurred, self.loss)
+        self._in_image = Composed(self.basis, self._prior)
+        self._in_image.keep(image, self.x)
+        return [fit, self._in_image] if self.penalties else [fit]
+
+    def model(self) -> NDArray:
+        image = self._in_image.point if self.penalties else self.basis.matvec(self.x)
+        return image.reshape(self.problem.dims)
+
+
+def suits_fourier_coordinates(problem: Problem, start: NDArray) -> bool:
+    if problem.operator is None or problem.bounds is not None:
+        return False
+    *outer, blur = factors(problem.operator)
+    return (
+        type(blur) is Blur
+        and blur.boundary == "periodic"
+        and blur.dims == problem.dims
+        and [type(factor) for factor in outer] in ([], [ChannelRotation])
+        and not (np.iscomplexobj(start) or np.iscomplexobj(problem.data))
+    )
+
+
+def fourier_axes(problem: Problem) -> tuple[int, ...]:
+    """The axes that some operator couples: the others only hold channels or separate images."""
+    operators = [part.operator for part in problem.parts]
+    operators += [] if problem.operator is None else factors(problem.operator)
+    known = Differences | Blur | ChannelRotation
+    if not all(isinstance(each, known) and each.dims == problem.dims for each in operators):
+        return tuple(range(len(problem.dims)))
+    return tuple(sorted({axis for each in operators for axis in each.axes})) or (0,)

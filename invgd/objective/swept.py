@@ -1,5 +1,6 @@
 """The fast path for denoising: the identity, no missing data, and one penalty on a gradient."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -20,45 +21,52 @@ class SweptState(State):
 
     def __init__(self, problem: Problem, start: NDArray, momentum: float | None) -> None:
         self.momentum = momentum
-        super().__init__(problem, start, spectral=False)
+        super().__init__(problem, start)
 
-    def _freeze(self) -> None:
+    def _gradient_buffers(self) -> list[NDArray]:
+        return [np.zeros_like(self.x)] + [np.empty_like(self.x)] * (self.momentum is None)
+
+    @property
+    def direction(self) -> NDArray:
+        """The gradient, or momentum·(the last direction) + gradient / diagonal."""
+        return self._gradients[0]
+
+    def freeze(self) -> None:
         term: Any = self.penalties[0]
         penalty = term.fixed_penalty(self.x)  # `None` on a flat image: the term drops out.
         rule = compiled_rule(penalty or Quadratic())
         fidelity, scale = float(not self.is_flow), term.part.scale * (penalty is not None)
-        value, self._misfit, self._length, energy = sweep(
-            term.loops, self.x, self.loss.data, self._gradient, rule, fidelity, scale,
+        value, self._misfit, self.squared_length, energy = sweep(
+            term.loops, self.x, self.loss.data, self.direction, rule, fidelity, scale,
             self.momentum, self.loss.weights,
         )  # fmt: skip
         self.value = fidelity * self._misfit / 2 + scale * value
-        self._curvature = fidelity * self._length + scale * energy
+        self._curvature = fidelity * self.squared_length + scale * energy
 
-    def velocity(self) -> tuple[NDArray, float]:
-        return self._gradient, self._length
+    def misfit(self) -> float:
+        return math.sqrt(self._misfit / self.problem.count)
+
+    def full_gradient(self) -> NDArray:
+        self._gradients.reverse()  # The next sweep must not overwrite it.
+        return self._gradients[-1]
 
     def along(self, gradient: NDArray, d: NDArray) -> tuple[float, float, float]:
-        return self._length, self._length, self._curvature
+        return self.squared_length, self.squared_length, self._curvature
 
     def retreat(self, step: float, shorter: float, d: NDArray) -> None:
         if self.momentum is None:  # Otherwise the sweep has overwritten the way back.
             super().retreat(step, shorter, d)
 
-    def _fill_gradient(self) -> None:
-        pass
-
-    def _squared_misfit(self) -> float:
-        return self._misfit
-
 
 def can_sweep(problem: Problem, start: NDArray) -> bool:
-    part = problem.regularizer._parts[0]
     options = problem.operator, problem.loss, problem.bounds, problem.saturation
+    if len(problem.parts) != 1:
+        return False
+    part = problem.parts[0]
     gradient = part.operator
     return (
-        all(option is None for option in options)
-        and (problem.weights is None or (problem.weights.dtype != bool and not problem._has_holes))
-        and len(problem.regularizer._parts) == 1
+        all(option is None for option in (*options, part.reference))
+        and (problem.weights is None or (problem.weights.dtype != bool and not problem.has_holes))
         and not (np.iscomplexobj(start) or np.iscomplexobj(problem.data))
         and type(gradient) is Gradient
         and len(set(gradient.axes) - {len(gradient.dims) - 1}) <= 2

@@ -5,6 +5,7 @@ Vectors are flat. `Composed` puts any term behind a linear operator, and so buil
 """
 
 import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,10 @@ from numpy.typing import NDArray
 
 from invgd._kernels import vectors, weights
 from invgd._kernels.loops import Loops
+from invgd.objective.part import Part
 from invgd.objective.penalties import Penalty, compiled_rule, is_compiled, value_and_weights
-from invgd.objective.regularizer import Part
-from invgd.operators._base import Differences, factors, is_ours
+from invgd.operators._base import Differences, backward, factors, forward, is_ours
+from invgd.operators._nonlinear import NonlinearOperator
 
 
 class Term:
@@ -40,20 +42,20 @@ class Term:
 
 
 class Composed(Term):
-    """`inner(Ax)`. It keeps Ax, and moves it with the Ad that the curvature needed anyway."""
+    """`inner(Ax)`. It keeps Ax, and moves it with the Ad that the curvature needed anyway.
 
-    def __init__(
-        self,
-        operator: pylops.LinearOperator,
-        inner: Term,
-        complex_output: bool,
-        point: NDArray | None = None,
-    ) -> None:
+    `as_complex` makes a real output complex, as complex data need.
+    """
+
+    def __init__(self, operator: Any, inner: Term, as_complex: bool = False) -> None:
         self.operator, self.inner = operator, inner
-        self._complex_output = complex_output
-        self._ours = is_ours(operator)
-        self.point: Any = point
+        self._as_complex, self._is_real = as_complex, False
+        self.point: Any = None
         self._direction: Any = None
+
+    def keep(self, output: NDArray, x: NDArray) -> None:
+        """Spare the first product, since Ax is known."""
+        self.point = self._kept(output, x)
 
     def freeze(self, x: NDArray) -> float:
         if self.point is None:
@@ -84,12 +86,20 @@ class Composed(Term):
         self.inner.moved(scale)
 
     def _forward(self, x: NDArray) -> NDArray:
-        dtype = np.result_type(x.real.dtype, 1j if self._complex_output else 1.0)
-        output = forward(self.operator, x)
+        return self._kept(forward(self.operator, x), x)
+
+    def _kept(self, output: NDArray, x: NDArray) -> NDArray:
+        self._is_real = not np.iscomplexobj(output)
+        dtype = np.result_type(x.real.dtype, 1.0 if self._is_real and not self._as_complex else 1j)
         # Someone else's operator may return its input, or a buffer that it will write to again.
-        return np.array(output, dtype, order="C", copy=None if self._ours else True)
+        return np.array(output, dtype, order="C", copy=None if self._returns_new else True)
+
+    @functools.cached_property
+    def _returns_new(self) -> bool:
+        return is_ours(self.operator)
 
     def _backward(self, flux: NDArray, out: NDArray, add: bool) -> None:
+        flux = np.ascontiguousarray(flux.real) if self._is_real else flux
         pulled = backward(self.operator, flux, real=not np.iscomplexobj(out))
         if add:
             vectors.add_scaled(out, 1.0, np.ascontiguousarray(pulled, out.dtype))
@@ -97,47 +107,98 @@ class Composed(Term):
             out[:] = pulled
 
 
-def forward(operator: pylops.LinearOperator, x: NDArray) -> NDArray:
-    """Ax. PyLops' real operators drop an imaginary part, so they get the two parts in turn."""
-    return _in_kind(operator, operator.matvec, x)
+class Linearised(Composed):
+    """`inner(F(x))` for a nonlinear F. Frozen, F is its Jacobian."""
+
+    _returns_new = False
+    _jacobian: Any
+
+    def __init__(self, model: NonlinearOperator, inner: Term, as_complex: bool) -> None:
+        self._model = model
+        super().__init__(None, inner, as_complex)
+
+    @property
+    def operator(self) -> pylops.LinearOperator:
+        if self._jacobian is None:  # Not at once: a step that is cut back needs none.
+            self._jacobian = self._model.linearised(self._x)
+        return self._jacobian
+
+    @operator.setter
+    def operator(self, jacobian: pylops.LinearOperator | None) -> None:
+        self._jacobian = jacobian
+
+    def freeze(self, x: NDArray) -> float:
+        if self.point is None:
+            with np.errstate(all="ignore"):  # A long step may leave F's domain, and is cut back.
+                self.point = self._kept(self._model(x).ravel(), x)
+            self._x, self._jacobian = x, None
+        return self.inner.freeze(self.point) if np.isfinite(self.point).all() else math.inf
+
+    def moved(self, scale: float | None) -> None:
+        super().moved(None)
 
 
-def backward(operator: pylops.LinearOperator, y: NDArray, real: bool) -> NDArray:
-    """Aᴴy; its real part is the adjoint for a real model."""
-    x = _in_kind(operator, operator.rmatvec, y)
-    return x.real if real else x
+class Centred(Term):
+    """`inner(x − centre)`."""
 
+    def __init__(self, inner: Term, centre: NDArray) -> None:
+        self.inner, self._centre = inner, centre
 
-def _in_kind(operator: pylops.LinearOperator, product: Any, x: NDArray) -> NDArray:
-    if is_ours(operator):
-        return product(x)
-    if operator.dtype.kind == "c":
-        return product(x.astype(np.result_type(x.dtype, 1j), copy=False) if operator.clinear else x)
-    if np.iscomplexobj(x) and operator.clinear:
-        return product(x.real.copy()) + 1j * product(x.imag.copy())
-    return product(x)
+    def freeze(self, x: NDArray) -> float:
+        self._point = x - self._centre
+        return self.inner.freeze(self._point)
+
+    def gradient(self, x: NDArray, out: NDArray, add: bool) -> None:
+        self.inner.gradient(self._point, out, add)
+
+    def apply(self, v: NDArray, out: NDArray, add: bool) -> None:
+        self.inner.apply(v, out, add)
+
+    def curvature(self, d: NDArray) -> float:
+        return self.inner.curvature(d)
+
+    def moved(self, scale: float | None) -> None:
+        self.inner.moved(scale)
 
 
 class PlainPenalty(Term):
-    """A part of a regularizer, in NumPy, on the output of its operator."""
+    """A part of a regularizer, in NumPy, on the output of its operator plus a `shift`.
 
-    def __init__(self, part: Part) -> None:
-        self.part = part
+    The shift is for a solver's multipliers. `given` are factors on each magnitude's penalty.
+    """
+
+    def __init__(self, part: Part, given: NDArray | None = None) -> None:
+        self.part, self.given = part, given
+        self.shift: Any = None
 
     def freeze(self, x: NDArray) -> float:
-        value, self.weights = self.part.weigh(self.part.magnitudes(x))
-        self._spread = self.part.spread(self.weights)
-        return self.part.scale * value
+        self.output = x
+        self.point = x if self.shift is None else x + self.shift
+        self.magnitudes = self.part.magnitudes(self.point)
+        value, self.weights = self.part.weigh(self.magnitudes)
+        if self.given is not None:
+            value = np.sum(self.given * self.part.penalty.value(self.magnitudes), dtype=np.float64)
+        self.spread = self.part.spread(
+            self.weights if self.given is None else self.given * self.weights
+        )
+        self.value = self.part.scale * float(value)
+        return self.value
+
+    def gradient(self, x: NDArray, out: NDArray, add: bool) -> None:
+        self.apply(self.point, out, add)
 
     def apply(self, v: NDArray, out: NDArray, add: bool) -> None:
-        flux = self._flux(v)
-        out[:] = out + flux if add else flux
+        if add:
+            out += self._flux(v)
+        else:
+            shape = self.part.operator.dimsd
+            np.multiply(v.reshape(shape), self.spread, out=out.reshape(shape))
 
     def curvature(self, d: NDArray) -> float:
         return vectors.dot(d, self._flux(d))
 
     def _flux(self, v: NDArray) -> NDArray:
-        return (v.reshape(self.part.operator.dimsd) * self._spread).ravel()
+        return (v.reshape(self.part.operator.dimsd) * self.spread).ravel()
 
 
 class FusedPenalty(Term):
@@ -163,7 +224,8 @@ class FusedPenalty(Term):
         else:
             weigh(weights.MAGNITUDE, 1.0)
             value, self.weights[...] = value_and_weights(penalty, self.weights)
-        return self.part.scale * value
+        self.value = self.part.scale * value
+        return self.value
 
     def apply(self, v: NDArray, out: NDArray, add: bool) -> None:
         self.loops.diverge(v, self.weights, self.part.scale, out, add)
@@ -172,24 +234,28 @@ class FusedPenalty(Term):
         return self.part.scale * self.loops.energy(d, self.weights)
 
 
-def penalty_term(part: Part, dtype: np.dtype) -> tuple[Term, PlainPenalty | FusedPenalty]:
+def penalty_term(
+    part: Part, dtype: np.dtype, may_fuse: bool = True
+) -> tuple[Term, PlainPenalty | FusedPenalty]:
     """The term for a part on models of `dtype`, and the penalty in it that holds the weights."""
     head, *rest = factors(part.operator)
-    real = np.finfo(dtype).dtype
-    complex_output = dtype.kind == "c" or any(
-        f.dtype.kind == "c" for f in [head, *rest] if not is_ours(f)
-    )
-    if isinstance(head, Differences) and is_ours(head) and part.grouped in ((0,), (0, 1)):
+    real, loops = np.finfo(dtype).dtype, None
+    may_fuse &= part.grouped in ((0,), (0, 1))
+    if may_fuse and isinstance(head, Differences) and is_ours(head):
         loops = head._loops(part.gains.astype(real).ravel(), coupled=len(part.grouped) == 2)
-        if loops is not None:
-            fused = FusedPenalty(part, loops, real)
-            if not rest:
-                return fused, fused
-            return Composed(
-                functools.reduce(lambda a, b: a @ b, rest), fused, complex_output
-            ), fused
-    plain = PlainPenalty(part)
-    return Composed(part.operator, plain, complex_output), plain
+    penalty: PlainPenalty | FusedPenalty
+    term: Term
+    if loops is None:
+        penalty = PlainPenalty(part)
+        term = Composed(part.operator, penalty)
+    else:
+        term = penalty = FusedPenalty(part, loops, real)
+        if rest:
+            term = Composed(functools.reduce(lambda a, b: a @ b, rest), penalty)
+    if part.reference is not None:
+        centre = part.reference if dtype.kind == "c" else part.reference.real
+        term = Centred(term, centre.astype(dtype))
+    return term, penalty
 
 
 class Sum(Term):

@@ -90,6 +90,41 @@ def as_operator(name: str, operator: Any) -> pylops.LinearOperator:
     return pylops.MatrixMult(matrix, dtype=np.result_type(matrix.dtype, np.float32))
 
 
+def forward(operator: pylops.LinearOperator, x: NDArray) -> NDArray:
+    """Ax. PyLops' real operators drop an imaginary part, so they get the two parts in turn."""
+    return _in_kind(operator, x, is_adjoint=False)
+
+
+def backward(operator: pylops.LinearOperator, y: NDArray, real: bool) -> NDArray:
+    """Aᴴy; its real part is the adjoint for a real model."""
+    try:
+        x = _in_kind(operator, y, is_adjoint=True)
+    except (NotImplementedError, AttributeError) as error:
+        # A PyLops subclass with no adjoint looks for one in the operator that it does not wrap.
+        if isinstance(error, AttributeError) and error.name not in ("Op", "reshape"):
+            raise
+        raise TypeError(
+            f"the operator {operator!r} has no adjoint; the solvers need rmatvec as well as matvec"
+        ) from error
+    return x.real if real else x
+
+
+def _in_kind(operator: pylops.LinearOperator, x: NDArray, is_adjoint: bool) -> NDArray:
+    product = operator.rmatvec if is_adjoint else operator.matvec
+    if is_ours(operator):
+        return product(x)
+    if operator.dtype.kind == "c":
+        # Factor by factor, since a real one may follow one that gives real numbers.
+        for factor in factors(operator)[:: 1 if is_adjoint else -1]:
+            if factor.dtype.kind == "c" and factor.clinear and not is_ours(factor):
+                x = x.astype(np.result_type(x.dtype, 1j), copy=False)
+            x = factor.rmatvec(x) if is_adjoint else factor.matvec(x)
+        return x
+    if np.iscomplexobj(x) and operator.clinear:
+        return product(x.real.copy()) + 1j * product(x.imag.copy())
+    return product(x)
+
+
 def factors(operator: pylops.LinearOperator) -> list[pylops.LinearOperator]:
     """The factors of a product, from left to right."""
     if type(operator) is _PRODUCT and hasattr(operator, "args"):

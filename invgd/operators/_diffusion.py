@@ -7,7 +7,7 @@ import scipy.sparse
 from numpy.typing import ArrayLike, NDArray
 
 from invgd import _checks as check
-from invgd.operators._base import Differences, Operator, as_operator, matrix_of
+from invgd.operators._base import Differences, Operator, as_operator, backward, forward, matrix_of
 
 
 class Diffusion(Operator):
@@ -43,9 +43,9 @@ class Diffusion(Operator):
         super().__init__(dims, dims, check.working_dtype(self.operator.dtype))
 
     def _forward(self, x: NDArray) -> NDArray:
-        y = self.operator.matvec(x.ravel()).reshape(self.operator.dimsd)
+        y = forward(self.operator, x.ravel()).reshape(self.operator.dimsd)
         flux = y * self.weights.astype(x.real.dtype, copy=False)
-        return self.operator.rmatvec(flux.ravel())
+        return backward(self.operator, flux.ravel(), real=False)
 
     def _backward(self, y: NDArray) -> NDArray:
         return self._forward(y)

@@ -1,19 +1,27 @@
 """Solvers for any `Problem`, and the choice of β. Nothing here knows of images."""
 
 from invgd.solvers._descent import GradientDescent, NonlinearCG
+from invgd.solvers._driver import Solver
 from invgd.solvers._irls import IRLS
+from invgd.solvers._lagrangian import AugmentedLagrangian
 from invgd.solvers._result import Result
-from invgd.solvers._solve import diffuse, solve
+from invgd.solvers._solve import checked_solver as checked_solver
+from invgd.solvers._solve import diffuse, iterate, solve
+from invgd.solvers._watch import Callback as Callback
+from invgd.solvers._watch import checked_callback as checked_callback
+from invgd.solvers.beta.formula import estimate_beta
 from invgd.solvers.beta.path import beta_path
-from invgd.solvers.beta.search import estimate_beta
 
 __all__ = [
     "IRLS",
+    "AugmentedLagrangian",
     "GradientDescent",
     "NonlinearCG",
     "Result",
+    "Solver",
     "beta_path",
     "diffuse",
     "estimate_beta",
+    "iterate",
     "solve",
 ]

@@ -15,10 +15,9 @@ from numpy.typing import NDArray
 
 from invgd import _checks as check
 from invgd._kernels import vectors
-from invgd.objective.problem import Problem
 from invgd.objective.state import State
-from invgd.objective.swept import SweptState, can_sweep
-from invgd.solvers._driver import History, Move, Solver, exact_move
+from invgd.solvers._driver import History
+from invgd.solvers._moves import Descent, Move, exact_move
 from invgd.solvers._preconditioners import is_refresh_due, make_preconditioner
 
 StepRule = Callable[[Sequence[float]], float]
@@ -43,7 +42,7 @@ STEP_RULES = {"sd": steepest, "lsd": lagged, "hlsd": half_lagged}
 
 
 @dataclass(frozen=True, kw_only=True)
-class GradientDescent(Solver):
+class GradientDescent(Descent):
     """x ← x − τ·g, with τ from a step rule.
 
     Args:
@@ -60,7 +59,7 @@ class GradientDescent(Solver):
 
     step: str | float | StepRule = field(default="lsd", kw_only=False)
     momentum: float = 0.0
-    _memory = 30
+    memory = 30
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -73,7 +72,7 @@ class GradientDescent(Solver):
         if self.momentum and not self._is_constant():
             raise ValueError(f"momentum needs a constant step, got step={self.step!r}")
 
-    def _moves(self, state: State, history: History) -> Iterator[Move]:
+    def moves(self, state: State, history: History) -> Iterator[Move]:
         gradients = _preconditioned_gradients(state, self.preconditioner)
         if isinstance(self.step, str):
             return _by_rule(state, gradients, STEP_RULES[self.step])
@@ -81,24 +80,18 @@ class GradientDescent(Solver):
             return _by_rule(state, gradients, self.step)
         return _by_constant(state, gradients, float(self.step), self.momentum)
 
-    def _allowed_lag(self) -> float:
+    @property
+    def allowed_lag(self) -> float:
         # The lagged rules take short and long steps in turn, and the paper stops on a short one.
         return 10.0 if self.step in ("lsd", "hlsd") else 1.0
 
     def _is_constant(self) -> bool:
         return not (isinstance(self.step, str) or callable(self.step))
 
-    def _is_local(self) -> bool:
+    @property
+    def is_local(self) -> bool:
         named = isinstance(self.preconditioner, str)
         return self._is_constant() and named and self.preconditioner == "jacobi"
-
-    def _state(self, problem: Problem, start: NDArray) -> State:
-        if can_sweep(problem, start):
-            if self.preconditioner is None and problem.weights is None:
-                return SweptState(problem, start, momentum=None)
-            if self._is_local() and problem.beta != math.inf:
-                return SweptState(problem, start, self.momentum)
-        return super()._state(problem, start)
 
 
 Gradients = Iterator[tuple[NDArray, NDArray]]
@@ -117,9 +110,6 @@ def _by_rule(state: State, gradients: Gradients, rule: StepRule) -> Iterator[Mov
 def _by_constant(
     state: State, gradients: Gradients, step: float, momentum: float
 ) -> Iterator[Move]:
-    while state.momentum is not None:  # The state has fused the lines below into its own pass.
-        velocity, squared_length = state.velocity()
-        yield Move(velocity, math.sqrt(squared_length), step)
     velocity = np.zeros_like(state.x)
     for _, direction in gradients:
         squared_length = vectors.scale_and_add(state.restrict(velocity), momentum, direction)
@@ -127,7 +117,7 @@ def _by_constant(
 
 
 @dataclass(frozen=True, kw_only=True)
-class NonlinearCG(Solver):
+class NonlinearCG(Descent):
     """Polak and Ribière's conjugate gradients, taking the exact step of the frozen objective.
 
     Args:
@@ -141,25 +131,31 @@ class NonlinearCG(Solver):
 
     stretch: bool = False
 
-    def _moves(self, state: State, history: History) -> Iterator[Move]:
-        direction = last_gradient = np.zeros(state.x.shape, state.x.dtype)
-        last_norm = last_slope = math.inf
-        stretch = 1.0
-        for gradient, downhill in _preconditioned_gradients(state, self.preconditioner):
-            norm, overlap = vectors.dots(downhill, gradient, last_gradient)
-            slope_left = vectors.dot(gradient, state.restrict(direction))
-            if norm == 0:
-                yield Move(direction, 0.0, 0.0)
-            memory = max(0.0, (norm - overlap) / last_norm)
-            if memory * slope_left < -norm / 2:  # The new direction would barely descend.
-                memory = 0.0
-            if self.stretch:
-                share_gone = max(1 - slope_left / last_slope, 0.1)
-                stretch = min(max(stretch / share_gone, 1.0), _MOST_STRETCH)
-            vectors.scale_and_add(direction, memory, downhill)
-            last_gradient, last_norm, last_slope = gradient, norm, norm + memory * slope_left
-            del downhill
-            yield exact_move(state, gradient, direction, stretch)
+    def moves(self, state: State, history: History) -> Iterator[Move]:
+        gradients = _preconditioned_gradients(state, self.preconditioner)
+        return conjugate_moves(state, gradients, self.stretch)
+
+
+def conjugate_moves(state: State, gradients: Gradients, stretches: bool) -> Iterator[Move]:
+    direction = last_gradient = np.zeros(state.x.shape, state.x.dtype)
+    last_norm = last_slope = math.inf
+    stretch = 1.0
+    for gradient, downhill in gradients:
+        norm, overlap = vectors.dots(downhill, gradient, last_gradient)
+        slope_left = vectors.dot(gradient, state.restrict(direction))
+        if norm == 0:
+            yield Move(direction, 0.0, 0.0)
+            continue
+        memory = max(0.0, (norm - overlap) / last_norm)
+        if memory * slope_left < -norm / 2:  # The new direction would barely descend.
+            memory = 0.0
+        if stretches:
+            share_gone = max(1 - slope_left / last_slope, 0.1)
+            stretch = min(max(stretch / share_gone, 1.0), _MOST_STRETCH)
+        vectors.scale_and_add(direction, memory, downhill)
+        last_gradient, last_norm, last_slope = gradient, norm, norm + memory * slope_left
+        del downhill
+        yield exact_move(state, gradient, direction, stretch)
 
 
 def _preconditioned_gradients(state: State, choice: object) -> Gradients:

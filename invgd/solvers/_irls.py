@@ -14,14 +14,15 @@ from numpy.typing import NDArray
 from invgd import _checks as check
 from invgd._kernels import vectors
 from invgd.objective.state import State
-from invgd.solvers._driver import History, Move, Solver, exact_move
+from invgd.solvers._driver import History
+from invgd.solvers._moves import Descent, Move, exact_move
 from invgd.solvers._preconditioners import Preconditioner, make_preconditioner
 
 _MAX_INNER = 5000
 
 
 @dataclass(frozen=True, kw_only=True)
-class IRLS(Solver):
+class IRLS(Descent):
     """Solve (AᴴWA + βL(x))·x′ = AᴴWb again and again, with L frozen at the last x.
 
     Args:
@@ -41,7 +42,7 @@ class IRLS(Solver):
         if check.positive("inner_tol", self.inner_tol) >= 1:
             raise ValueError(f"inner_tol must be below 1, got {self.inner_tol}")
 
-    def _moves(self, state: State, history: History) -> Iterator[Move]:
+    def moves(self, state: State, history: History) -> Iterator[Move]:
         preconditioner = make_preconditioner(self.preconditioner, state, multigrid=True)
         counts = history["inner_iterations"]
         work = np.empty((4, state.x.size), state.x.dtype)

@@ -10,9 +10,11 @@ from numpy.typing import NDArray
 
 from invgd import _checks as check
 from invgd._kernels import fft, spectra
+from invgd.objective.penalties import Quadratic
+from invgd.objective.spectral import SpectralState, fourier_axes
 from invgd.objective.state import State
-from invgd.objective.terms import FusedPenalty, PlainPenalty, forward
-from invgd.operators._base import Differences, as_operator
+from invgd.objective.terms import FusedPenalty, PlainPenalty
+from invgd.operators._base import Differences, as_operator, forward
 from invgd.solvers._structure import Gram
 
 # Relative to the largest, smaller eigenvalues are raised to this: rounding must not be amplified.
@@ -22,6 +24,12 @@ _DRIFT = 2.0
 _EDGE_STEP = 0.25
 # The side of a hole from which multigrid repays its set-up.
 _WIDE_HOLE = 256
+# An operator sees few directions if its effective rank is below this, and this share of them.
+_LOW_RANK, _LOW_RANK_SHARE = 30, 0.1
+
+
+#: What has been found out about a data term, which runs on the same operator and weights share.
+Probes = dict[str, Any]
 
 
 class Preconditioner:
@@ -29,9 +37,8 @@ class Preconditioner:
 
     follows_every_step = False
 
-    def __init__(self, state: State) -> None:
-        self.state = state
-        self._kept: Any = None
+    def __init__(self, state: State, probes: Probes) -> None:
+        self.state, self._probes = state, probes
 
     def refresh(self) -> None:
         """Follow the state's present weights."""
@@ -39,18 +46,26 @@ class Preconditioner:
     def __call__(self, residual: NDArray) -> NDArray:
         return residual
 
-    def _of_data(self, approximate: Callable[[Gram], NDArray]) -> NDArray:
-        """An approximation of the data term's Hessian, kept for as long as its weights stay."""
-        if self._kept is None or self.state.loss.varies:
-            self._kept = approximate(_data_gram(self.state)) * (not self.state.is_flow)
-        return self._kept
+    def diagonal_of_data(self) -> NDArray:
+        return self._of_data("diagonal", Gram.diagonal)
+
+    def spectrum_of_data(self) -> NDArray:
+        axes = fourier_axes(self.state.problem)
+        return self._of_data("spectrum", lambda gram: gram.spectrum(axes))
+
+    def _of_data(self, name: str, approximate: Callable[[Gram], NDArray]) -> NDArray:
+        """An approximation of the data term's Hessian, kept for as long as that stays."""
+        state = self.state
+        if name not in self._probes or state.data_term_varies:
+            self._probes[name] = approximate(_data_gram(state)) * (not state.is_flow)
+        return self._probes[name]
 
     def _gram(self, term: PlainPenalty | FusedPenalty) -> Gram:
         weights = term.part.spread(term.weights)
         return Gram(term.part.operator, weights, self.state.problem.dims, self.state.dtype)
 
     def _diagonal(self) -> NDArray:
-        total = self._of_data(Gram.diagonal).copy()
+        total = self.diagonal_of_data().copy()
         for term in self.state.penalties:
             if isinstance(term, FusedPenalty) and isinstance(term.part.operator, Differences):
                 term.loops.add_diagonal(term.weights, term.part.scale, total)
@@ -64,7 +79,7 @@ class Jacobi(Preconditioner):
     def follows_every_step(self) -> bool:  # type: ignore[override]
         """Unless that would mean probing an operator again at every step."""
         state = self.state
-        probes_data = state.loss.varies and state.problem.operator is not None
+        probes_data = state.data_term_varies and state.problem.operator is not None
         return not probes_data and all(
             isinstance(t.part.operator, Differences) for t in state.penalties
         )
@@ -80,34 +95,54 @@ class Fourier(Preconditioner):
     _inverse: Any
 
     def refresh(self) -> None:
-        state, axes = self.state, self.state.fourier_axes
+        state, axes = self.state, fourier_axes(self.state.problem)
         self._inverse = None  # Free it first: it may be half as large as the model.
-        if state.basis is None:
-            total = self._of_data(lambda gram: gram.spectrum(axes))
-        else:
-            total = _data_gram(state).mean_weight() * (
-                state.transfer.real**2 + state.transfer.imag**2
-            )
+        total = self._data_spectrum()
         for term in state.penalties:
             total = total + self._gram(term).spectrum(axes)
-        self._inverse = _inverted(total)
-        if state.basis is not None:
+        self._inverse, self._axes = _inverted(total), axes
+        if isinstance(state, SpectralState):
             self._inverse = np.broadcast_to(self._inverse, state.basis.dims).flatten()
 
+    def _data_spectrum(self) -> NDArray:
+        if not isinstance(state := self.state, SpectralState):
+            return self.spectrum_of_data()
+        return _data_gram(state).mean_weight() * (state.transfer.real**2 + state.transfer.imag**2)
+
     def __call__(self, residual: NDArray) -> NDArray:
-        state = self.state
-        if state.basis is not None:
+        if isinstance(self.state, SpectralState):
             return spectra.multiply(residual, self._inverse, 1.0, np.empty_like(residual))
-        shaped = residual.reshape(state.problem.dims)
-        return fft.filtered(shaped, self._inverse, state.fourier_axes).ravel()
+        shaped = residual.reshape(self.state.problem.dims)
+        return fft.filtered(shaped, self._inverse, self._axes).ravel()
+
+
+class OfPrior(Preconditioner):
+    """For an operator that sees few directions: the inverse of the regularizer's spectrum alone.
+
+    That leaves all other directions with one eigenvalue, which any guess at the operator would
+    smear. It is the identity for a penalty on the model itself.
+    """
+
+    def refresh(self) -> None:
+        self._axes = fourier_axes(self.state.problem)
+        terms = [t for t in self.state.penalties if isinstance(t.part.operator, Differences)]
+        total: Any = sum(self._gram(term).spectrum(self._axes) for term in terms)
+        is_seen = np.any(total) and len(terms) == len(self.state.penalties)
+        self._inverse = _inverted(total + total[total > 0].min()) if is_seen else None
+
+    def __call__(self, residual: NDArray) -> NDArray:
+        if self._inverse is None:
+            return residual
+        shaped = residual.reshape(self.state.problem.dims)
+        return fft.filtered(shaped, self._inverse, self._axes).ravel()
 
 
 class FourierWithEdges(Jacobi):
     """Fourier, which takes the weights as even, plus a local step where they are far lower."""
 
-    def __init__(self, state: State) -> None:
-        super().__init__(state)
-        self._fourier, self._refreshes = Fourier(state), 0
+    def __init__(self, state: State, probes: Probes) -> None:
+        super().__init__(state, probes)
+        self._fourier, self._refreshes = Fourier(state, probes), 0
 
     def refresh(self) -> None:
         if is_refresh_due(self._refreshes):
@@ -137,7 +172,7 @@ class Multigrid(Preconditioner):
             return
         # The flow's matrix is singular, and so is that of a flat image with missing data.
         shift = np.where(diagonal > 0, 1e-9 * diagonal, diagonal.max() or 1.0).astype(float)
-        data = _diagonal_matrix(self._of_data(Gram.diagonal) + shift)
+        data = _diagonal_matrix(self.diagonal_of_data() + shift)
         matrix = sum((self._gram(term).matrix() for term in self.state.penalties), data)
         if free is not None:  # An entry held by a bound is cut off from its neighbours.
             keep = _diagonal_matrix(free)
@@ -179,7 +214,7 @@ def _v_cycle(matrix: scipy.sparse.csr_array) -> Any:
 
 class Given(Preconditioner):
     def __init__(self, state: State, operator: Any) -> None:
-        super().__init__(state)
+        super().__init__(state, {})
         self._operator = as_operator("preconditioner", operator)
         if self._operator.shape != (state.x.size,) * 2:
             raise ValueError(
@@ -206,30 +241,45 @@ def works_on_spectra(choice: Any) -> bool:
     return choice is None or (isinstance(choice, str) and choice in ("auto", "fourier"))
 
 
-def make_preconditioner(choice: Any, state: State, multigrid: bool) -> Preconditioner:
+def make_preconditioner(
+    choice: Any, state: State, multigrid: bool, probes: Probes | None = None
+) -> Preconditioner:
     """The preconditioner that `choice` names. `"auto"` takes multigrid only if it is offered."""
+    probes = {} if probes is None else probes
     if choice is None:
-        return Preconditioner(state)
+        return Preconditioner(state, probes)
     if not isinstance(choice, str):
         return Given(state, choice)
-    return (_best_kind(state, multigrid) if choice == "auto" else KINDS[choice])(state)
+    if choice == "auto" and "kind" not in probes:
+        probes["kind"] = _best_kind(Preconditioner(state, probes), multigrid)
+    return (probes["kind"] if choice == "auto" else KINDS[choice])(state, probes)
 
 
-def _best_kind(state: State, multigrid: bool) -> type[Preconditioner]:
+def _best_kind(plain: Preconditioner, multigrid: bool) -> type[Preconditioner]:
+    state = plain.state
     data = _data_gram(state)
-    if state.problem.loss == "poisson":  # Its weights span decades, which a spectrum cannot follow.
-        return Jacobi
+    if state.problem.loss == "poisson" and state.problem.bounds:
+        return Jacobi  # Its weights span decades.
     if data.blur() is not None:
         return Fourier
-    diagonal = data.diagonal()
-    # Both approximations have the true trace, so the one that varies more has caught more.
-    if data.operator is not None and _variation(
-        data.spectrum(state.fourier_axes)
-    ) > 1.1 * _variation(diagonal):
-        return FourierWithEdges
-    return (
-        Multigrid if multigrid and _has_wide_hole(diagonal.reshape(state.problem.dims)) else Jacobi
-    )
+    diagonal = plain.diagonal_of_data()
+    if data.operator is not None:
+        if data.effective_rank() < min(_LOW_RANK, _LOW_RANK_SHARE * diagonal.size):
+            return OfPrior
+        # Both approximations have the true trace, so the one that varies more has caught more.
+        if _variation(plain.spectrum_of_data()) > 1.1 * _variation(diagonal):
+            return FourierWithEdges
+    elif (
+        not state.is_flow
+        and np.ptp(diagonal) == 0
+        and all(
+            isinstance(t.part.operator, Differences) and type(t.part.penalty) is Quadratic
+            for t in state.penalties
+        )
+    ):
+        return Fourier  # Exact, but for the borders.
+    has_hole = multigrid and _has_wide_hole(diagonal.reshape(state.problem.dims))
+    return Multigrid if has_hole else Jacobi
 
 
 def _has_wide_hole(diagonal: NDArray) -> bool:
@@ -241,7 +291,13 @@ def _has_wide_hole(diagonal: NDArray) -> bool:
 
 
 def _data_gram(state: State) -> Gram:
-    return Gram(state.problem.operator, state.loss.weights, state.problem.dims, state.dtype)
+    return Gram(
+        state.operator,
+        state.loss.weights,
+        state.problem.dims,
+        state.dtype,
+        not np.iscomplexobj(state.loss.data),
+    )
 
 
 def _variation(values: NDArray) -> float:

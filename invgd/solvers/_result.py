@@ -12,6 +12,8 @@ from invgd.operators._base import sides
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+STOPPED = "stopped by the callback"
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
@@ -23,7 +25,10 @@ class Result:
         converged: Whether the tolerance was met, or the steps asked for with `tol=0` were taken.
         message: Why the solver stopped.
         beta: The β used. Passing it back, with `sigma`, gives the same solution.
-        sigma: The noise level used or estimated; `None` if none was needed.
+        sigma: The noise level used or estimated; `None` if none was needed. With several sets of
+            data, a tuple.
+        optimality: How far x is from a minimiser, as the share of the regularizer's pull that the
+            data do not balance; 0 at the minimiser. `solve` gives it, and recipes do not.
         history: One value for each step: `step` (its size), `misfit` (root mean square of the
             weighted residual), `change` (‖Δx‖/‖x‖), `objective`, and for IRLS `inner_iterations`.
         stages: The results of a recipe's stages, by name, in order.
@@ -36,12 +41,18 @@ class Result:
     converged: bool
     message: str
     beta: float | None = None
-    sigma: float | None = None
+    sigma: Any = None
+    optimality: float | None = None
     history: dict[str, NDArray] = field(default_factory=dict)
     stages: dict[str, "Result"] = field(default_factory=dict)
     psf: NDArray | None = None
     noise: Noise | None = None
     _channel_axis: int | None = None
+
+    @property
+    def was_stopped(self) -> bool:
+        """Whether a callback ended the run."""
+        return self.message == STOPPED
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray:
         return np.array(self.x, dtype=dtype, copy=copy)

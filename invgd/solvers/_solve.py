@@ -1,31 +1,37 @@
 """The front door: check, start, choose β if it is not given, iterate."""
 
-import math
+import inspect
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from invgd import _checks as check
 from invgd._kernels.threads import limited_to
-from invgd.objective.problem import Problem
+from invgd.objective.problem import Flow, Problem
 from invgd.objective.regularizer import Regularizer
-from invgd.solvers._descent import GradientDescent, NonlinearCG
-from invgd.solvers._driver import Solver, Watch, iterate, report
-from invgd.solvers._irls import IRLS
+from invgd.operators._nonlinear import NonlinearOperator
+from invgd.solvers._derivatives import check_derivatives
+from invgd.solvers._descent import GradientDescent
+from invgd.solvers._driver import Solver, finish, report
+from invgd.solvers._fused import fastest_run
+from invgd.solvers._lagrangian import AugmentedLagrangian
+from invgd.solvers._moves import Descent
+from invgd.solvers._optimality import optimality_of
 from invgd.solvers._result import Result
-from invgd.solvers._start import check_adjoints, starting_model
+from invgd.solvers._start import starting_model
+from invgd.solvers._users import FunctionSolver
 from invgd.solvers._watch import Callback, watching
-from invgd.solvers.beta.sample import sampled
-from invgd.solvers.beta.search import choose_beta, first_guess, with_noise_level
+from invgd.solvers.beta.choice import with_beta_chosen
 
-_TRIAL_STEPS = 100
+#: One of ours, or a function `(problem, x0)` that returns the model or yields successive ones.
+AnySolver = Solver | Callable[[Problem, NDArray], Any]
 
 
 def solve(
     problem: Problem,
-    solver: Solver | None = None,
+    solver: AnySolver | None = None,
     *,
     x0: ArrayLike | None = None,
     callback: Callback | None = None,
@@ -37,15 +43,17 @@ def solve(
 
     Args:
         problem: What to minimise.
-        solver: By default, preconditioned `NonlinearCG`, or `IRLS` where the operator is the
-            identity and the data term is weighted or robust.
+        solver: By default `AugmentedLagrangian()`. One of your own is a function `(problem, x0)`
+            that returns the model or yields successive ones. It gets a problem whose β is a number,
+            and a start in the model's shape.
         x0: The first model. By default the data, if they look like a model, else their
-            back-projection at its best scale. A real `x0` keeps the model real.
+            back-projection at its best scale; for a nonlinear model, the regularizer's reference
+            or zero. A real `x0` keeps the model real.
         callback: Called after each step with the `Result` so far. Returning `True` stops the run.
         progress: Show a progress bar.
         workers: The most threads to use; by default `INVGD_WORKERS`, or all cores.
-        check_adjoint: Test each operator's adjoint first. Turn it off for a pair that is
-            unmatched on purpose.
+        check_adjoint: Test each operator's adjoint, and a nonlinear one's Jacobian, first. Turn it
+            off for one that is approximate on purpose.
 
     >>> from invgd import Problem, Quadratic, Regularizer
     >>> ridge = Regularizer(np.eye(2), Quadratic())
@@ -54,35 +62,56 @@ def solve(
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, got {type(problem).__name__}")
-    solver = checked_solver(solver) or default_solver(problem)
+    solver = checked_solver(solver) or AugmentedLagrangian()
     with limited_to(workers), watching(callback, progress, solver) as watch:
-        start = starting_model(problem, x0)
+        start = starting_model(problem, x0, finds_level=not isinstance(solver, Descent))
         if check_adjoint:
-            check_adjoints(problem, start.dtype)
-
+            check_derivatives(problem, start)
+        if x0 is None and isinstance(problem.operator, NonlinearOperator):
+            _require_slope(problem, start)
         if isinstance(problem.beta, str):
-            problem = _with_beta_chosen(problem, solver, start, lenient=not check_adjoint)
-        result = run(problem, solver, start, watch, lenient=not check_adjoint)
+            problem = with_beta_chosen(problem, solver, x0, is_lenient=not check_adjoint)
+            if problem.terms:  # Their weights may have changed.
+                start = starting_model(problem, x0, finds_level=not isinstance(solver, Descent))
+        run = fastest_run(solver, problem, start)
+        run.is_lenient = not check_adjoint
+        result = finish(run, watch)
+        if result.optimality is None and result.beta is not None:
+            result = replace(result, optimality=optimality_of(problem, result.x))
     report(result, solver)
     return result
 
 
-def _with_beta_chosen(problem: Problem, solver: Solver, start: NDArray, lenient: bool) -> Problem:
-    small = with_noise_level(problem)
-    if solver.preconditioner is None or isinstance(solver.preconditioner, str):
-        small, start = sampled(small, start)  # A user's preconditioner fits only the whole.
+def _require_slope(problem: Problem, start: NDArray) -> None:
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], start.size)
+    if not np.any(problem.operator.linearised(start) @ signs):
+        raise ValueError("x0 is needed: at the default start the Jacobian is zero")
 
-    def fit(trial: Problem, nearby: NDArray | None) -> NDArray:
-        if solver.tol == 0:  # A fixed number of steps is itself part of the regularisation.
-            return run(trial, solver, start.copy(), None, lenient).x
-        quick = solver
-        if problem.beta == "auto":  # Each trial goes on from the last, and a minimum is forgiving.
-            steps = _TRIAL_STEPS * (2 if nearby is None else 1)
-            quick = replace(solver, tol=3 * solver.tol, max_iter=min(solver.max_iter, steps))
-        return run(trial, quick, (start if nearby is None else nearby).flatten(), None, lenient).x
 
-    beta, sigma = choose_beta(small, fit, first_guess(small, start))
-    return problem._with(beta=beta, sigma=sigma if problem.sigma is None else problem.sigma)
+def iterate(
+    problem: Problem,
+    solver: AnySolver,
+    x0: NDArray,
+    *,
+    callback: Callback | None = None,
+    progress: bool | str = False,
+    warn: bool = False,
+    overwrite_x0: bool = False,
+) -> Result:
+    """Run a solver from `x0`, with none of the checks and choices of `solve`: for inner loops.
+
+    β must be a number, and `x0` an array of the model's type. `progress` may name the bar, and
+    `warn` says whether a run that does not converge raises a `ConvergenceWarning`.
+    `overwrite_x0` saves a copy.
+    """
+    solver = checked_solver(solver)
+    with watching(callback, progress, solver) as watch:
+        result = finish(
+            fastest_run(solver, problem, x0.ravel() if overwrite_x0 else x0.flatten()), watch
+        )
+    if warn:
+        report(result, solver)
+    return result
 
 
 def diffuse(
@@ -102,37 +131,17 @@ def diffuse(
     """
     solver = checked_solver(solver) or GradientDescent("sd", tol=1e-3)
     return solve(
-        flow(image, regularizer), solver, callback=callback, progress=progress, workers=workers
+        Flow(image, regularizer), solver, callback=callback, progress=progress, workers=workers
     )
 
 
-def flow(image: ArrayLike, regularizer: Regularizer) -> Problem:
-    if np.ma.is_masked(image):
-        raise ValueError("image has masked values, which a diffusion cannot honour: use denoise")
-    check.finite_array("image", image, allow_complex=True)
-    return Problem(None, image, regularizer)._with(beta=math.inf)
-
-
-def run(
-    problem: Problem,
-    solver: Solver,
-    start: NDArray,
-    watch: Watch | None = None,
-    lenient: bool = False,
-) -> Result:
-    """Iterate on `start`, in place, with no checks and no warnings."""
-    return iterate(solver._state(problem, start), solver, watch, lenient)
-
-
-def checked_solver(solver: Any) -> Solver | None:
-    if solver is not None and not isinstance(solver, Solver):
+def checked_solver(solver: Any) -> Any:
+    """A `Solver`, or `None`."""
+    if solver is None or isinstance(solver, Solver):
+        return solver
+    if inspect.isclass(solver) or not callable(solver):
         raise TypeError(
-            f"solver must be GradientDescent(), NonlinearCG() or IRLS(), got {solver!r}"
+            f"solver must be one of ours, such as NonlinearCG(), or a function (problem, x0), "
+            f"got {solver!r}"
         )
-    return solver
-
-
-def default_solver(problem: Problem) -> Solver:
-    if problem.operator is None and (problem.weights is not None or problem.loss is not None):
-        return IRLS(max_iter=500)
-    return NonlinearCG(tol=2e-5, max_iter=3000, preconditioner="auto", stretch=True)
+    return FunctionSolver(function=solver)

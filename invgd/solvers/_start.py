@@ -1,28 +1,32 @@
-"""What happens before the first step: the test of the adjoint, and the choice of a start."""
+"""The model that a solve starts from."""
+
+from typing import Any
 
 import numpy as np
-import pylops
 from numpy.typing import ArrayLike, NDArray
 
 from invgd import _checks as check
 from invgd._kernels import vectors
 from invgd.objective.problem import Problem
-from invgd.objective.terms import backward, forward
-from invgd.operators._base import is_ours
+from invgd.operators._base import backward, forward, is_ours
 from invgd.operators._blur import Blur
+from invgd.operators._nonlinear import NonlinearOperator, predict
+from invgd.solvers._structure import random_signs
 
-_ADJOINT_TOLERANCE = 2e-3
 
+def starting_model(problem: Problem, x0: ArrayLike | None, *, finds_level: bool = True) -> NDArray:
+    """A new flat array, whose type is the model's.
 
-def starting_model(problem: Problem, x0: ArrayLike | None) -> NDArray:
-    """A new flat array, whose type is the model's."""
+    With `finds_level`, the start moves with the data if a constant is added to the model.
+    """
     precision = problem.data.real.dtype
     wants_complex = any(
-        part.operator.dtype.kind == "c" and is_ours(part.operator)
-        for part in problem.regularizer._parts
+        (part.operator.dtype.kind == "c" and is_ours(part.operator))
+        or np.iscomplexobj(part.reference)
+        for part in problem.parts
     )
     if x0 is None:
-        start = _default_start(problem)
+        start = _default_start(problem, finds_level)
     else:
         start = check.finite_array("x0", x0, allow_complex=True)
         if not check.fits(start.shape, problem.dims):
@@ -34,29 +38,67 @@ def starting_model(problem: Problem, x0: ArrayLike | None) -> NDArray:
     return np.array(start.real, precision, order="C").ravel()
 
 
-def _default_start(problem: Problem) -> NDArray:
+def _default_start(problem: Problem, finds_level: bool) -> NDArray:
     """The data if they look like a model, else their back-projection at its best scale."""
     operator, data = problem.operator, problem.data.ravel()
+    references = [part.reference for part in problem.parts if part.reference is not None]
+    if isinstance(operator, NonlinearOperator):
+        start = references[0] if references else np.zeros(operator.shape[1])
+        return start if problem.bounds is None else start.clip(*problem.bounds)
     weights = np.ones((), bool) if problem.weights is None else problem.weights.ravel()
-    if problem._count < data.size:
-        filled = np.where(weights, data, np.average(data, weights=weights))
-    else:
-        filled = data
+    if problem.background is not None:
+        data = data - problem.background.ravel()
+    filled = (
+        np.where(weights, data, np.average(data, weights=weights)) if problem.has_holes else data
+    )
     if operator is None or (isinstance(operator, Blur) and operator.dims == operator.dimsd):
-        return _without_outliers(filled, problem.dims) if problem._is_robust else filled
+        return _without_outliers(filled, problem.dims) if problem.is_robust else filled
 
-    def cost(predicted: NDArray) -> float:
-        return float(np.sum(weights * np.abs(predicted - data) ** 2, dtype=np.float64))
+    base = references[0] if references else None
+    if base is None and finds_level and problem.loss != "poisson":
+        base = _level(problem, data)
+    start = back_projected(problem, base)
+    same_kind = np.iscomplexobj(start) == np.iscomplexobj(data)
+    if same_kind and start.size == data.size and problem.parts and base is None:
+        costs = [
+            np.sum(weights * np.abs(forward(operator, x) - data) ** 2) for x in (start, filled)
+        ]
+        return filled if costs[1] < costs[0] else start
+    return start
 
-    projection = np.array(backward(operator, weights * data, problem.real))
-    predicted = forward(operator, projection)
-    power = float(np.sum(weights * np.abs(predicted) ** 2, dtype=np.float64))
-    scale = vectors.dot(projection, projection) / power if power else 0.0
-    best = cost(scale * predicted)
-    same_kind = np.iscomplexobj(projection) == np.iscomplexobj(data)
-    if same_kind and projection.size == data.size and cost(forward(operator, filled)) < best:
-        return filled
-    return scale * projection
+
+def back_projected(problem: Problem, base: Any) -> NDArray:
+    """The best model on the line of steepest descent of the squared misfit, from `base` or zero."""
+    operator, left = problem.operator, problem.data.ravel()
+    weights = np.ones((), bool) if problem.weights is None else problem.weights.ravel()
+    if problem.background is not None:
+        left = left - problem.background.ravel()
+    if base is not None:
+        left = left - predict(operator, base)
+    if isinstance(operator, NonlinearOperator):
+        operator = operator.linearised(base)
+    elif operator is None:
+        return left if base is None else base + left
+    projection = np.array(backward(operator, weights * left, problem.real))
+    power = float(np.sum(weights * np.abs(forward(operator, projection)) ** 2, dtype=np.float64))
+    step = vectors.dot(projection, projection) / power * projection if power else 0 * projection
+    return step if base is None else base + step
+
+
+def _level(problem: Problem, data: NDArray) -> NDArray | None:
+    """The constant model that fits best, if the regularizer ignores a constant."""
+    ones = np.ones(problem.operator.shape[1], data.real.dtype)
+    if not problem.parts or any(forward(part.operator, ones).any() for part in problem.parts):
+        return None
+    weights = np.ones((), bool) if problem.weights is None else problem.weights.ravel()
+    signs = random_signs(ones.size, ones.dtype)
+    others = np.sum(weights * np.abs(forward(problem.operator, signs)) ** 2, dtype=np.float64)
+    seen = forward(problem.operator, ones)
+    power = np.sum(weights * np.abs(seen) ** 2, dtype=np.float64)
+    if power <= 1e-3 * others:  # The data do not tell the level either.
+        return None
+    level = np.sum(weights * seen.conj() * data) / power
+    return (level.real if problem.real else level) * ones
 
 
 def _without_outliers(data: NDArray, dims: tuple[int, ...]) -> NDArray:
@@ -67,41 +109,3 @@ def _without_outliers(data: NDArray, dims: tuple[int, ...]) -> NDArray:
         return _without_outliers(data.real, dims) + 1j * _without_outliers(data.imag, dims)
     width = 5 if sum(side > 4 for side in dims) <= 2 else 3
     return median_filter(data.reshape(dims), [width if side > 4 else 1 for side in dims]).ravel()
-
-
-def check_adjoints(problem: Problem, dtype: np.dtype) -> None:
-    """The dot test, on every operator that is not one of ours."""
-    named = [("operator", problem.operator)]
-    named += [("the regularizer's operator", part.operator) for part in problem.regularizer._parts]
-    for name, operator in named:
-        if operator is not None and not is_ours(operator):
-            _dot_test(name, operator, dtype)
-
-
-def _dot_test(name: str, operator: pylops.LinearOperator, dtype: np.dtype) -> None:
-    random = np.random.default_rng(0)
-
-    def noise(size: int, is_complex: bool) -> NDArray:
-        values = random.standard_normal(size * (1 + is_complex), np.finfo(dtype).dtype)
-        return values.view(np.result_type(dtype, 1j)) if is_complex else values
-
-    x = noise(operator.shape[1], dtype.kind == "c")
-    ax = np.array(forward(operator, x.copy()))
-    y = noise(operator.shape[0], np.iscomplexobj(ax))
-    try:
-        ahy = backward(operator, y.copy(), real=dtype.kind != "c")
-    except NotImplementedError:
-        raise TypeError(f"{name} has no adjoint; the solvers need rmatvec too") from None
-    check.require_finite(f"the output of {name}", ax)
-    check.require_finite(f"the output of the adjoint of {name}", ahy)
-    left, right = (
-        float(np.sum((a * b.conj()).real, dtype=np.float64)) for a, b in ((ax, y), (x, ahy))
-    )
-    # Either side is a random number of this size, and may by chance be far smaller.
-    typical = float(np.sqrt(np.sum(np.abs(ax) ** 2, dtype=np.float64)))
-    if abs(left - right) > _ADJOINT_TOLERANCE * typical:
-        raise ValueError(
-            f"the adjoint of {name} is wrong: for random x and y, <Ax, y> = {left:.6g} but "
-            f"<x, Aᴴy> = {right:.6g}. Solvers diverge on such a pair. Correct rmatvec, or pass "
-            f"check_adjoint=False to solve if the mismatch is deliberate"
-        )

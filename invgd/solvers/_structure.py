@@ -6,6 +6,7 @@ square of its Fourier transform is the spectrum of the nearest circulant. One pr
 matrix that is diagonal in that basis.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,15 +15,18 @@ from typing import Any
 import numpy as np
 import pylops
 import scipy.sparse
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from invgd._kernels import fft
-from invgd.objective.terms import backward
-from invgd.operators._base import Differences, factors, matrix_of
+from invgd.operators._base import Differences, backward, factors, forward, matrix_of
 from invgd.operators._blur import Blur, transfer_function
 from invgd.operators._mixing import ChannelRotation
 
 _PROBES = 8
+
+
+def random_signs(size: int, dtype: DTypeLike = float, seed: int = 0) -> NDArray:
+    return (2 * np.random.default_rng(seed).integers(0, 2, size, np.int8) - 1).astype(dtype)
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,7 @@ class Gram:
     weights: NDArray | None
     dims: tuple[int, ...]
     dtype: np.dtype
+    is_output_real: bool = False  # Whatever type the operator declares.
 
     def diagonal(self) -> NDArray:
         """The flat diagonal."""
@@ -51,7 +56,7 @@ class Gram:
                 else np.asarray(matrix)
             )
             return np.asarray(weights.ravel() @ abs(entries) ** 2, self._real)
-        return self._probed(lambda x: x).ravel()
+        return self._probed(lambda x: x, _evened).ravel()
 
     def spectrum(self, axes: tuple[int, ...]) -> NDArray:
         """The spectrum along `axes`, which broadcasts to that of a model."""
@@ -65,9 +70,9 @@ class Gram:
         if (blur := self.blur()) is not None and self.dtype.kind != "c":
             transfer = transfer_function(blur.psf, self.dims, axes, self._real)
             return self.mean_weight() * (transfer.real**2 + transfer.imag**2)
-        return self._probed(lambda x: fft.spectrum_of(x, axes)) / math.prod(
-            self.dims[a] for a in axes
-        )
+        return self._probed(
+            lambda x: fft.spectrum_of(x, axes), functools.partial(_smoothed, axes)
+        ) / math.prod(self.dims[a] for a in axes)
 
     def matrix(self) -> scipy.sparse.csr_array:
         """The sparse matrix if the operator is local and offers it, else the diagonal."""
@@ -79,6 +84,17 @@ class Gram:
             weights = scipy.sparse.diags_array(self._all_weights().ravel().astype(float))
             return (held.conj().T @ weights @ held).real.tocsr()
         return scipy.sparse.diags_array(self.diagonal().astype(float), format="csr")
+
+    def effective_rank(self) -> float:
+        """(Σλ)² / Σλ² over its eigenvalues: about how many of them matter."""
+        is_real = self.dtype.kind != "c"
+        weights, total, squares = self._all_weights().ravel(), 0.0, 0.0
+        for seed in range(2):
+            u = random_signs(math.prod(self.dims), self.dtype, seed)
+            image = backward(self.operator, weights * forward(self.operator, u), is_real)
+            total += float(np.sum(u.real * image.real, dtype=float)) / 2
+            squares += float(np.sum(np.abs(image).astype(float) ** 2)) / 2
+        return total**2 / (squares or math.inf)
 
     def blur(self) -> Blur | None:
         """The operator, if but for a change of colour basis it is a blur."""
@@ -109,7 +125,9 @@ class Gram:
         ]
         return list(np.ix_(*((2 * np.pi * f).astype(self._real) for f in cycles)))
 
-    def _probed(self, transform: Callable[[NDArray], NDArray]) -> NDArray:
+    def _probed(
+        self, transform: Callable[[NDArray], NDArray], calm: Callable[[NDArray], NDArray]
+    ) -> NDArray:
         operator: Any = self.operator
         root = np.sqrt(self._all_weights(), dtype=self._real).ravel()
         real = self.dtype.kind != "c"
@@ -118,7 +136,7 @@ class Gram:
         def probe() -> NDArray:
             signs = 2 * random.integers(0, 2, (2, root.size), np.int8) - 1
             u = root * signs[0]
-            if operator.dtype.kind == "c":
+            if operator.dtype.kind == "c" and not self.is_output_real:
                 u = (u + 1j * root * signs[1]) * (1 if real else math.sqrt(0.5))
             pulled = backward(operator, u, real).astype(self.dtype, copy=False)
             return np.abs(transform(pulled.reshape(self.dims))) ** 2
@@ -126,4 +144,20 @@ class Gram:
         first, second = probe(), probe()
         if np.abs(first - second).max() <= 1e-4 * first.max():
             return first
-        return sum((probe() for _ in range(_PROBES - 2)), first + second) / _PROBES
+        return calm(sum((probe() for _ in range(_PROBES - 2)), first + second) / _PROBES)
+
+
+def _evened(diagonal: NDArray) -> NDArray:
+    """Even, if it varies no more than a few probes would make it: noise only does harm."""
+    mean = diagonal.mean()
+    return np.full_like(diagonal, mean) if diagonal.var() < 4 / _PROBES * mean**2 else diagonal
+
+
+def _smoothed(axes: tuple[int, ...], spectrum: NDArray) -> NDArray:
+    """With less of the probes' noise. The mean is geometric, so that peaks do not spread."""
+    from scipy.ndimage import uniform_filter
+
+    logs = np.log(np.maximum(spectrum, 1e-9 * spectrum.max()))
+    sides = [3 if axis in axes else 1 for axis in range(spectrum.ndim)]
+    smooth = np.exp(uniform_filter(logs, sides, mode="mirror"))
+    return np.where(spectrum > 3 * smooth, spectrum, smooth)

@@ -16,9 +16,7 @@ def checked_callback(callback: Any) -> None:
 
 
 @contextmanager
-def watching(
-    callback: Callback | None, progress: bool, solver: Solver, label: str | None = None
-) -> Iterator[Watch]:
+def watching(callback: Callback | None, progress: bool | str, solver: Solver) -> Iterator[Watch]:
     checked_callback(callback)
     with ExitStack() as stack:
         bar = None
@@ -26,7 +24,7 @@ def watching(
             from tqdm.auto import tqdm
 
             total = None if solver.tol else solver.max_iter
-            name = label or type(solver).__name__
+            name = progress if isinstance(progress, str) else solver.name
             bar = stack.enter_context(tqdm(desc=name, total=total, unit=" steps", leave=False))
 
         def watch(result: Callable[[], Result]) -> Any:

@@ -45,7 +45,7 @@ def _smoothing_reach(plan: Recipe, problem: Problem, script: Script) -> NDArray:
             along: NDArray | float = WINDOW[len(reach)] + PATCH[len(reach)]
         elif problem.beta == math.inf:  # A flow spreads as the root of its steps.
             along = order * min(steps, 3 * math.sqrt(steps))
-        elif script.solver._is_local() and problem.operator is None:
+        elif script.solver.is_local and problem.operator is None:
             along = script.solver.max_iter  # Second differences reach further, but only in theory.
         else:
             length = (float(problem.beta) * weight) ** (0.5 / order) / np.array(operator.spacing)
@@ -77,7 +77,7 @@ def _blur_reach(plan: Recipe, problem: Problem, script: Script, axis: int) -> fl
 
 def _terms(problem: Problem, script: Script, slope: float) -> Iterator[tuple[Any, int, float]]:
     """Each part's operator, the order of its differences, and its weight at this slope."""
-    for part, adapted in zip(problem.regularizer._parts, script.penalties, strict=True):
+    for part, adapted in zip(problem.regularizer.parts, script.penalties, strict=True):
         penalty = adapted[-1] if adapted else part.penalty
         weight = part.scale * float(np.max(penalty.weight(np.array([slope]))))
         yield part.operator, 2 if isinstance(part.operator, Hessian) else 1, weight

@@ -13,8 +13,9 @@ from invgd._kernels import vectors
 from invgd.imaging.recipe import Recipe
 from invgd.imaging.stages import Stages
 from invgd.objective import Problem
+from invgd.objective.part import Part
 from invgd.objective.penalties import Penalty, adapts
-from invgd.objective.regularizer import Part
+from invgd.objective.state import State
 from invgd.solvers import GradientDescent
 from invgd.solvers._driver import Solver
 
@@ -46,15 +47,17 @@ class Rehearsal(Stages):
     scripts: dict[str, Script] = field(default_factory=dict)
     problems: dict[str, Problem] = field(default_factory=dict)
 
-    def solve(self, name: str, problem: Problem, solver: Solver, start: NDArray) -> NDArray:
+    def solve(
+        self, name: str, problem: Problem, solver: Solver, start: NDArray, overwrite: bool = False
+    ) -> NDArray:
         if problem.beta == math.inf:
             _require_replayable(solver)
-        parts = problem.regularizer._parts
+        parts = problem.regularizer.parts
         logs: list[list[Penalty]] = [[] for _ in parts]
         choosers = [
             functools.partial(self._choose, *pair) for pair in zip(parts, logs, strict=True)
         ]
-        x = super().solve(name, _directed(problem, choosers), solver, start)
+        x = super().solve(name, _directed(problem, choosers), solver, start, overwrite)
         steps = tuple(self.results[name].history["step"].tolist())
         self.scripts[name] = Script(solver, steps, tuple(map(tuple, logs)))
         self.problems[name] = problem
@@ -64,8 +67,8 @@ class Rehearsal(Stages):
         """As the part would choose on the whole image, whose side enters the paper's threshold."""
         penalty: Any = part.penalty
         sides = [self.grid[axis - 2] for axis in part.operator.axes]
-        threshold = penalty._adaptive(mean(), math.prod(sides) ** (1 / len(sides)))
-        log.append(penalty._fixed(threshold or self.flat_threshold))
+        threshold = penalty.adaptive_threshold(mean(), math.prod(sides) ** (1 / len(sides)))
+        log.append(penalty.with_threshold(threshold or self.flat_threshold))
         return log[-1]
 
 
@@ -93,10 +96,12 @@ class Replay(Stages):
     warns: bool = True
     latest: NDArray = field(init=False)
 
-    def solve(self, name: str, problem: Problem, solver: Solver, start: NDArray) -> NDArray:
+    def solve(
+        self, name: str, problem: Problem, solver: Solver, start: NDArray, overwrite: bool = False
+    ) -> NDArray:
         # A stage that the sample did not need adapts nothing.
         script = self.scripts.get(name) or Script(
-            solver, (), ((),) * len(problem.regularizer._parts)
+            solver, (), ((),) * len(problem.regularizer.parts)
         )
         problem = _directed(problem, map(_in_turn, script.penalties))
         if problem.beta == math.inf:
@@ -106,7 +111,7 @@ class Replay(Stages):
         if is_plain and solver.tol and solver == script.solver and script.steps:
             # Denoising stops short of its minimum, so tiles must stop equally short.
             solver = replace(solver, tol=0, max_iter=len(script.steps))
-        self.latest = super().solve(name, problem, solver, start)
+        self.latest = super().solve(name, problem, solver, start, overwrite)
         return self.latest
 
 
@@ -118,7 +123,7 @@ def _in_turn(penalties: Sequence[Penalty]) -> Chooser:
 
 def _diffused(flow: Problem, start: NDArray, steps: Sequence[float], momentum: float) -> NDArray:
     """A flow has no minimum for tiles to meet at, so all must take the very same steps."""
-    state = GradientDescent()._state(flow, start.flatten())
+    state = State(flow, start.flatten())
     velocity = np.zeros_like(state.x)
     for step in steps:
         vectors.scale_and_add(velocity, momentum, state.gradient())
@@ -137,9 +142,9 @@ class _DirectedPart(Part):
 
 
 def _directed(problem: Problem, choosers: Iterable[Chooser]) -> Problem:
-    pairs = zip(problem.regularizer._parts, choosers, strict=True)
+    pairs = zip(problem.regularizer.parts, choosers, strict=True)
     parts = (_DirectedPart(**vars(part), chooser=chooser) for part, chooser in pairs)
-    return problem._with(regularizer=problem.regularizer._with(parts))
+    return problem.replace(regularizer=problem.regularizer.with_parts(parts))
 
 
 def _require_replayable(solver: Solver) -> None:

@@ -69,7 +69,7 @@ def test_auto_is_near_the_best_beta_and_can_be_passed_back(name, sigma, truth, r
 def test_discrepancy_matches_the_noise(name, truth, rng):
     operator, data, options = make_case(name, truth, rng)
     result = solve(Problem(operator, data, TV, beta="discrepancy", sigma=8, **options))
-    assert result.history["misfit"][-1] == pytest.approx(8, rel=0.02)
+    assert 8 < result.history["misfit"][-1] < 1.02 * 8
 
 
 def test_poisson(truth, rng, psnr):
@@ -96,7 +96,7 @@ def test_degrees_of_freedom_are_the_trace_of_a_linear_fit(rng):
     ridge = Regularizer(pylops.Identity(SHAPE), Quadratic())
     problem = Problem(None, rng.normal(size=SHAPE), ridge, sigma=1.0)
     trials = Trials(problem, lambda trial, _: solve(trial).x)
-    assert (trials.risk(3.0) - trials.squared_misfit(3.0)) / 2 == pytest.approx(64**2 / 4)
+    assert trials.sensitivity(3.0).leverage.sum() == pytest.approx(64**2 / 4)
 
 
 @pytest.mark.parametrize("blurred", [False, True])

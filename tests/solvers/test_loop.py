@@ -159,7 +159,7 @@ def test_silent_but_for_logging_and_progress(capsys, caplog):
     with caplog.at_level(logging.INFO, "invgd"):
         solve(PROBLEM)
     assert capsys.readouterr() == ("", "")
-    assert "NonlinearCG" in caplog.text
+    assert "AugmentedLagrangian" in caplog.text
     solve(PROBLEM, progress=True)
     assert "steps" in capsys.readouterr().err
 

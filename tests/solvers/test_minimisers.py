@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 
 from invgd import Charbonnier, Huber, Lp, Problem, Quadratic, Regularizer, psf, solve
 from invgd.operators import Blur, Gradient, Hessian, NonlocalGradient
-from invgd.solvers import IRLS, GradientDescent, NonlinearCG
+from invgd.solvers import IRLS, AugmentedLagrangian, GradientDescent, NonlinearCG
 
 SHAPE, SIZE, BETA = (8, 8), 64, 0.15
 RANDOM = np.random.default_rng(0)
@@ -35,6 +35,8 @@ OPERATORS = {
 }
 TIGHT = {"tol": 1e-8, "max_iter": 20_000}
 SOLVERS = {
+    "default": None,
+    "multipliers": AugmentedLagrangian(tol=1e-4, preconditioner="jacobi"),
     "sd": GradientDescent("sd", **TIGHT),
     "lsd": GradientDescent("lsd", **TIGHT),
     "hlsd": GradientDescent("hlsd", preconditioner="auto", **TIGHT),

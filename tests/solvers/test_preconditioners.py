@@ -52,9 +52,7 @@ def test_auto_reads_the_operator(rng):
         (some @ pylops.signalprocessing.FFT2D(shape), None, "FourierWithEdges"),
     ]:
         b = np.ones(shape if operator is None else operator.shape[0])
-        state = State(
-            Problem(operator, b, tv(shape), beta=1, weights=weights), rng.random(280**2), False
-        )
+        state = State(Problem(operator, b, tv(shape), beta=1, weights=weights), rng.random(280**2))
         assert type(make_preconditioner("auto", state, multigrid=True)).__name__ == expected
 
 

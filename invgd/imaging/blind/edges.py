@@ -9,8 +9,7 @@ from numpy.typing import NDArray
 
 from invgd.objective import Problem, Regularizer, Tukey
 from invgd.operators import Blur, Gradient
-from invgd.solvers import NonlinearCG
-from invgd.solvers._solve import run
+from invgd.solvers import NonlinearCG, iterate
 
 # In jumps. The penalty starts nearly convex, which keeps the descent out of poor minima.
 _GAMMAS = (8, 4, 2, 1)
@@ -24,7 +23,7 @@ def cartoon(data: NDArray, valid: NDArray, kernel: NDArray, start: NDArray, jump
     for gamma in _GAMMAS:
         regularizer = Regularizer(gradient, Tukey(gamma * jump))  # It levels off at a third.
         problem = Problem(blur, data, regularizer, beta=3 * jump**2, weights=valid)
-        x = run(problem, _SOLVER, x.flatten()).x
+        x = iterate(problem, _SOLVER, x).x
     return x
 
 

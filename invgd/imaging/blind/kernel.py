@@ -11,8 +11,7 @@ from invgd.imaging.blind.edges import slopes
 from invgd.objective import Problem, Quadratic, Regularizer
 from invgd.operators import Blur, Gradient
 from invgd.operators._base import Operator
-from invgd.solvers import NonlinearCG
-from invgd.solvers._solve import run
+from invgd.solvers import NonlinearCG, iterate
 
 _SOLVER = NonlinearCG(tol=0, max_iter=12)
 SMOOTHNESS = 0.012  # Against a data term whose Hessian has a unit diagonal.
@@ -64,7 +63,7 @@ def fitted(
     operator, target = _equations(edges, blurred, kernel.shape)
     roughness = Regularizer(Gradient(kernel.shape), Quadratic())
     problem = Problem(operator, target, roughness, beta=smoothness, bounds=(0, None))
-    better = run(problem, _SOLVER, kernel.astype(np.float32).ravel()).x
+    better = iterate(problem, _SOLVER, kernel.astype(np.float32).ravel()).x
     return _pruned(better.astype(float), haze) if better.any() else kernel
 
 

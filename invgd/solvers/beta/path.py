@@ -6,13 +6,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from invgd import _checks as check
-from invgd.objective.problem import Problem
+from invgd.objective.problem import Problem, checked_regularizer
 from invgd.objective.state import State
-from invgd.solvers._driver import Solver
 from invgd.solvers._result import Result
-from invgd.solvers._solve import solve
+from invgd.solvers._solve import AnySolver, solve
 from invgd.solvers._start import starting_model
-from invgd.solvers.beta.search import first_guess, with_noise_level
+from invgd.solvers.beta.choice import rough_model
+from invgd.solvers.beta.guess import first_guess, with_noise_level
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,34 +28,37 @@ class BetaPath:
 def beta_path(
     problem: Problem,
     betas: ArrayLike | None = None,
-    solver: Solver | None = None,
+    solver: AnySolver | None = None,
     *,
+    x0: ArrayLike | None = None,
     check_adjoint: bool = True,
 ) -> BetaPath:
-    """Solve for several β, each from the last. Plot `misfit` against `penalty` for the L-curve.
+    """Solve for several β, from the largest down. Plot `misfit` against `penalty` for the L-curve.
 
     Args:
         problem: Its own β is not used.
         betas: By default, eleven values over a range of a thousand round a first guess.
         solver: As for `solve`.
+        x0: The start for the largest β, as for `solve`.
         check_adjoint: As for `solve`.
 
     Returns:
         An object with the arrays `beta` (ascending), `misfit` (root mean square) and `penalty`
         (R(x)), and the list `results`.
     """
+    checked_regularizer(problem.regularizer)
     if betas is None:
-        guess = first_guess(with_noise_level(problem), starting_model(problem, None))
-        betas = guess * 2.0 ** np.arange(-6, 5)
+        whole = with_noise_level(problem.as_one_term())
+        betas = first_guess(
+            whole, rough_model(whole, starting_model(whole, x0))
+        ) * 2.0 ** np.arange(-6, 5)
     values = np.sort(check.finite_array("betas", betas).astype(float).ravel())
     check.non_negative("betas", values[0])
     results: list[Result] = []
-    for beta in values:
-        nearby = results[-1].x if results else None
-        trial = problem._with(beta=float(beta))
-        results.append(solve(trial, solver, x0=nearby, check_adjoint=check_adjoint and not results))
-    misfit = [
-        State(problem._with(beta=0.0), r.x.flatten(), spectral=False).misfit() for r in results
-    ]
+    for beta in values[::-1]:
+        nearby = results[0].x if results else x0
+        trial = problem.replace(beta=float(beta))
+        results.insert(0, solve(trial, solver, x0=nearby, check_adjoint=check_adjoint))
+    misfit = [State(problem.replace(beta=0.0), r.x.flatten()).misfit() for r in results]
     penalty = [problem.regularizer.value(result.x) for result in results]
     return BetaPath(values, np.array(misfit), np.array(penalty), results)

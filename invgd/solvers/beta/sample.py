@@ -21,10 +21,11 @@ def sampled(problem: Problem, start: NDArray) -> tuple[Problem, NDArray]:
 
     It can be when every operator is local and known: the identity or a blur, and differences.
     """
-    blur, dims, parts = problem.operator, problem.dims, problem.regularizer._parts
+    blur, dims, parts = problem.operator, problem.dims, problem.parts
     is_local = (
         (blur is None or (type(blur) is Blur and blur.dims == blur.dimsd == dims))
         and all(type(p.operator) in (Gradient, Hessian) and p.operator.dims == dims for p in parts)
+        and all(p.reference is None for p in parts)
         and not any(np.ndim(end) for end in problem.bounds or ())
     )
     if not is_local:
@@ -49,7 +50,7 @@ def sampled(problem: Problem, start: NDArray) -> tuple[Problem, NDArray]:
         weights = inside if weights is None else weights * inside
     if data.size > start.size / 2 or (weights is not None and weights.sum() < 0.01 * data.size):
         return problem, start
-    regularizer = problem.regularizer._with(
+    regularizer = problem.regularizer.with_parts(
         replace(
             part,
             operator=part.operator._on(data.shape, [axis + 1 for axis in part.operator.axes]),
@@ -59,7 +60,12 @@ def sampled(problem: Problem, start: NDArray) -> tuple[Problem, NDArray]:
         for part in parts
     )
     operator = None if blur is None else Blur(data.shape, blur.psf[None])
-    small = problem._with(
-        operator=operator, data=data, weights=weights, regularizer=regularizer, dims=data.shape
+    background = None if problem.background is None else stacked(problem.background)
+    small = problem.replace(
+        operator=operator,
+        data=data,
+        weights=weights,
+        background=background,
+        regularizer=regularizer,
     )
     return small, stacked(start).ravel()

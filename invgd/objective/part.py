@@ -1,0 +1,100 @@
+"""One penalty on the output of one operator: what regularizers are sums of."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pylops
+from numpy.typing import NDArray
+
+from invgd.objective.penalties import Penalty, adapts, value_and_weights
+from invgd.operators._base import backward, factors, forward
+from invgd.operators._diffusion import Diffusion
+
+_RELATIVE_STEP = 1e-5  # Of the threshold, for the derivative with respect to it.
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """scale·Σρ(s), where s is the norm of operator·(x − reference) over the axes in `grouped`."""
+
+    operator: pylops.LinearOperator
+    penalty: Penalty
+    grouped: tuple[int, ...]
+    gains: NDArray  # Squared channel weights, which broadcast to the operator's output.
+    reference: Any = None
+    scale: float = 1.0
+
+    @property
+    def weights_shape(self) -> tuple[int, ...]:
+        return tuple(1 if a in self.grouped else n for a, n in enumerate(self.operator.dimsd))
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        return tuple(n for a, n in enumerate(self.operator.dimsd) if a not in self.grouped)
+
+    def output(self, x: NDArray) -> NDArray:
+        """The flat operator·(x − reference)."""
+        return forward(self.operator, x if self.reference is None else x - self.reference)
+
+    def magnitudes(self, output: NDArray) -> NDArray:
+        y = output.reshape(self.operator.dimsd)
+        if not self.grouped:
+            return np.abs(y)
+        squares = np.square(y.real)
+        if np.iscomplexobj(y):
+            squares += np.square(y.imag)
+        if np.any(self.gains != 1):
+            squares *= self.gains.astype(squares.dtype)
+        return np.sqrt(squares.sum(axis=self.grouped))
+
+    def fixed_penalty(self, mean: Callable[[], float]) -> Penalty | None:
+        """The penalty with its threshold set from the mean magnitude; `None` if that is zero."""
+        penalty: Any = self.penalty
+        if not adapts(penalty):
+            return penalty
+        axes = getattr(factors(self.operator)[0], "axes", None) if 0 in self.grouped else None
+        sides = self.grid if axes is None else [self.operator.dimsd[1:][axis] for axis in axes]
+        threshold = penalty.adaptive_threshold(mean(), math.prod(sides) ** (1 / max(len(sides), 1)))
+        return penalty.with_threshold(threshold) if 0 < threshold < math.inf else None
+
+    def penalty_for(self, s: NDArray) -> Any:
+        return self.fixed_penalty(lambda: float(s.mean(dtype=np.float64)))
+
+    def weigh(self, s: NDArray) -> tuple[float, NDArray]:
+        """Σρ(s) and the weights, both without `scale`."""
+        penalty = self.penalty_for(s)
+        return (0.0, np.zeros_like(s)) if penalty is None else value_and_weights(penalty, s)
+
+    def spread(self, weights: NDArray) -> NDArray:
+        """The w of Dᴴ diag(w) D, scale included, in a shape that broadcasts to D's output."""
+        return weights.reshape(self.weights_shape) * (self.scale * self.gains).astype(weights.dtype)
+
+    def value(self, x: NDArray) -> float:
+        return self.scale * self.weigh(self.magnitudes(self.output(x)))[0]
+
+    def diffusion(self, x: NDArray) -> Diffusion:
+        return Diffusion(self.operator, self.spread(self.weigh(self.magnitudes(self.output(x)))[1]))
+
+    def gradient(self, x: NDArray, *, through_threshold: bool = False) -> NDArray:
+        """Of `value`, with an adaptive threshold held, or else differentiated too."""
+        output = self.output(x)
+        s = self.magnitudes(output)
+        weights = self.weigh(s)[1]
+        if through_threshold and adapts(self.penalty) and s.any():
+            # The threshold is a multiple of Σs, so its change acts as more total variation.
+            factor = self._change_with_threshold(s) / s.sum(dtype=np.float64)
+            weights = weights + np.divide(factor, s, out=np.zeros_like(s), where=s > 0)
+        flux = output.reshape(self.operator.dimsd) * self.spread(weights)
+        return backward(self.operator, flux.ravel(), real=not np.iscomplexobj(x))
+
+    def _change_with_threshold(self, s: NDArray) -> float:
+        """The derivative of Σρ(s) with respect to the logarithm of the threshold."""
+        penalty = self.penalty_for(s)
+        above, below = (
+            penalty.with_threshold(penalty.threshold * factor).value(s.astype(float))
+            for factor in (1 + _RELATIVE_STEP, 1 - _RELATIVE_STEP)
+        )
+        return float(np.sum(above - below)) / (2 * _RELATIVE_STEP)

@@ -1,0 +1,81 @@
+"""Forward models that are not linear, given with their Jacobian."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pylops
+from numpy.typing import ArrayLike, NDArray
+
+from invgd import _checks as check
+from invgd.operators._base import as_operator, forward, sides
+
+
+class NonlinearOperator:
+    """A forward model F, for `Problem`. The solvers freeze its Jacobian, as Gauss and Newton do.
+
+    Args:
+        function: From a model of shape `dims` to data of shape `dimsd`, or the same flat.
+        jacobian: From a model to the Jacobian of F there: a PyLops or SciPy operator, a dense or
+            sparse matrix, or `None` for the identity.
+        dims: The shape of the model.
+        dimsd: The shape of the data.
+
+    >>> square = NonlinearOperator(np.square, lambda x: np.diag(2 * x), 2, 2)
+    >>> square([1.0, 3.0])
+    array([1., 9.])
+    """
+
+    def __init__(
+        self,
+        function: Callable[[NDArray], ArrayLike],
+        jacobian: Callable[[NDArray], Any],
+        dims: int | tuple[int, ...],
+        dimsd: int | tuple[int, ...],
+    ) -> None:
+        for name, given in ("function", function), ("jacobian", jacobian):
+            if not callable(given) or (hasattr(given, "rmatvec") and name == "jacobian"):
+                raise TypeError(f"{name} must be a function of the model, got {given!r}")
+        self.function, self.jacobian = function, jacobian
+        self.dims, self.dimsd = check.shape("dims", dims), check.shape("dimsd", dimsd)
+        self.shape = math.prod(self.dimsd), math.prod(self.dims)
+
+    def __call__(self, x: ArrayLike) -> NDArray:
+        """F(x), shaped as `dimsd`."""
+        output = np.asarray(self.function(self._model(x)))
+        if not check.fits(output.shape, self.dimsd):
+            raise ValueError(f"function returned shape {output.shape}, but dimsd is {self.dimsd}")
+        return output.reshape(self.dimsd)
+
+    def linearised(self, x: ArrayLike) -> pylops.LinearOperator:
+        """The Jacobian at x, as a PyLops operator."""
+        given = self.jacobian(self._model(x))
+        jacobian = as_operator(
+            "the result of jacobian", pylops.Identity(self.shape[1]) if given is None else given
+        )
+        if jacobian.shape != self.shape:
+            raise ValueError(
+                f"jacobian returned shape {jacobian.shape}, but {self.shape[0]} data and "
+                f"{self.shape[1]} unknowns need {self.shape}"
+            )
+        return jacobian
+
+    def _model(self, x: ArrayLike) -> NDArray:
+        """A copy, since a Jacobian may keep it while the solver moves on."""
+        return np.array(x).reshape(self.dims)
+
+    def __repr__(self) -> str:
+        return f"NonlinearOperator({sides(self.dims)} → {sides(self.dimsd)})"
+
+
+def predict(operator: Any, x: NDArray) -> NDArray:
+    """The flat output of any forward model, or of `None` for the identity, on a flat x."""
+    if isinstance(operator, NonlinearOperator):
+        return operator(x).ravel()
+    return x if operator is None else forward(operator, x)
+
+
+def linearised(operator: Any, x: NDArray) -> pylops.LinearOperator | None:
+    """The Jacobian of any forward model, which for a linear one is itself."""
+    return operator.linearised(x) if isinstance(operator, NonlinearOperator) else operator

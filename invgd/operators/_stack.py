@@ -1,0 +1,43 @@
+"""Several forward models of one unknown, with their outputs end to end."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pylops
+from numpy.typing import NDArray
+
+from invgd.operators._base import Operator, backward
+from invgd.operators._nonlinear import NonlinearOperator, linearised, predict
+
+
+class _Stack(Operator):
+    """Unlike PyLops' `VStack`, it mixes real and complex operators, and takes `None`."""
+
+    def __init__(self, operators: Sequence[Any], dims: tuple[int, ...], sizes: list[int]) -> None:
+        super().__init__(dims, (sum(sizes),), np.float32)
+        self._operators, self._cuts = operators, np.cumsum(sizes)[:-1]
+
+    def _forward(self, x: NDArray) -> NDArray:
+        return np.concatenate([predict(operator, x.ravel()) for operator in self._operators])
+
+    def _backward(self, y: NDArray) -> NDArray:
+        total: Any = 0
+        for operator, piece in zip(self._operators, np.split(y, self._cuts), strict=True):
+            piece = piece if np.iscomplexobj(piece) and piece.imag.any() else piece.real
+            total = total + (piece if operator is None else backward(operator, piece, real=False))
+        return total
+
+
+def stacked(
+    operators: Sequence[Any], dims: tuple[int, ...], sizes: list[int]
+) -> pylops.LinearOperator | NonlinearOperator:
+    """`sizes` are those of the outputs."""
+    stack = _Stack(operators, dims, sizes)
+    if not any(isinstance(operator, NonlinearOperator) for operator in operators):
+        return stack
+
+    def jacobian(x: NDArray) -> _Stack:
+        return _Stack([linearised(operator, x) for operator in operators], dims, sizes)
+
+    return NonlinearOperator(lambda x: stack.matvec(x.ravel()), jacobian, dims, stack.dimsd)

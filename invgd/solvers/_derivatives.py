@@ -1,0 +1,98 @@
+"""Tests of a user's adjoints and Jacobians, on which every step relies."""
+
+import numpy as np
+import pylops
+from numpy.typing import NDArray
+
+from invgd import _checks as check
+from invgd.objective.problem import Problem
+from invgd.operators._base import backward, forward, is_ours
+from invgd.operators._nonlinear import NonlinearOperator
+
+_ADJOINT_TOLERANCE, _JACOBIAN_TOLERANCE = 2e-3, 5e-3
+_STEPS = (1e-4, 1e-6, 1e-2, 1e-8, 1e-10, 1.0)  # Beside the model; any that agrees will do.
+
+
+def check_derivatives(problem: Problem, start: NDArray) -> None:
+    """On every operator that is not one of ours."""
+    named = [(f"operator {n}", term.operator) for n, term in enumerate(problem.terms)]
+    named = named or [("operator", problem.operator)]
+    named += [("the regularizer's operator", part.operator) for part in problem.parts]
+    for name, operator in named:
+        if isinstance(operator, NonlinearOperator):
+            x = start if problem.bounds is None else start.clip(*problem.bounds)
+            _difference_test(name, operator, x, problem.bounds)
+            _dot_test(f"the Jacobian of {name}", operator.linearised(x), start.dtype)
+        elif operator is not None and not is_ours(operator):
+            _dot_test(name, operator, start.dtype)
+
+
+def _noise(size: int, dtype: np.dtype, seed: int) -> NDArray:
+    count = size * (1 + (dtype.kind == "c"))
+    return np.random.default_rng(seed).standard_normal(count, np.finfo(dtype).dtype).view(dtype)
+
+
+def _dot_test(name: str, operator: pylops.LinearOperator, dtype: np.dtype) -> None:
+    x = _noise(operator.shape[1], dtype, 0)
+    ax = np.array(forward(operator, x.copy()))
+    y = _noise(ax.size, np.result_type(x.real.dtype, 1j if np.iscomplexobj(ax) else 1.0), 1)
+    ahy = backward(operator, y.copy(), real=dtype.kind != "c")
+    check.require_finite(f"the output of {name}", ax)
+    check.require_finite(f"the output of the adjoint of {name}", ahy)
+    left, right = (
+        float(np.sum((a * b.conj()).real, dtype=np.float64)) for a, b in ((ax, y), (x, ahy))
+    )
+    # Either side is a random number of this size, and may by chance be far smaller.
+    typical = float(np.sqrt(np.sum(np.abs(ax) ** 2, dtype=np.float64)))
+    if abs(left - right) > _ADJOINT_TOLERANCE * typical:
+        raise ValueError(
+            f"the adjoint of {name} is wrong: for random x and y, <Ax, y> = {left:.6g} but "
+            f"<x, Aᴴy> = {right:.6g}. Solvers diverge on such a pair. Correct rmatvec, or pass "
+            f"check_adjoint=False to solve if the mismatch is deliberate"
+        )
+
+
+def _difference_test(
+    name: str, operator: NonlinearOperator, x: NDArray, bounds: tuple | None
+) -> None:
+    """At the start and near it, since at a start of zeros or ones many slips do not show."""
+    x = x.astype(np.result_type(x.dtype, float))
+    with np.errstate(all="ignore"):
+        check.require_finite(
+            f"the output of {name} at the start", operator(x), "; give an x0 where it is defined"
+        )
+        sizes = np.where(x != 0, np.abs(x), np.abs(x).mean() or 1.0)
+        nearby = x + 0.3 * sizes * np.sin(_noise(x.size, np.dtype(float), 2))
+        nearby = nearby if bounds is None else nearby.clip(*bounds)
+        for where, point in ("at", x), ("near", nearby):
+            error = _jacobian_error(operator, point, sizes * _noise(x.size, x.dtype, 3), bounds)
+            if error > _JACOBIAN_TOLERANCE:
+                raise ValueError(
+                    f"the Jacobian of {name} is wrong: {where} the start, it differs from finite "
+                    f"differences of the function by {100 * error:.2g} %. Correct jacobian, or "
+                    f"pass check_adjoint=False to solve if it is approximate on purpose"
+                )
+
+
+def _jacobian_error(
+    operator: NonlinearOperator, x: NDArray, direction: NDArray, bounds: tuple | None
+) -> float:
+    """The least over several step sizes; zero if the function is not defined there."""
+    if not np.isfinite(here := operator(x).copy()).all():
+        return 0.0
+    jacobian, errors = operator.linearised(x), []
+    for step in _STEPS:
+        ahead, behind = x + step * direction, x - step * direction
+        if bounds is not None:
+            ahead, behind = ahead.clip(*bounds), behind.clip(*bounds)
+        found = (operator(ahead).copy() - operator(behind)).ravel()
+        claimed = forward(jacobian, ahead - behind)
+        size = max(np.linalg.norm(found), np.linalg.norm(claimed))
+        if not np.isfinite(size):
+            continue
+        if not np.any(claimed) and size <= 1e-9 * np.linalg.norm(here) + 1e-9 * step:
+            return 0.0  # A stationary point.
+        errors.append(float(np.linalg.norm(found - claimed) / size))
+        if errors[-1] <= _JACOBIAN_TOLERANCE:
+            break
+    return min(errors, default=0.0)

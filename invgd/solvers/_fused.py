@@ -1,0 +1,33 @@
+"""Gradient descent on a denoising problem, with each step in one sweep through memory."""
+
+import math
+from collections.abc import Iterator
+
+from numpy.typing import NDArray
+
+from invgd.objective.problem import Flow, Problem
+from invgd.objective.swept import SweptState, can_sweep
+from invgd.solvers._descent import GradientDescent
+from invgd.solvers._driver import Run, Solver
+from invgd.solvers._moves import Descent, DescentRun, Move
+
+
+def fastest_run(solver: Solver, problem: Problem, x0: NDArray) -> Run:
+    """The solver's own run, or a fused one that takes the same steps."""
+    if isinstance(problem, Flow) and not isinstance(solver, Descent):
+        raise TypeError(
+            f"a diffusion's solver must be GradientDescent(), NonlinearCG() or IRLS(), got "
+            f"{solver.name}"
+        )
+    if isinstance(solver, GradientDescent) and can_sweep(problem, x0):
+        if solver.preconditioner is None and problem.weights is None:
+            return DescentRun(solver, SweptState(problem, x0, momentum=None))
+        if solver.is_local and problem.beta != math.inf:
+            state = SweptState(problem, x0, solver.momentum)
+            return DescentRun(solver, state, _jacobi_moves(state, float(solver.step)))  # type: ignore[arg-type]
+    return solver.start(problem, x0)
+
+
+def _jacobi_moves(state: SweptState, step: float) -> Iterator[Move]:
+    while True:
+        yield Move(state.direction, math.sqrt(state.squared_length), step)

@@ -1,0 +1,162 @@
+"""Solvers that propose one move after another, and the safeguard under which those are taken.
+
+Most take their step from the exact one, the minimum along the direction of the objective frozen at
+the current point. A move is accepted unless the objective blows up.
+"""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from invgd.objective.bounded import BoundedState
+from invgd.objective.problem import Problem
+from invgd.objective.spectral import SpectralState, suits_fourier_coordinates
+from invgd.objective.state import State
+from invgd.solvers._driver import AS_ASKED, AT_PRECISION, Ending, History, Run, Solver
+from invgd.solvers._preconditioners import works_on_spectra
+
+#: A step's size and the length of the move; or why there is none.
+Step = tuple[float, float] | Ending
+
+NOT_DOWNHILL = Ending("diverged: the direction is not finite or does not lead downhill")
+_RETREATS = 30
+
+
+class Move(NamedTuple):
+    """A proposal to go to x − step·direction."""
+
+    direction: NDArray
+    length: float  # The norm of the direction.
+    step: float
+    exact: float | None = None  # The step to fall back on; `None` if `step` is not to be changed.
+    gain: float = math.inf  # By how much the exact step should lower the objective.
+
+
+def exact_move(state: State, gradient: NDArray, direction: NDArray, stretch: float = 1.0) -> Move:
+    """The move to the frozen objective's minimum along `direction`, times `stretch`."""
+    slope, squared_length, curvature = state.along(gradient, direction)
+    if slope == 0 or curvature == 0:
+        return Move(direction, 0.0, 0.0)
+    step = stretch * slope / curvature if slope > 0 and curvature > 0 else math.nan
+    return Move(direction, math.sqrt(squared_length), step, step, step * slope / 2)
+
+
+def make_state(
+    problem: Problem, x0: NDArray, preconditioner: Any, for_multipliers: bool = False
+) -> State:
+    """The fastest state that this preconditioner can work on."""
+    kind = State if problem.bounds is None else BoundedState
+    if works_on_spectra(preconditioner) and suits_fourier_coordinates(problem, x0):
+        kind = SpectralState
+    return kind(problem, x0, for_multipliers)
+
+
+def require_finite(state: State) -> None:
+    if not math.isfinite(state.value):
+        raise ValueError(
+            f"the objective is {state.value} at the start: an operator or a penalty returns NaN or "
+            f"infinity, or the data are too large for {state.dtype}"
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Descent(Solver):
+    """A solver that stops on the paper's rule: when a step changes x by less than `tol`."""
+
+    memory: ClassVar[int] = 1  # The objective may rise to the highest of this many last values.
+
+    def moves(self, state: State, history: History) -> Iterator[Move]:
+        """Where to go from each point in turn."""
+        raise NotImplementedError
+
+    @property
+    def allowed_lag(self) -> float:
+        """How many times `tol` the exact step's change may be when the run stops."""
+        return 1.0
+
+    def start(self, problem: Problem, x0: NDArray) -> Run:
+        return DescentRun(self, make_state(problem, x0, self.preconditioner))
+
+
+class DescentRun(Run):
+    def __init__(self, solver: Descent, state: State, moves: Iterator[Move] | None = None) -> None:
+        require_finite(state)
+        super().__init__(state.problem)
+        self.solver, self.state = solver, state
+        self._moves = moves or solver.moves(state, self.history)
+
+    def model(self) -> NDArray:
+        return self.state.model()
+
+    def steps(self) -> Iterator[Ending | None]:
+        state, solver = self.state, self.solver
+        recent = deque([state.value], solver.memory)
+        for move in islice(self._moves, solver.max_iter):
+            step = take(move, state, max(recent), self.is_lenient)
+            if isinstance(step, Ending):
+                yield step
+                return
+            per_step = move.length / (state.size or math.inf)
+            recent.append(state.value)
+            self.record(
+                step=step, misfit=state.misfit(), change=step * per_step, objective=state.value
+            )
+            yield None
+            # A step that is short only because it lags or was cut back says nothing of convergence.
+            if max(step, (move.exact or 0) / solver.allowed_lag) * per_step < solver.tol:
+                yield Ending("the relative change fell below tol", True)
+        if self.count < solver.max_iter:
+            yield Ending("the solver reached its own goal", True)
+        out_of_steps = Ending("reached max_iter before the relative change fell below tol")
+        yield out_of_steps if solver.tol else AS_ASKED
+
+
+def take(move: Move, state: State, highest: float, is_lenient: bool) -> float | Ending:
+    """Make the move, cut back while the objective is above `highest`. The step, or why none helps.
+
+    `is_lenient` is for a gradient that is not quite the objective's.
+    """
+    direction, length, step, exact, gain = move
+    if length == 0:
+        return Ending("the gradient is zero", True)
+    if not math.isfinite(step * length):
+        return NOT_DOWNHILL
+    rounding = float(np.finfo(state.dtype).eps)
+    # An adaptive threshold moves the objective itself, so there only a doubling is a sure sign.
+    loose = is_lenient or state.adaptive or exact is None
+    ceiling = highest + abs(highest) * (1.0 if loose else 8 * rounding)
+    too_long = Ending("diverged: the step is too long")
+    # Stepping back from far away would lose x to rounding, so an absurd step is never taken.
+    if step * length > 100 * state.size > 0 and step > 1e3 * (exact or 0):
+        if exact is None:
+            return too_long
+        step = exact
+    state.move(step, direction)
+    is_tiny = max(step, exact or 0) * length < 100 * rounding * state.size
+    if is_tiny and math.isfinite(state.value):
+        return step  # At this size, a rise in the objective is rounding.
+    for _ in range(_RETREATS):
+        if state.value <= ceiling:
+            return step
+        if exact is None:
+            break
+        longer, step = step, exact if step > exact else step / 3
+        state.retreat(longer, step, direction)
+    state.retreat(step, 0.0, direction)
+    if exact is None:
+        return too_long
+    is_rounding = gain < rounding_of_value(state)
+    return AT_PRECISION if is_rounding else Ending("diverged: no step lowers the objective")
+
+
+def rounding_of_value(state: State) -> float:
+    """How far rounding may move the objective: a residual is the difference of larger numbers."""
+    data, weights = np.abs(state.problem.data.ravel()), state.loss.weights
+    pull = math.sqrt(2 * abs(state.value) * np.sum(data**2.0 * (1 if weights is None else weights)))
+    return 8 * float(np.finfo(state.dtype).eps) * (abs(state.value) + pull)

@@ -1,0 +1,63 @@
+"""Where the search for β starts."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from invgd.noise.patches import Patches
+from invgd.noise.white import noise_level, rough_noise_level
+from invgd.objective.data import DataTerm
+from invgd.objective.losses import Losses, fixed_loss
+from invgd.objective.problem import Problem
+from invgd.operators._blur import Blur
+from invgd.operators._nonlinear import predict
+
+_LEAST_OF_ROUGH = 0.1
+
+
+def with_noise_level(problem: Problem) -> Problem:
+    """The problem with `sigma` read off the data, where they are a grid with white noise on it."""
+    if problem.loss is not None or np.iscomplexobj(problem.data):
+        return problem
+    sigma, weights = problem.sigma, problem.weights
+    if sigma is None and problem.operator is None and (weights is None or weights.dtype == bool):
+        sigma = noise_level(Patches.of(problem.data.reshape(1, *problem.dims), weights))
+    if sigma == 0:  # Even exact data leave the regularizer to fill what they do not see.
+        sigma = 1e-4 * float(problem.data.std(dtype=np.float64)) or 1.0
+    return problem if sigma == problem.sigma else problem.replace(sigma=sigma)
+
+
+def read_noise_level(term: DataTerm) -> float:
+    """From the data alone, which is right if the operator smooths, and else too high."""
+    valid = None if term.weights is None else term.weights > 0
+    shape = max(term.data.shape, () if term.operator is None else term.operator.dimsd, key=len)
+    white = noise_level(Patches.of(term.data.real.reshape(1, *shape), valid))
+    scale = 1.0 if valid is None else float(term.weights[valid].mean()) ** 0.5
+    return scale * (white or rough_noise_level(term.data, valid)) or 1.0
+
+
+def first_guess(problem: Problem, start: NDArray) -> float:
+    """The β at which the regularizer pulls on `start` as hard as the noise does."""
+    weights = problem.weights
+    valid = None if weights is None else weights > 0
+    scale = 1.0 if weights is None else float(weights[valid].mean())
+    if problem.loss is None or isinstance(problem.loss, Losses):
+        data = problem.data
+        if not (problem.operator is None or isinstance(problem.operator, Blur)):
+            level = np.full_like(start, start.mean())  # Which would pass for noise.
+            data = data - predict(problem.operator, level).reshape(data.shape)
+        rough = rough_noise_level(data, valid) * scale**0.5
+        # A search is quick from above, and the operator's errors may be far above a given σ.
+        sigma = rough if problem.sigma is None else max(problem.sigma, _LEAST_OF_ROUGH * rough)
+        noise_pull = (sigma or 1e-2 * float(np.abs(problem.data).max()) or 1.0) ** 2
+    elif problem.loss == "poisson":
+        noise_pull = scale * np.count_nonzero(problem.data) / problem.count or 1.0
+    else:  # Outliers count too, so let the jumps between data stand in for the residuals.
+        jumps = np.abs(np.diff(problem.data.ravel() if valid is None else problem.data[valid]))
+        noise_pull = scale * float(np.mean(jumps**2 * fixed_loss(problem).weight(jumps))) or 1.0
+        if problem.operator is None:  # The regularizer has to pull as hard on those jumps.
+            start = problem.data.ravel()
+    pull = 0.0
+    for part in problem.parts:
+        s = part.magnitudes(part.output(start))
+        pull += part.scale * float(np.sum(part.weigh(s)[1] * s**2, dtype=float))
+    return noise_pull * min(start.size, problem.count) / pull if pull > 0 else 1.0
