@@ -1,7 +1,6 @@
 """Post-stack seismic inversion for the logarithm of impedance, with PyLops' modelling operator."""
 
 import numpy as np
-import pylops
 from pylops.avo.poststack import PoststackInversion, PoststackLinearModelling
 from pylops.utils.wavelets import ricker
 from scipy.ndimage import gaussian_filter
@@ -23,11 +22,10 @@ sigma = 0.01
 b = rng.normal(A @ truth, sigma)
 
 # The wavelet has no low frequencies. A smooth model, as wells would give, supplies them: it is a
-# second set of data, scaled so that its error of about 0.1 counts as much as the noise.
-background, trust = gaussian_filter(truth, 10), sigma / 0.1
-both = pylops.VStack([A, trust * pylops.Identity(truth.size)])
+# second set of data, with an error of about 0.1.
+background = gaussian_filter(truth, 10)
 R = Regularizer(Gradient(truth.shape), Huber())
-result = solve(Problem(both, np.r_[b, trust * background].ravel(), R, sigma=sigma))
+result = solve(Problem([A, None], [b, background], R, sigma=[sigma, 0.1]))
 
 least_squares = (
     PoststackInversion(b, wavelet / 2, m0=background, epsR=weight, iter_lim=steps)[0]

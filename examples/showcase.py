@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
 from skimage import color, transform
 
 SMALL = os.environ.get("INVGD_SMALL") == "1"
@@ -21,6 +22,23 @@ def square(image: NDArray, side: int = SIDE) -> NDArray:
     """The top left square of a picture, in grey from 0 to 1, resized to side × side."""
     grey = color.rgb2gray(image) if image.ndim == 3 else image
     return transform.resize(grey[: min(grey.shape), : min(grey.shape)], (side, side))
+
+
+def projector(side: int, angles: NDArray) -> sparse.csr_array:
+    """The matrix of scikit-image's `radon`, with the rays of one view after another."""
+    return sparse.vstack([_view(side, angle) for angle in angles], format="csr")
+
+
+def _view(side: int, degrees: float) -> sparse.coo_array:
+    """Sums along parallel rays, each sampled once a pixel by bilinear interpolation."""
+    along, ray = np.indices((side, side)).reshape(2, -1)
+    centre = side // 2 * (1 + 1j)
+    points = centre + (ray + 1j * along - centre) * np.exp(-1j * np.radians(degrees))
+    corners = np.floor(points.real) + 1j * np.floor(points.imag) + np.c_[[0, 1, 1j, 1 + 1j]]
+    share = (1 - abs((points - corners).real)) * (1 - abs((points - corners).imag))
+    pixel = np.ravel_multi_index(np.int_([corners.imag, corners.real]), (side, side), mode="clip")
+    entries = share.ravel(), (np.tile(ray, 4), pixel.ravel())
+    return sparse.coo_array(entries, shape=(side, side**2))
 
 
 def psnr(estimate: ArrayLike, truth: NDArray, peak: float | None = None) -> float:

@@ -16,11 +16,16 @@ MARGINS = {
     "inpainting": 0.5,
     "microscopy": 0.5,
     "mri": 5,
+    "own_solver": 2,
+    "phase_retrieval": 2,
     "regularizers": 3,
     "salt_and_pepper": 5,
     "seismic": 1,
     "super_resolution": 3,
+    "tgv": 1,
     "tomography": 5,
+    "transmission": 3,
+    "two_instruments": 0,
     "varying_blur": 2,
 }
 OTHERS = [path.stem for path in SOURCES if path.stem not in {*MARGINS, "paper", "showcase"}]

@@ -1,5 +1,6 @@
 """One penalty on the output of one operator: what regularizers are sums of."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,7 +10,9 @@ import numpy as np
 import pylops
 from numpy.typing import NDArray
 
-from invgd.objective.penalties import Penalty, adapts, value_and_weights
+from invgd._kernels import stored
+from invgd._kernels.weights import MAGNITUDE
+from invgd.objective.penalties import Penalty, adapts, compiled_rule, is_compiled, value_and_weights
 from invgd.operators._base import backward, factors, forward
 from invgd.operators._diffusion import Diffusion
 
@@ -67,6 +70,20 @@ class Part:
         """Σρ(s) and the weights, both without `scale`."""
         penalty = self.penalty_for(s)
         return (0.0, np.zeros_like(s)) if penalty is None else value_and_weights(penalty, s)
+
+    def weigh_output(self, output: NDArray) -> tuple[float, NDArray]:
+        """`weigh` of the output's magnitudes; compiled, if the penalty and the grouping allow."""
+        is_plain = self.grouped in ((), (0,)) and self.gains.size == 1 and self.gains.item() == 1
+        if not (is_plain and is_compiled(self.penalty)):
+            return self.weigh(self.magnitudes(output))
+        each = np.empty(self.grid, output.real.dtype)
+        weigh = functools.partial(stored.weigh, output, each.ravel())
+        penalty = self.fixed_penalty(lambda: weigh(MAGNITUDE, 1.0) / each.size)
+        return (
+            (0.0, np.zeros_like(each))
+            if penalty is None
+            else (weigh(*compiled_rule(penalty)), each)
+        )
 
     def spread(self, weights: NDArray) -> NDArray:
         """The w of Dᴴ diag(w) D, scale included, in a shape that broadcasts to D's output."""

@@ -174,10 +174,10 @@ class PlainPenalty(Term):
     def freeze(self, x: NDArray) -> float:
         self.output = x
         self.point = x if self.shift is None else x + self.shift
-        self.magnitudes = self.part.magnitudes(self.point)
-        value, self.weights = self.part.weigh(self.magnitudes)
+        value, self.weights = self.part.weigh_output(self.point)
         if self.given is not None:
-            value = np.sum(self.given * self.part.penalty.value(self.magnitudes), dtype=np.float64)
+            values = self.part.penalty.value(self.part.magnitudes(self.point))
+            value = np.sum(self.given * values, dtype=np.float64)
         self.spread = self.part.spread(
             self.weights if self.given is None else self.given * self.weights
         )

@@ -67,14 +67,14 @@ class Stencil(Differences):
         y = np.zeros(self.dimsd, x.dtype)
         for k, inside, ((_, base), *others) in self._windows():
             for factor, window in others:  # Taps sum to zero; this form keeps constants exact.
-                y[k][inside] += factor * (x[window] - x[base])
+                _add_multiple(y[k][inside], factor, x[window] - x[base])
         return y
 
     def _backward(self, y: NDArray) -> NDArray:
         x = np.zeros(self.dims, y.dtype)
         for k, inside, reads in self._windows():
             for factor, window in reads:
-                x[window] += factor * y[k][inside]
+                _add_multiple(x[window], factor, y[k][inside])
         return x
 
     def _gram(self, weights: NDArray) -> scipy.sparse.csr_array:
@@ -211,6 +211,13 @@ class Hessian(Stencil):
 
     def _gram_spectrum(self, frequencies: list[NDArray]) -> NDArray:
         return super()._gram_spectrum(frequencies) ** 2
+
+
+def _add_multiple(total: NDArray, factor: float, values: NDArray) -> None:
+    if factor == -1:
+        total -= values
+    else:
+        total += values if factor == 1 else factor * values
 
 
 def checked_spacing(spacing: float | Sequence[float], count: int) -> tuple[float, ...]:

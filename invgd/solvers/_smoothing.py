@@ -70,9 +70,9 @@ class Multipliers:
     def true_value(self) -> float:
         """The term's, with no rounding and no shift."""
         term = self._term
-        s = self._part.magnitudes(term.output)
         if term.given is None:
-            return self._part.scale * self._part.weigh(s)[0]
+            return self._part.scale * self._part.weigh_output(term.output)[0]
+        s = self._part.magnitudes(term.output)
         return float(np.sum(term.given * self._part.penalty.value(s), dtype=np.float64))
 
 

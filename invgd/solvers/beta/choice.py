@@ -98,7 +98,8 @@ def _chosen(
     fitter = _Fitter(solver, start, is_lenient)
     trials = Trials(problem, fitter, fitter.influence)
     rough = rough_model(problem, start)
-    choice = choose_beta(trials, first_guess(problem, rough), rough, None, lambda: fitter.effort)
+    guess = 2 * first_guess(problem, rough)  # Too large a β is the quicker to try.
+    choice = choose_beta(trials, guess, rough, None, lambda: fitter.effort)
     return choice, trials
 
 

@@ -116,7 +116,7 @@ class Curve:
         return False
 
     def noise_variance(self, place: int) -> float:
-        """Where few data are spare, their misfit holds detail too, and less of it an octave down."""
+        """With few spare data the misfit holds detail too, and less of it an octave down."""
         is_biased = place - 1 in self.points and not self.is_mostly_spare(place)
         return self.implied_variance(self.points[place - is_biased])
 
