@@ -8,20 +8,24 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from invgd._kernels import vectors
 from invgd.objective.state import State
 from invgd.solvers._descent import Gradients, conjugate_moves
 from invgd.solvers._driver import Ending
 from invgd.solvers._moves import Step, take
 from invgd.solvers._optimality import norm
 from invgd.solvers._preconditioners import Probes, make_preconditioner
+from invgd.solvers._structure import random_signs
 
 # Set on CT, MRI, inpainting, blur and sparse recovery, at ordinary and at tiny β.
 # A round of CG goes on until the gradient has fallen to a share. Multipliers that are updated
 # sooner make the run swing.
 _FALL, _FEWEST_STEPS, _MOST_STEPS = 0.3, 3, 60
-_CG_WIDTH = 0.55
+_CG_WIDTH, _WIDEST, _WIDENING = 0.55, 50.0, 1.5
+_SHORT_ROUND, _LONG_ROUND = 8, 45
 # The way gone since this share of the steps, times a factor, is taken for the way still to go.
 _DRIFT_SINCE, _DRIFT_FACTOR = 0.7, 2.5
+_STIFF = 100.0  # The regularizer's mean curvature over the data's.
 _SNAPSHOT_SIZE = 1 << 18
 
 
@@ -53,6 +57,9 @@ class ConjugateGradients:
             yield step if isinstance(step, Ending) else (step, step * move.length)
             if count >= _FEWEST_STEPS and self.gradient_norm < goal:
                 break
+        # Wider kinks make the rounds shorter, and the multipliers slower.
+        factor = _WIDENING if count > _LONG_ROUND else 1 / _WIDENING if count <= _SHORT_ROUND else 1
+        self.width = min(max(factor * self.width, _CG_WIDTH), _WIDEST)
 
     def objective_changed(self) -> None:
         self._refresh_at = 0
@@ -67,13 +74,26 @@ class ConjugateGradients:
             snapshots.append((self._count, x))
         return _DRIFT_FACTOR * gone
 
+    def smooth_imbalance(self, pull: NDArray) -> float:
+        """Along the model itself, the share of the regularizer's pull that is not balanced.
+
+        Under a stiff regularizer rounding fills the gradient, but only at high frequencies.
+        """
+        state = self._state
+        if self._gradient.dtype != pull.dtype or not state.penalties:  # In Fourier coordinates.
+            return 0.0
+        of_data, of_prior = state.curvatures(random_signs(state.x.size, state.x.dtype))
+        centred = state.x - state.x.mean()
+        along = abs(vectors.dot(pull, centred)) * (of_prior > _STIFF * of_data)
+        return abs(vectors.dot(self._gradient, centred)) / along if along else 0.0
+
     def _snapshot(self) -> NDArray:
         return self._state.model().ravel()[:: self._stride].copy()
 
     def _gradients(self) -> Gradients:
         state, preconditioner = self._state, self._preconditioner
         while True:
-            gradient = state.gradient()
+            gradient = self._gradient = state.gradient()
             self.gradient_norm = norm(gradient)
             if preconditioner.follows_every_step or self._rounds >= self._refresh_at:
                 preconditioner.refresh()

@@ -29,7 +29,7 @@ from invgd.solvers._structure import random_signs
 
 # Real unknowns: up to the first Newton's steps are the quicker, and up to the second they take
 # over if conjugate gradients are slow.
-_SMALL, _MODEST = 400, 3000
+_SMALL, _MODEST, _MODEST_IN_TRIALS = 400, 3000, 1200
 # Steps after which a balanced run ends although x still moves: a trial, which is judged by its fit
 # to the data; and any other, if x is this many tolerances from rest.
 _TRIAL_PATIENCE, _DRIFT_PATIENCE, _FAR = 80, 500, 5
@@ -42,7 +42,7 @@ _STIFFEST = 1e8  # The regularizer's curvature over the data's, which a factoris
 
 _SOLVED = Ending("the optimality fell below tol", True)
 _UNRESOLVED = Ending("beta is too small for double precision to tell what the regularizer decides")
-_STUCK = Ending("the problem is too ill-conditioned for double precision: raise beta")
+_STUCK = Ending("the problem is too ill-conditioned to solve: raise beta")
 _DRIFTING = Ending(
     "the objective is nearly at its minimum, but x drifts on through models that are almost as "
     "good, as the coefficients of a redundant dictionary do"
@@ -178,14 +178,19 @@ class LagrangianRun(Run):
         """Measure where the run is, and set the next round up or say why there is none."""
         state, inner, tol = self._state, self._inner, self._solver.tol
         continuation = self._continuation
-        pull = norm(state.prior_gradient()) or self._scales.stand_in or sys.float_info.min
+        of_prior = state.prior_gradient()
+        pull = norm(of_prior) or self._scales.stand_in or sys.float_info.min
         gap, rounding = self._update_multipliers() / _GAP_SHARE, self._scales.rounding / pull
         self.optimality = max(inner.gradient_norm / pull, gap)
         # What rounding leaves of the gradient, no step can remove.
         left = max((inner.gradient_norm - 3 * self._scales.rounding) / pull, gap)
         distance, allowed = inner.distance(), self._allowed_distance()
+        if left < _FAR * tol < self.optimality and isinstance(inner, ConjugateGradients):
+            is_flat = norm(state.x - state.x.mean()) <= allowed
+            left = max(left, 0.0 if is_flat else inner.smooth_imbalance(of_prior))
         has_settled = distance <= allowed or (self._is_trial and self.count > _TRIAL_PATIENCE)
-        is_solved = left < tol * inner.accuracy and has_settled
+        is_overdue = self._is_trial and self.count > 2 * _TRIAL_PATIENCE
+        is_solved = left < tol * (_FAR if is_overdue else inner.accuracy) and has_settled
 
         if state.dtype in (np.float32, np.complex64) and tol and (stalls or 10 * rounding > tol):
             self._restart(np.result_type(state.dtype, float), is_dense=False)
@@ -201,6 +206,8 @@ class LagrangianRun(Run):
             return _DRIFTING
         elif continuation.advance(left < _ROUGHLY and rounding <= _RESOLVED):
             inner.objective_changed()
+        if tol and isinstance(inner, Newton) and inner.is_spent:
+            return _STUCK
         if self.count >= self._solver.max_iter:
             return _OUT_OF_STEPS if tol else AS_ASKED
         return None
@@ -210,9 +217,9 @@ class LagrangianRun(Run):
 
     def _is_time_for_newton(self) -> bool:
         """Once the steps so far have cost about as much as Newton's would."""
-        patience = 150 + (as_real(self._state.x).size / 270) ** 3
-        is_due = self.count >= min(patience, max(self._solver.max_iter - 100, 150))
-        return is_due and self._solver.tol > 0 and self._fits(self._state.x, _MODEST)
+        x, tol = self._state.x, self._solver.tol
+        is_due = tol > 0 and self.count >= 150 + (as_real(x).size / 270) ** 3
+        return is_due and self._fits(x, _MODEST_IN_TRIALS if self._is_trial else _MODEST)
 
     def _restart(self, dtype: np.dtype, is_dense: bool) -> None:
         beta, self._probes = self._continuation.beta, {}

@@ -42,12 +42,12 @@ class Newton:
         self._is_quadratic = not state.data_term_varies and all(
             type(term.part.penalty) is Quadratic for term in state.penalties
         )
-        self.gradient_norm = math.inf
+        self.gradient_norm, self._count = math.inf, 0
 
     def round(self, is_lenient: bool) -> Iterator[Step]:
         state, first = self._state, norm(self._state.gradient())
         for _ in range(_NEWTON_STEPS):
-            gradient = state.full_gradient()
+            gradient, self._count = state.full_gradient(), self._count + 1
             direction = self._direction(gradient)
             self._length = norm(direction)
             self.hessian.took(-direction)
@@ -59,6 +59,11 @@ class Newton:
             if step == 1 and (is_done or self._is_quadratic):
                 self.width = max(0.1 * self.width, _NEWTON_WIDTHS[-1])
                 return
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether it has taken far more steps than it should need, and they are dear."""
+        return self._count > np.clip(4e8 / as_real(self._state.x).size ** 2, 80, 1000)
 
     def objective_changed(self) -> None:
         pass

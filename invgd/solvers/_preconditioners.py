@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from invgd import _checks as check
 from invgd._kernels import fft, spectra
+from invgd._kernels.vectors import as_real
 from invgd.objective.penalties import Quadratic
 from invgd.objective.spectral import SpectralState, fourier_axes
 from invgd.objective.state import State
@@ -24,6 +25,8 @@ _DRIFT = 2.0
 _EDGE_STEP = 0.25
 # The side of a hole from which multigrid repays its set-up.
 _WIDE_HOLE = 256
+_MOST_DIRECTIONS, _MOST_STORED = 80, 4_000_000  # Of those, and their entries in all.
+_HEAVY = 30  # The regularizer's mean curvature over the data's.
 # An operator sees few directions if its effective rank is below this, and this share of them.
 _LOW_RANK, _LOW_RANK_SHARE = 30, 0.1
 
@@ -64,7 +67,7 @@ class Preconditioner:
         weights = term.part.spread(term.weights)
         return Gram(term.part.operator, weights, self.state.problem.dims, self.state.dtype)
 
-    def _diagonal(self) -> NDArray:
+    def diagonal(self) -> NDArray:
         total = self.diagonal_of_data().copy()
         for term in self.state.penalties:
             if isinstance(term, FusedPenalty) and isinstance(term.part.operator, Differences):
@@ -85,7 +88,7 @@ class Jacobi(Preconditioner):
         )
 
     def refresh(self) -> None:
-        self._inverse = _inverted(self._diagonal())
+        self._inverse = _inverted(self.diagonal())
 
     def __call__(self, residual: NDArray) -> NDArray:
         return residual * self._inverse
@@ -100,7 +103,11 @@ class Fourier(Preconditioner):
         total = self._data_spectrum()
         for term in state.penalties:
             total = total + self._gram(term).spectrum(axes)
-        self._inverse, self._axes = _inverted(total), axes
+        # The identity lifts every eigenvalue, so only rounding sets a floor there.
+        floor = (
+            _FLOOR if state.problem.operator is not None else 10 * float(np.finfo(state.dtype).eps)
+        )
+        self._inverse, self._axes = _inverted(total, _FLOOR if state.is_flow else floor), axes
         if isinstance(state, SpectralState):
             self._inverse = np.broadcast_to(self._inverse, state.basis.dims).flatten()
 
@@ -116,25 +123,41 @@ class Fourier(Preconditioner):
         return fft.filtered(shaped, self._inverse, self._axes).ravel()
 
 
-class OfPrior(Preconditioner):
-    """For an operator that sees few directions: the inverse of the regularizer's spectrum alone.
+class LowRank(Preconditioner):
+    """For an operator that sees few directions: the regularizer's spectrum, and those directions.
 
-    That leaves all other directions with one eigenvalue, which any guess at the operator would
-    smear. It is the identity for a penalty on the model itself.
+    The spectrum alone leaves all other directions with one eigenvalue, which a guess at the
+    operator's spectrum or diagonal would smear.
     """
 
     def refresh(self) -> None:
-        self._axes = fourier_axes(self.state.problem)
-        terms = [t for t in self.state.penalties if isinstance(t.part.operator, Differences)]
-        total: Any = sum(self._gram(term).spectrum(self._axes) for term in terms)
-        is_seen = np.any(total) and len(terms) == len(self.state.penalties)
-        self._inverse = _inverted(total + total[total > 0].min()) if is_seen else None
+        state = self.state
+        self._axes = fourier_axes(state.problem)
+        total: Any = sum(self._gram(term).spectrum(self._axes) for term in state.penalties)
+        self._root: Any = 1.0
+        if np.any(total):
+            self._root = np.sqrt(_inverted(total + total[total > 0].min(), 1e-16), dtype=float)
+        self._basis, self._shares = np.zeros((as_real(state.x).size, 0)), np.zeros(0)
+        rank = min(_MOST_DIRECTIONS, state.x.size // 2, _MOST_STORED // state.x.size)
+        # A bound cuts across the directions, and new weights would need new ones.
+        if np.any(total) and rank and not (state.problem.bounds or state.data_term_varies):
+            if "directions" not in self._probes:
+                self._probes["directions"] = _data_gram(state).leading_factor(rank, self._half)
+            scaled = [as_real(self._half(row)) for row in self._probes["directions"]]
+            self._basis, sizes, _ = np.linalg.svd(np.transpose(scaled), full_matrices=False)
+            self._shares = 1 - np.maximum(1 / (1 + sizes**2), _FLOOR**2)
 
     def __call__(self, residual: NDArray) -> NDArray:
-        if self._inverse is None:
-            return residual
-        shaped = residual.reshape(self.state.problem.dims)
-        return fft.filtered(shaped, self._inverse, self._axes).ravel()
+        scaled = self._half(residual)
+        as_real(scaled)[:] -= self._basis @ (self._shares * (as_real(scaled) @ self._basis))
+        return self._half(scaled).astype(residual.dtype, copy=False)
+
+    def _half(self, v: NDArray) -> NDArray:
+        """Times the square root of the regularizer's inverse, in double precision."""
+        v = v.astype(np.result_type(v.dtype, float))
+        if np.ptp(self._root) <= 1e-6 * np.max(self._root):
+            return v * np.max(self._root)
+        return fft.filtered(v.reshape(self.state.problem.dims), self._root, self._axes).ravel()
 
 
 class FourierWithEdges(Jacobi):
@@ -148,7 +171,7 @@ class FourierWithEdges(Jacobi):
         if is_refresh_due(self._refreshes):
             self._fourier.refresh()
         self._refreshes += 1
-        diagonal = self._diagonal()
+        diagonal = self.diagonal()
         self._inverse = _inverted(diagonal) - 2 / float(diagonal.mean() or 1)
         self._inverse = _EDGE_STEP * np.maximum(self._inverse, 0)
 
@@ -167,7 +190,7 @@ class Multigrid(Preconditioner):
     _built_for: Any = None
 
     def refresh(self) -> None:
-        diagonal, free = self._diagonal(), self.state.free
+        diagonal, free = self.diagonal(), self.state.free
         if free is None and self._still_fits(diagonal):
             return
         # The flow's matrix is singular, and so is that of a flat image with missing data.
@@ -250,7 +273,8 @@ def make_preconditioner(
         return Preconditioner(state, probes)
     if not isinstance(choice, str):
         return Given(state, choice)
-    if choice == "auto" and "kind" not in probes:
+    # For the identity the choice is cheap, and depends on β.
+    if choice == "auto" and ("kind" not in probes or state.problem.operator is None):
         probes["kind"] = _best_kind(Preconditioner(state, probes), multigrid)
     return (probes["kind"] if choice == "auto" else KINDS[choice])(state, probes)
 
@@ -265,21 +289,25 @@ def _best_kind(plain: Preconditioner, multigrid: bool) -> type[Preconditioner]:
     diagonal = plain.diagonal_of_data()
     if data.operator is not None:
         if data.effective_rank() < min(_LOW_RANK, _LOW_RANK_SHARE * diagonal.size):
-            return OfPrior
+            return LowRank
         # Both approximations have the true trace, so the one that varies more has caught more.
         if _variation(plain.spectrum_of_data()) > 1.1 * _variation(diagonal):
             return FourierWithEdges
-    elif (
-        not state.is_flow
-        and np.ptp(diagonal) == 0
-        and all(
-            isinstance(t.part.operator, Differences) and type(t.part.penalty) is Quadratic
-            for t in state.penalties
-        )
-    ):
-        return Fourier  # Exact, but for the borders.
+    elif _is_smoothed_heavily(plain):
+        return Fourier
     has_hole = multigrid and _has_wide_hole(diagonal.reshape(state.problem.dims))
     return Multigrid if has_hole else Jacobi
+
+
+def _is_smoothed_heavily(plain: Preconditioner) -> bool:
+    """Whether quadratic differences far outweigh the data, so that their spectrum decides."""
+    state = plain.state
+    parts = [term.part for term in state.penalties]
+    if state.is_flow or not all(
+        isinstance(part.operator, Differences) and type(part.penalty) is Quadratic for part in parts
+    ):
+        return False
+    return plain.diagonal().mean() > _HEAVY * plain.diagonal_of_data().mean()
 
 
 def _has_wide_hole(diagonal: NDArray) -> bool:
@@ -304,5 +332,5 @@ def _variation(values: NDArray) -> float:
     return float(np.mean(np.square(values / (values.mean() or math.inf))))
 
 
-def _inverted(values: NDArray) -> NDArray:
-    return 1 / np.maximum(values, _FLOOR * values.max() or 1)
+def _inverted(values: NDArray, floor: float = _FLOOR) -> NDArray:
+    return 1 / np.maximum(values, floor * values.max() or 1)

@@ -18,6 +18,7 @@ import scipy.sparse
 from numpy.typing import DTypeLike, NDArray
 
 from invgd._kernels import fft
+from invgd._kernels.vectors import as_real
 from invgd.operators._base import Differences, backward, factors, forward, matrix_of
 from invgd.operators._blur import Blur, transfer_function
 from invgd.operators._mixing import ChannelRotation
@@ -87,14 +88,25 @@ class Gram:
 
     def effective_rank(self) -> float:
         """(Σλ)² / Σλ² over its eigenvalues: about how many of them matter."""
-        is_real = self.dtype.kind != "c"
-        weights, total, squares = self._all_weights().ravel(), 0.0, 0.0
-        for seed in range(2):
-            u = random_signs(math.prod(self.dims), self.dtype, seed)
-            image = backward(self.operator, weights * forward(self.operator, u), is_real)
-            total += float(np.sum(u.real * image.real, dtype=float)) / 2
-            squares += float(np.sum(np.abs(image).astype(float) ** 2)) / 2
-        return total**2 / (squares or math.inf)
+        signs = [random_signs(math.prod(self.dims), self.dtype, seed) for seed in range(2)]
+        images = np.array([self._times(u) for u in signs], np.result_type(self.dtype, float))
+        squares = float(np.sum(np.abs(images) ** 2))
+        return float(np.sum(images.real * np.real(signs))) ** 2 / 2 / (squares or math.inf)
+
+    def leading_factor(self, rank: int, shape: Callable[[NDArray], NDArray]) -> NDArray:
+        """Rows Z for which ZᴴZ is Nyström's approximation, on random vectors that `shape` smooths."""
+        size, dtype = math.prod(self.dims), np.result_type(self.dtype, float)
+        draws = np.random.default_rng(0).normal(size=(rank, size * (1 + (dtype.kind == "c"))))
+        tests = np.linalg.qr(np.transpose([as_real(shape(row.view(dtype))) for row in draws]))[0]
+        tests = np.ascontiguousarray(tests.T)
+        images = np.array([as_real(self._times(row.view(dtype)).astype(dtype)) for row in tests])
+        values, vectors = np.linalg.eigh(tests @ images.T)
+        is_seen = values > 100 * np.finfo(self.dtype).eps * values[-1]
+        return ((vectors[:, is_seen] / np.sqrt(values[is_seen])).T @ images).view(dtype)
+
+    def _times(self, x: NDArray) -> NDArray:
+        output = self._all_weights().ravel() * forward(self.operator, x)
+        return backward(self.operator, output, real=self.dtype.kind != "c")
 
     def blur(self) -> Blur | None:
         """The operator, if but for a change of colour basis it is a blur."""

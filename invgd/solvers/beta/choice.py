@@ -22,6 +22,7 @@ from invgd.solvers.beta.rules import Choice, choose_beta
 from invgd.solvers.beta.sample import sampled
 
 _TRIAL_TOLERANCE, _TRIAL_STEPS = 0.02, 350
+_CHEAP_STEPS = 5000  # With fewer unknowns, a trial may take more steps.
 _MOST_REWEIGHTINGS, _SAME_LEVEL = 3, 1.15
 
 
@@ -50,7 +51,7 @@ class _Fitter:
             is_named = solver.preconditioner is None or isinstance(solver.preconditioner, str)
             self._solver = AugmentedLagrangian(
                 tol=_TRIAL_TOLERANCE,
-                max_iter=_TRIAL_STEPS,
+                max_iter=_TRIAL_STEPS * (2 if start.size < _CHEAP_STEPS else 1),
                 preconditioner="auto" if is_named else solver.preconditioner,
             )
         self._is_fixed = solver.tol == 0

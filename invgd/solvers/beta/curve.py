@@ -148,9 +148,14 @@ class Curve:
         low, high = places[0], places[-1]
         rise = _RISE[not self.points[best].is_exact]
         can_fall = low > self._lowest and self.points[low].is_solved and not self.has_settled(low)
-        if can_fall and (risks[low] < rise or self.points[low].is_flat):
+        if (
+            can_fall
+            and self.points[low].misfit > 0
+            and (risks[low] < rise or self.points[low].is_flat)
+        ):
             return max(low - self._stride(places[:3]), self._lowest)
-        if high < self._highest and risks[high] < rise and not self.points[high].is_flat:
+        can_rise = high < self._highest and not self.points[high].is_flat
+        if can_rise and risks[high] < rise and (self.points[high].is_solved or high < 8):
             return min(high + self._stride(places[:-4:-1]), self._highest)
         beside = [
             place for place in (best + 1, best - 1) if low < best < high and place not in risks
@@ -164,7 +169,9 @@ class Curve:
         risks = self.risks()
         last, before = ((risks[b] - risks[a]) / abs(a - b) for a, b in pairwise(ends))
         is_far = last > 0.7 * before > 0 or self.points[ends[0]].is_flat
-        return 2 if is_far or (self.points[ends[0]].is_exact and abs(last) < 0.5) else 1
+        if is_far:
+            return 2 if abs(ends[0]) < 8 else 3
+        return 2 if self.points[ends[0]].is_exact and abs(last) < 0.5 else 1
 
     def _least(self) -> int:
         risks = self.risks()

@@ -11,7 +11,9 @@ from invgd.solvers._optimality import norm
 from invgd.solvers.beta.correlation import Bands
 from invgd.solvers.beta.risk import Trials
 
-_FLAT = 1e-3  # Of the regularizer's output at the start.
+# A model is flat below this share of the regularizer's output at the start; or below the second, if
+# it has no more degrees of freedom than a plane.
+_FLAT, _FEW_DEGREES = (1e-8, 1e-3), 4
 # Trials of more steps than this are not spent on a misfit below this share of the data's spread,
 # without σ and with it.
 _COSTLY, _NEGLIGIBLE = 80, (1e-2, 2e-3)
@@ -60,14 +62,14 @@ class Assessor:
         trials, inliers = self.trials, self.inliers
         fit = trials.sensitivity(beta)
         misfit = np.sum(np.abs(fit.residual[inliers]) ** 2)
-        x = trials.latest.ravel()
+        x, freedom = trials.latest.ravel(), float(fit.leverage[inliers].sum())
         sample = x[:: x.size // _MODEL_SAMPLE | 1]
         return Point(
             beta,
             float(misfit),
-            float(fit.leverage[inliers].sum()),
+            freedom,
             sample - sample.mean(),
-            self._roughness_of(x) <= _FLAT * self._roughness,
+            self._roughness_of(x) <= _FLAT[freedom < _FEW_DEGREES] * self._roughness,
             trials.is_exact,
             self._effort() < math.inf,
             self._effort() > _COSTLY and misfit < self._negligible,

@@ -44,7 +44,7 @@ def choose_beta(
     effort: Callable[[], float] = lambda: 0,
 ) -> Choice:
     """By the rule that the problem names. `start` is a rough model; `effort` is `Assessor`'s."""
-    problem, limits = trials.problem, limits or (1e-13 * guess, 1e8 * guess)
+    problem, limits = trials.problem, limits or (1e-13 * guess, 1e16 * guess)
     if problem.beta == "discrepancy" and (problem.is_robust or isinstance(problem.loss, Losses)):
         raise ValueError(
             "beta='discrepancy' needs Gaussian or Poisson noise; with a robust loss use 'auto'"
