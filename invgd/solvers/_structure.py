@@ -94,7 +94,7 @@ class Gram:
         return float(np.sum(images.real * np.real(signs))) ** 2 / 2 / (squares or math.inf)
 
     def leading_factor(self, rank: int, shape: Callable[[NDArray], NDArray]) -> NDArray:
-        """Rows Z for which ZᴴZ is Nyström's approximation, on random vectors that `shape` smooths."""
+        """Rows Z for which ZᴴZ is Nyström's approximation, from draws that `shape` smooths."""
         size, dtype = math.prod(self.dims), np.result_type(self.dtype, float)
         draws = np.random.default_rng(0).normal(size=(rank, size * (1 + (dtype.kind == "c"))))
         tests = np.linalg.qr(np.transpose([as_real(shape(row.view(dtype))) for row in draws]))[0]
