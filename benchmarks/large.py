@@ -54,7 +54,7 @@ def seam_row(
             np.moveaxis(near, axis, 0)[edge - 2 : edge + 2] = True
     return [
         name,
-        "×".join(map(str, lazy._tiling.overlap)),  # type: ignore[attr-defined]
+        "×".join(map(str, lazy.tiling.overlap)),  # type: ignore[attr-defined]
         f"{psnr(whole, truth):.2f}",
         f"{abs(psnr(tiled, truth) - psnr(whole, truth)):.3f}",
         f"{np.sqrt(np.mean((tiled - whole)[near] ** 2)):.2f}",

@@ -27,11 +27,13 @@ __all__ = [
     "diffuse",
     "estimate_noise",
     "psf",
+    "restore_file",
     "solve",
 ]
 
 if TYPE_CHECKING:
     from invgd._checks import ConvergenceWarning
+    from invgd.jobs.call import restore_file
     from invgd.noise import Noise
     from invgd.objective import (
         Cauchy,
@@ -51,6 +53,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "_checks": ["ConvergenceWarning"],
     "recipes": ["deblur", "deblur_blind", "denoise", "estimate_noise"],
+    "jobs.call": ["restore_file"],
     "noise": ["Noise"],
     "objective": [
         *("Cauchy", "Charbonnier", "Huber", "Lp", "Quadratic", "Tukey"),

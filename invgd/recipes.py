@@ -20,12 +20,10 @@ from invgd.noise.measurement import measure_white
 from invgd.objective import Regularizer
 from invgd.objective.problem import checked_beta
 from invgd.operators import psf_flaws
-from invgd.operators._blur import checked_psf
+from invgd.operators.blur import checked_psf
 from invgd.sampling.layout import Layout, checked_image
 from invgd.sampling.lazy import is_lazy
-from invgd.solvers import Result
-from invgd.solvers._driver import Solver
-from invgd.solvers._watch import Callback, checked_callback
+from invgd.solvers import Callback, Result, Solver, checked_callback
 
 
 def denoise(
@@ -82,7 +80,7 @@ def denoise(
     if method == "diffusion" and mask is not None:
         raise ValueError("mask needs a data term, and method='diffusion' has none: use another")
     with limited_to(workers):
-        plan, source = Denoising.surveyed(
+        plan, source = Denoising.measured(
             layout, image, mask, noise=noise, sigma=sigma, beta=beta, method=method,
             sharpen=bool(sharpen), regularizer=regularizer, solver=solver,
         )  # fmt: skip
@@ -147,7 +145,7 @@ def deblur(
     check.one_of("boundary", boundary, deblurring.BOUNDARIES)
     saturation, ends = _checked_saturation(saturation), _checked_bounds(bounds)
     with limited_to(workers):
-        plan, source = Deblurring.surveyed(
+        plan, source = Deblurring.measured(
             layout, image, mask, noise=noise, sigma=sigma, beta=beta, method=method,
             sharpen=bool(sharpen), regularizer=regularizer, solver=solver, psf=kernel,
             boundary=boundary, bounds=ends, saturation=saturation,
@@ -207,7 +205,7 @@ def deblur_blind(
     with limited_to(workers):
         field = noise_of(layout, image, mask, noise, sigma, None, is_blurred=True).field
         psf = find_psf(field.repair(layout.whole(image, mask)), field, size, saturation, progress)
-        plan, source = Deblurring.surveyed(
+        plan, source = Deblurring.measured(
             layout, image, mask, noise=noise, sigma=sigma, beta=beta, method=method,
             sharpen=bool(sharpen), regularizer=None, solver=None, psf=psf, saturation=saturation,
             bounds=None if noise == "white" else "auto",

@@ -7,16 +7,16 @@ import pylops
 import pytest
 
 import invgd
-from invgd.operators import Blur, Gradient, _base
+from invgd.operators import Blur, Gradient, base
 from invgd.sampling.lazy import storage_of
 
 
 def test_a_pylops_product_is_taken_apart_or_else_solved_whole(rng, monkeypatch):
     blur, half = Blur((40,), np.ones(3) / 3), pylops.Restriction(40, np.arange(0, 40, 2))
     product, data = half @ blur, rng.normal(size=20)
-    assert _base.factors(product) == [half, blur]
-    monkeypatch.setattr(_base, "_PRODUCT", None)
-    assert _base.factors(product) == [product]
+    assert base.factors(product) == [half, blur]
+    monkeypatch.setattr(base, "_PRODUCT", None)
+    assert base.factors(product) == [product]
 
     smooth = invgd.Regularizer(Gradient(40), invgd.Quadratic())
     x = invgd.solve(invgd.Problem(product, data, smooth, beta=1.0)).x

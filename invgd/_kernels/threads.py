@@ -35,10 +35,15 @@ if hasattr(os, "register_at_fork"):  # A child inherits the pool but none of its
     os.register_at_fork(after_in_child=_start_pool)
 
 
+def limit() -> int | None:
+    """The caller's limit on threads, if there is one."""
+    return _limit.get()
+
+
 def workers() -> int:
     """Threads to use: the caller's limit, else `INVGD_WORKERS`, else every available core."""
-    if limit := _limit.get():
-        return limit
+    if most := limit():
+        return most
     if setting := os.environ.get("INVGD_WORKERS", "").strip():
         return check.integer("INVGD_WORKERS", int(setting) if setting.isdecimal() else setting)
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -7,12 +7,14 @@ from numpy.typing import NDArray
 
 from invgd import _checks as check
 from invgd import io
-from invgd.cli import batch, quality
+from invgd.cli import batch
 from invgd.cli.console import Console
 from invgd.io.files import quantise
 from invgd.io.image import describe
+from invgd.jobs import files, quality
 from invgd.jobs.frames import Frames
 from invgd.jobs.job import Job
+from invgd.jobs.options import Options
 
 
 def run(args: Namespace, console: Console) -> None:
@@ -48,9 +50,11 @@ def _normalised(psf: NDArray) -> NDArray:
 
 
 def _process(job: Job, args: Namespace, psf: NDArray | None, console: Console) -> None:
-    image, dtype = batch.open_input(job, args)
+    flags = ("force", "float", "axes", "channel_axis", "max_pixels")
+    options = Options(**{name: getattr(args, name) for name in flags})
+    image, dtype = files.open_input(job, options)
     pixels = quantise(degrade(image, psf, args.sigma, args.seed, args.boundary), dtype)
-    batch.write_output(job, image, pixels, args)
+    files.write_output(job, image, pixels, options)
     psnr = quality.psnr(pixels, image.pixels, quality.peak_of(image.pixels))
     record = {"input": job.source, "output": str(job.output), "psf": args.psf}
     record |= {"sigma": args.sigma, "seed": args.seed, "psnr": psnr}

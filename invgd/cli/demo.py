@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 
 import invgd
 from invgd import io
-from invgd.cli import quality
 from invgd.cli.console import Console
 from invgd.cli.degrade import degrade
 from invgd.cli.figures import require_figure_path, save_figure
 from invgd.io.files import quantise
+from invgd.jobs import quality
 
 _CREDIT = "Photograph by Lav Varshney (CC0)"
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from invgd.cli.console import plain
 from invgd.io import Image
-from invgd.io.image import shape_text
+from invgd.io.image import metadata_of, shape_text
 from invgd.jobs.frames import Frames
 from invgd.jobs.recipes import Restoration
 
@@ -49,7 +49,7 @@ def draw_report(
     if is_signal:
         _draw_signals(top.subplots(1, 3), before, after)
     else:
-        _draw_pictures(top.subplots(1, 3), before, after, image._metadata.colour == "cmyk")
+        _draw_pictures(top.subplots(1, 3), before, after, metadata_of(image).colour == "cmyk")
     panels = bottom.subplots(1, len(_CURVES) + (psf is not None))
     for axes, name in zip(panels, _CURVES, strict=False):
         _draw_curve(axes, restoration.example, name)

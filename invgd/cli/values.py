@@ -1,10 +1,11 @@
 """The types of the flags' values."""
 
 import math
-import re
 from argparse import ArgumentTypeError
 from collections.abc import Callable
 from typing import TypeVar
+
+from invgd.jobs import notation
 
 T = TypeVar("T")
 
@@ -32,12 +33,17 @@ def count(text: str) -> int:
     return int(value)
 
 
-def size(text: str) -> int:
-    """Bytes, from a number with a unit. As for memory everywhere, a K is 1024."""
-    match = re.fullmatch(r"(\d+\.?\d*|\.\d+) ?([KMGT])(I?B)?", text.upper())
-    if not match or not 0 < float(match[1]) < 1e12:
-        raise ArgumentTypeError(f"expected a size such as 500M or 8G, got {text!r}")
-    return math.ceil(float(match[1]) * 1024 ** (1 + "KMGT".index(match[2])))
+def _as_flag(parse: Callable[[str], T]) -> Callable[[str], T]:
+    def parsed(text: str) -> T:
+        try:
+            return parse(text)
+        except ValueError as error:
+            raise ArgumentTypeError(str(error)) from None
+
+    return parsed
+
+
+size, axes = _as_flag(notation.size), _as_flag(notation.axes)
 
 
 def seed(text: str) -> int:
@@ -68,11 +74,3 @@ def spacing(text: str) -> tuple[float, ...]:
     if min(sizes) <= 0:
         raise ArgumentTypeError(f"every size must be positive, got {text}")
     return sizes
-
-
-def axes(text: str) -> str:
-    letters = text.upper()
-    is_unique = len(set(letters)) == len(letters)
-    if not (re.fullmatch("[TZYXCS]+", letters) and is_unique and set(letters) & set("ZYX")):
-        raise ArgumentTypeError(f"expected distinct letters of TZYXCS, such as TYX, got {text!r}")
-    return letters

@@ -37,7 +37,16 @@ _GLARE = 0.005  # The variance that a light adds, in noise variances for each no
 # A residual is suspect above this many noise levels plus this share of the light.
 _OUTLIER, _LIGHT_ERROR = 8, 0.03
 _BRIGHT_SPOT, _DEEP_RING = 5.0, 8.0  # In contrasts: above the mean, and below the data nearby.
-_LEAST_NOISE = 2e-3  # Beside the contrast: no kernel is exact, nor is float32.
+# The nonlocal pass, set on photographs under recorded shakes: its threshold and the distance at
+# which patches are alike, beside the contrast; and the weights that let the pilot's β suit it.
+_NONLOCAL_THRESHOLD, _ALIKE = 0.04, 0.2
+_NONLOCAL_WEIGHT, _NONLOCAL_HESSIAN_WEIGHT = 3.2, 0.07
+# Tolerances, set on the same. The margin settles last, and is a smaller share of a large image;
+# small lights on a dark ground keep sharpening for longer.
+_TOLERANCE, _LARGE_TOLERANCE, _DARK_TOLERANCE, _PAPER_TOLERANCE = 1e-3, 1.25e-3, 4e-4, 2e-4
+_LARGE = 750**2
+_CORE = 0.2  # The share of the PSF's peak above which it counts as bright.
+LEAST_NOISE = 2e-3  # Beside the contrast: no kernel is exact, nor is float32.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -51,50 +60,60 @@ class Deblurring(Recipe):
     def problem(self, repair: Repair) -> tuple[Problem, NDArray]:
         """Weighted least squares on a model that includes the unseen margin; and its start."""
         pixels = Pixels(self.filled(repair), repair.measured().valid)
-        data, margins = self.survey.centred(pixels.values), self.margins(pixels.values.shape)
+        data, margins = self.statistics.centred(pixels.values), self.margins(pixels.values.shape)
         weights = self._weights(pixels, self.variance(pixels.values), VARIANCE_POWER)
         if np.any(margins):
             weights = np.pad(np.ones(data.shape, bool) if weights is None else weights, margins)
             data = np.pad(data, margins, mode="edge")
-        prior = self._users(data.shape, self.window(pixels.values.shape)) or self._own(data.shape)
+        prior = self._given_prior(
+            data.shape, self.window(pixels.values.shape)
+        ) or self._default_prior(data.shape)
         level, bounds = self.saturation_level(pixels), self._working_bounds(data.shape)
-        return self._problem(self._blur(data.shape), data, weights, prior, level, bounds)
+        return self._least_squares(self._blur(data.shape), data, weights, prior, level, bounds)
 
     def variance(self, values: NDArray) -> NDArray | None:
         """Of each datum's error, over sigma². A PSF's error grows with the light it spreads."""
-        variance = self.survey.noise.relative_variance(values)
+        variance = self.statistics.noise.relative_variance(values)
         if not (self.adapts and self.is_dark):
             return variance
-        light = self.survey.centred(values) - self._per_channel(self.dark, values)
+        light = self.statistics.centred(values) - self._per_channel(self.dark, values)
         light = ndimage.uniform_filter(light, (1, 1, *[3] * (light.ndim - 2))).clip(0)
         return (1 if variance is None else variance) + _GLARE / self.least_noise * light
 
-    def _own(self, dims: tuple[int, ...]) -> Regularizer:
+    def _default_prior(self, dims: tuple[int, ...]) -> Regularizer:
         """Total variation and a Hessian term; or, for a smooth scene, the Hessian alone."""
         if self.method in ("descent", "split"):
-            return self._papers(dims)
-        threshold = _EDGE_THRESHOLD * self.survey.contrast
+            return self._paper_prior(dims)
+        threshold = _EDGE_THRESHOLD * self.statistics.contrast
         if self.is_dark and self.adapts:  # A few bright lights make the contrast meaningless.
             low, high = (share * self.least_noise for share in _DARK_THRESHOLD)
             threshold = min(max(threshold, low), high)
-        bends = self._penalised(Hessian, dims, Huber(threshold))
+        bends = self._regularizer(Hessian, dims, Huber(threshold))
         if self.is_smooth:
             return bends
-        return self._penalised(Gradient, dims, Huber(threshold)) + _HESSIAN_SHARE * bends
+        return self._regularizer(Gradient, dims, Huber(threshold)) + _HESSIAN_SHARE * bends
 
     def restore(self, repair: Repair, stages: Stages) -> None:
         problem, start = self.problem(repair)
-        paper = GradientDescent("lsd", tol=2e-4) if self.method in ("descent", "split") else None
+        paper = (
+            GradientDescent("lsd", tol=_PAPER_TOLERANCE)
+            if self.method in ("descent", "split")
+            else None
+        )
         given = None if self.method == "nonlocal" else self.solver
         is_spare = not np.may_share_memory(start, problem.data)
-        x = self.deblurred(problem, start, given or paper or self.own_solver(), stages, is_spare)
+        x = self.deblurred(
+            problem, start, given or paper or self.default_solver(), stages, is_spare
+        )
         if self.adapts and self.is_dark and (weights := self._reweighted(problem, x)) is not None:
-            x = stages.solve("reweighted", problem.replace(weights=weights), self.own_solver(), x)
+            x = stages.solve(
+                "reweighted", problem.replace(weights=weights), self.default_solver(), x
+            )
         if self.adapts and self.can_ring and (spots := self._ringing_spots(repair, x)) is not None:
             x = self._around(spots, repair, stages)
         if self.method == "nonlocal":
-            problem = problem.replace(regularizer=self._second_pass(x))
-            x = stages.solve("nonlocal", problem, self.solver or self.own_solver(), x)
+            problem = problem.replace(regularizer=self._nonlocal_prior(x))
+            x = stages.solve("nonlocal", problem, self.solver or self.default_solver(), x)
         if self.sharpen or self.method == "split":
             self._sharpened(x, stages)
 
@@ -108,12 +127,12 @@ class Deblurring(Recipe):
     ) -> NDArray:
         if self.method == "split":
             rotated = isinstance(problem.operator, Blur)  # Else the operator holds the rotation.
-            data = problem.data if rotated else self.survey.rotated(problem.data)
+            data = problem.data if rotated else self.statistics.rotated(problem.data)
             if problem.has_holes:  # The start has them filled in.
                 holes = np.broadcast_to((problem.weights == 0).any(axis=0), data.shape)
                 data = np.where(holes, start, data)
-            start = self._smoothed(data, self._papers(data.shape), stages)
-            problem = problem.replace(data=start if rotated else self.survey.unrotated(start))
+            start = self._smoothed(data, self._paper_prior(data.shape), stages)
+            problem = problem.replace(data=start if rotated else self.statistics.unrotated(start))
         return stages.solve("deblur", problem, solver, start, overwrite)
 
     def _reweighted(self, problem: Problem, x: NDArray) -> NDArray | None:
@@ -138,11 +157,11 @@ class Deblurring(Recipe):
 
     def _ringing_spots(self, repair: Repair, x: NDArray) -> NDArray | None:
         """Bright data that x rings round, such as a cosmic ray that lies along a motion blur."""
-        contrast = max(self.survey.contrast, self.survey.sigma)
-        model = self.survey.unrotated(x)[self.window(repair.pixels.values.shape)]
+        contrast = max(self.statistics.contrast, self.statistics.sigma)
+        model = self.statistics.unrotated(x)[self.window(repair.pixels.values.shape)]
         if model.min() > -_DEEP_RING * contrast:
             return None
-        data = self.survey.centred(self.filled(repair))
+        data = self.statistics.centred(self.filled(repair))
         near = (1, 1, *(2 * side + 1 for side in self.extent))
         is_deep = model < ndimage.minimum_filter(data, near) - _DEEP_RING * contrast
         spots = (data > _BRIGHT_SPOT * contrast) & ndimage.maximum_filter(is_deep, near)
@@ -151,27 +170,26 @@ class Deblurring(Recipe):
     def _around(self, spots: NDArray, repair: Repair, stages: Stages) -> NDArray:
         """Deblur the rest. The spots may be real lights, so what is missing of them is put back."""
         problem, start = self.problem(repair._replace(pixels=repair.pixels.without(spots)))
-        x = stages.solve("without spots", problem, self.own_solver(), start)
-        window, data = self.window(spots.shape), self.survey.centred(self.filled(repair))
-        blurred = (self._blur(x.shape) @ self.survey.unrotated(x).ravel()).reshape(x.shape)
-        x[window] += self.survey.rotated(np.where(spots, data - blurred[window], 0))
+        x = stages.solve("without spots", problem, self.default_solver(), start)
+        window, data = self.window(spots.shape), self.statistics.centred(self.filled(repair))
+        blurred = (self._blur(x.shape) @ self.statistics.unrotated(x).ravel()).reshape(x.shape)
+        x[window] += self.statistics.rotated(np.where(spots, data - blurred[window], 0))
         return x
 
     def reach(self) -> NDArray:
         return super().reach() + (2 * np.array(self.extent) + np.array(self.core)) * self.is_dark
 
-    def own_solver(self) -> Solver:
-        # The margin settles last, and is a smaller share of a large image.
-        tol = 1e-3 if math.prod(self.layout.grid) < 750**2 else 1.25e-3
-        if self.is_dark and self.adapts:  # Small lights keep sharpening for longer.
-            tol = 4e-4
+    def default_solver(self) -> Solver:
+        tol = _TOLERANCE if math.prod(self.layout.grid) < _LARGE else _LARGE_TOLERANCE
+        if self.is_dark and self.adapts:
+            tol = _DARK_TOLERANCE
         return NonlinearCG(tol=tol, max_iter=600, preconditioner="fourier", stretch=True)
 
-    def _second_pass(self, pilot: NDArray) -> Regularizer:
-        """Scaled so that the pilot's β suits it too."""
-        huber = Huber(0.04 * self.survey.contrast)
-        similar = self._nonlocal(pilot, huber, sigma=0.2 * self.survey.contrast)
-        return 3.2 * similar + 0.07 * self._penalised(Hessian, pilot.shape, huber)
+    def _nonlocal_prior(self, pilot: NDArray) -> Regularizer:
+        huber = Huber(_NONLOCAL_THRESHOLD * self.statistics.contrast)
+        similar = self._nonlocal(pilot, huber, sigma=_ALIKE * self.statistics.contrast)
+        bends = self._regularizer(Hessian, pilot.shape, huber)
+        return _NONLOCAL_WEIGHT * similar + _NONLOCAL_HESSIAN_WEIGHT * bends
 
     def finished(self, model: NDArray, repair: Repair) -> NDArray:
         if self.keeps_flux:
@@ -187,7 +205,7 @@ class Deblurring(Recipe):
     def _with_flux(self, model: NDArray, repair: Repair) -> NDArray:
         pixels = repair.measured()
         window, dark = self.window(pixels.values.shape), self._per_channel(self.dark, model)
-        light, data = (model - dark).clip(0), self.survey.centred(pixels.values)
+        light, data = (model - dark).clip(0), self.statistics.centred(pixels.values)
         blurred = (self._blur(model.shape) @ light.ravel()).reshape(model.shape)[window]
         known = np.ones(data.shape, bool) if pixels.valid is None else pixels.valid
         if (level := self.saturation_level(pixels)) is not None:
@@ -204,7 +222,9 @@ class Deblurring(Recipe):
 
     def _per_channel(self, levels: NDArray, model: NDArray) -> NDArray:
         """Levels in working units, shaped to broadcast to the model."""
-        return self.survey.centred(levels).astype(model.dtype).reshape(-1, *[1] * (model.ndim - 1))
+        return (
+            self.statistics.centred(levels).astype(model.dtype).reshape(-1, *[1] * (model.ndim - 1))
+        )
 
     @property
     def is_dark(self) -> bool:
@@ -217,7 +237,7 @@ class Deblurring(Recipe):
 
     @property
     def least_noise(self) -> float:
-        return max(self.survey.sigma, _LEAST_NOISE * self.survey.contrast)
+        return max(self.statistics.sigma, LEAST_NOISE * self.statistics.contrast)
 
     @functools.cached_property
     def extent(self) -> tuple[int, ...]:
@@ -245,7 +265,7 @@ class Deblurring(Recipe):
     def _working_bounds(self, dims: tuple[int, ...]) -> tuple[Any, Any] | None:
         if self.bounds is None:
             return None
-        ends = (np.asarray(self.bounds, float) - self.survey.level) / self.survey.unit
+        ends = (np.asarray(self.bounds, float) - self.statistics.level) / self.statistics.unit
         low, high = (
             np.repeat(end, math.prod(dims[1:])) if (end != end[0]).any() else float(end[0])
             for end in ends
@@ -262,13 +282,13 @@ class Deblurring(Recipe):
         count = np.count_nonzero(values >= level)
         if count < (FEWEST_SATURATED if automatic else 1) or count == values.size:
             return None
-        return float(self.survey.centred(np.array([level]))[0])
+        return float(self.statistics.centred(np.array([level]))[0])
 
     @functools.cached_property
     def core(self) -> tuple[int, ...]:
         """How far the bright part of the PSF reaches along each axis, and a little more."""
-        bright = np.argwhere(self.psf >= 0.2 * self.psf.max())
+        bright = np.argwhere(self.psf >= _CORE * self.psf.max())
         return tuple((np.ptp(bright, axis=0) // 2 + 2).tolist())
 
     def _content(self, pixels: Pixels) -> NDArray:
-        return find_content(self.survey.noise, pixels, self.core)  # Faint light falls that far.
+        return find_content(self.statistics.noise, pixels, self.core)  # Faint light falls that far.

@@ -31,6 +31,9 @@ from invgd.solvers.beta.risk import Fit, Trials
 from invgd.solvers.beta.rules import choose_beta
 
 # Set on blurred photographs, and on the seeded scenes of benchmarks/scenes.py.
+_USUAL_BETA, _USUAL_POWER = 0.22, 0.4  # The best β is about 0.22·σ·(σ / contrast)^0.4.
+_STEP, _BELOW_GUESS, _ABOVE_GUESS = 1.8, 30, 100  # The search's factor, and its reach.
+_SHORT_TRIAL, _VOLUME_TRIAL = (14, 7), (45, 10)  # Steps for the first β, and for each later one.
 _UNSEEN_DETAIL = 0.85  # The data barely see what the blur damps, so their best β is a little high.
 # β as a share of its guess. Far below that it is the estimate that has failed; and on a dark
 # ground, where the bound keeps noise out of the fit, the estimate says little either way.
@@ -56,7 +59,7 @@ def completed(plan: Deblurring, source: Source, psf_error: PsfError) -> Deblurri
     rule, plan = plan.beta, _with_bounds(plan, source)
     if not (plan.adapts or isinstance(rule, str)):
         return plan
-    noise = plan.survey.noise
+    noise = plan.statistics.noise
     sample = noise.repair(source.sample(tile_sides(plan.psf), SAMPLE_SIZE))
     sample = sample._replace(pixels=_away_from_highlights(plan, sample.pixels))
     band = _stop_band(plan, sample)
@@ -86,16 +89,16 @@ def completed(plan: Deblurring, source: Source, psf_error: PsfError) -> Deblurri
 
 def _without_blur(plan: Deblurring, cause: str) -> Deblurring:
     check.warn(cause)
-    noise = plan.survey.noise
+    noise = plan.statistics.noise
     noise = replace(noise, rule=noise.rule and replace(noise.rule, blurred=None))
     return replace(
-        plan, survey=replace(plan.survey, noise=noise), psf=impulse(plan.psf.shape), beta=0.0,
+        plan, statistics=replace(plan.statistics, noise=noise), psf=impulse(plan.psf.shape), beta=0.0,
         bounds=None, dark=None, keeps_flux=False,
     )  # fmt: skip
 
 
 def _with_bounds(plan: Deblurring, source: Source) -> Deblurring:
-    noise, channels = plan.survey.noise, len(source.overview.values)
+    noise, channels = plan.statistics.noise, len(source.overview.values)
     dark = lowest = None
     is_blur = plan.psf.min() > -0.05 * plan.psf.max() and np.count_nonzero(plan.psf) > 1
     if is_blur and plan.method in ("auto", "nonlocal"):
@@ -111,9 +114,9 @@ def _with_bounds(plan: Deblurring, source: Source) -> Deblurring:
     if ends is None and dark is None:
         return replace(plan, bounds=None)
     # Such levels hold for each channel, so the channels cannot be mixed.
-    survey = replace(plan.survey, colours=None, colour_weights=(1.0,) * channels)
+    statistics = replace(plan.statistics, colours=None, colour_weights=(1.0,) * channels)
     bounds = ends and tuple(np.broadcast_to(end, channels).astype(float) for end in ends)
-    return replace(plan, bounds=bounds, survey=survey)
+    return replace(plan, bounds=bounds, statistics=statistics)
 
 
 def _on_sample(plan: Deblurring, sample: Repair) -> Deblurring:
@@ -123,24 +126,23 @@ def _on_sample(plan: Deblurring, sample: Repair) -> Deblurring:
 
 
 def _stop_band(plan: Deblurring, sample: Repair) -> StopBand:
-    survey, values = plan.survey, plan.filled(sample)
-    data = survey.centred(values)
+    statistics, values = plan.statistics, plan.filled(sample)
+    data = statistics.centred(values)
     if (valid := sample.measured().valid) is not None:
         # Gaps that were filled in any other way would look sharper than the blur allows.
         trial = replace(_on_sample(plan, sample), method="auto", regularizer=None)
         problem, start = trial.problem(sample)
-        beta = _usual_beta(plan.least_noise, survey.contrast)
+        beta = _usual_beta(plan.least_noise, statistics.contrast)
         model = _fit(trial, start)(problem.replace(beta=beta), None)
-        blurred = Blur(model.shape, plan.psf[None, None], boundary="reflect") @ survey.unrotated(
-            model
-        )
+        blurred = Blur(
+            model.shape, plan.psf[None, None], boundary="reflect"
+        ) @ statistics.unrotated(model)
         data = np.where(valid, data, blurred[trial.window(data.shape)])
-    return StopBand.of(data, survey.sigma * survey.noise.draw(values), plan.psf)
+    return StopBand.of(data, statistics.sigma * statistics.noise.draw(values), plan.psf)
 
 
 def _usual_beta(noise: float, contrast: float) -> float:
-    """A fit to the best β for blurred photographs."""
-    return 0.22 * noise**1.4 / contrast**0.4
+    return _USUAL_BETA * noise * (noise / contrast) ** _USUAL_POWER
 
 
 def _tried(
@@ -148,7 +150,7 @@ def _tried(
 ) -> Trial:
     plan = _on_sample(plan, sample)
     problem, start = plan.problem(sample)
-    values, field, fit = plan.filled(sample), plan.survey.noise, _fit(plan, start)
+    values, field, fit = plan.filled(sample), plan.statistics.noise, _fit(plan, start)
     known = plan.regions(sample, source, apart=plan.adapts)[0][0]
     region = np.broadcast_to(True if known is None else known, values.shape)
 
@@ -162,7 +164,7 @@ def _tried(
     guess = _usual_beta(level, contrast)
     if plan.is_dark:  # The lights weigh less than the ground, which does part of what β would.
         guess *= math.sqrt(relative[region].mean())
-    search = Search(guess, 1.8, guess / 30, 100 * guess)
+    search = Search(guess, _STEP, guess / _BELOW_GUESS, _ABOVE_GUESS * guess)
     if plan.regularizer is not None:
         guess = first_guess(problem.replace(sigma=level), start.ravel()) / 3
         search = Search(guess, 2.0, 1e-8 * guess, 1e6 * guess)
@@ -205,7 +207,7 @@ def _with_least_risk(
         inflation = min(implied, _MOST_INFLATION)
         beta = risks.best(search, inflation=inflation)
     score = risks.nearest(beta)
-    is_plainly_noise = band.is_smooth and plan.survey.noise.plateau == 1
+    is_plainly_noise = band.is_smooth and plan.statistics.noise.plateau == 1
     if plan.adapts and (band.is_smooth or plan.is_dark):
         # There the risk is flat over a wide range.
         # Under correlated noise it is flat even where a larger β would flatten the scene.
@@ -220,11 +222,11 @@ def _with_least_risk(
             least = _LEAST_IF_MISJUDGED
         most = _MOST_ON_DARK if plan.is_dark else math.inf
         beta = float(np.clip(beta / search.guess, least, most)) * search.guess
-    if band.is_smooth or band.excess.any() or plan.survey.noise.plateau > 1:
+    if band.is_smooth or band.excess.any() or plan.statistics.noise.plateau > 1:
         beta = _without_amplifying(plan, risks, beta, search)
     # Letters or texture that were counted as noise would have β flatten the scene.
     if plan.regularizer is None and not (plan.is_dark or is_plainly_noise):
-        beta = min(beta, _MOST_OF_CONTRAST * plan.survey.contrast)
+        beta = min(beta, _MOST_OF_CONTRAST * plan.statistics.contrast)
     return beta, score.risk()
 
 
@@ -252,8 +254,9 @@ def _fit(plan: Deblurring, start: NDArray) -> Fit:
         # Each trial would gain on the last merely by going on from it, unless that had settled.
         # Small lights never do, and the margins of a volume take long.
         nearby = None if plan.is_dark else nearby
-        first, later = (45, 10) if len(plan.layout.grid) == 3 and not plan.is_dark else (14, 7)
-        solver = replace(plan.own_solver(), tol=0, max_iter=first if nearby is None else later)
+        is_slow = len(plan.layout.grid) == 3 and not plan.is_dark
+        first, later = _VOLUME_TRIAL if is_slow else _SHORT_TRIAL
+        solver = replace(plan.default_solver(), tol=0, max_iter=first if nearby is None else later)
         return plan.deblurred(trial, start if nearby is None else nearby, solver, Stages())
 
     return fit
@@ -263,7 +266,7 @@ def _away_from_highlights(plan: Deblurring, sample: Pixels) -> Pixels:
     """The light behind a highlight takes many steps to find, and would swamp a short trial."""
     if (level := plan.saturation_level(sample)) is None:
         return sample
-    clipped = (plan.survey.centred(sample.values) >= level).any(axis=0, keepdims=True)
+    clipped = (plan.statistics.centred(sample.values) >= level).any(axis=0, keepdims=True)
     known = np.ones(sample.values.shape, bool) if sample.valid is None else sample.valid
     clear = known & ~ndimage.maximum_filter(clipped, (1, 1, *plan.extent))
     if clear.sum() < known.sum() / 4:

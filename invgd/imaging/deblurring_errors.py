@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from invgd.imaging.deblurring import Deblurring
+from invgd.imaging.deblurring import LEAST_NOISE, Deblurring
 from invgd.imaging.stopband import StopBand
 from invgd.solvers.beta.rules import FEWEST_DATA
 
@@ -34,11 +34,11 @@ _LIT, _BRIGHT = 2, 30  # In noise levels: the least light that sets β, and the 
 
 def ordinary_lights(plan: Deblurring, values: NDArray, region: NDArray) -> tuple[NDArray, NDArray]:
     """The lit part of a region, and weights that vanish round lights that outshine all others."""
-    work, space = plan.survey.centred(values), values.ndim - 2
+    work, space = plan.statistics.centred(values), values.ndim - 2
     light = ndimage.uniform_filter(work, (1, 1, *[3] * space))
     light = ndimage.maximum_filter(light, (1, 1, *(2 * reach + 1 for reach in plan.core)))
-    light -= plan.survey.centred(plan.dark).reshape(-1, 1, *[1] * space)
-    lit = region & (light > _LIT * plan.least_noise * plan.survey.noise.plateau**0.7)
+    light -= plan.statistics.centred(plan.dark).reshape(-1, 1, *[1] * space)
+    lit = region & (light > _LIT * plan.least_noise * plan.statistics.noise.plateau**0.7)
     region = lit if np.count_nonzero(lit) > 10 * FEWEST_DATA else region
     bright = max(_BRIGHT * plan.least_noise, 3 * float(np.quantile(light[region], 0.75)))
     return region, 1 / (1 + (light / bright) ** 4)
@@ -46,7 +46,7 @@ def ordinary_lights(plan: Deblurring, values: NDArray, region: NDArray) -> tuple
 
 def is_extended(plan: Deblurring, band: StopBand, region: NDArray) -> bool:
     """Whether the light on a dark ground is much wider than the PSF, so that blur takes little."""
-    dark = plan.survey.centred(plan.dark).reshape(-1, *[1] * (band.data.ndim - 1))
+    dark = plan.statistics.centred(plan.dark).reshape(-1, *[1] * (band.data.ndim - 1))
     return band.detail(region) < _EXTENDED * math.sqrt(np.square(band.data - dark)[region].mean())
 
 
@@ -54,17 +54,17 @@ def drawn_errors(
     plan: Deblurring, values: NDArray, region: NDArray, band: StopBand, psf_error: PsfError | None
 ) -> tuple[NDArray, float, float]:
     """A draw of all the error in the data, its level at low frequencies, and the contrast."""
-    survey = plan.survey
-    sensor, contrast = survey.sigma * survey.noise.plateau, survey.contrast
-    noise = survey.sigma * survey.noise.draw(values)
+    statistics = plan.statistics
+    sensor, contrast = statistics.sigma * statistics.noise.plateau, statistics.contrast
+    noise = statistics.sigma * statistics.noise.draw(values)
     if plan.is_dark:  # The noise where the light is.
-        sensor = float(noise[region].std()) * survey.noise.plateau
-    least, excess = 2e-3 * contrast, _EXCESS_MARGIN * band.excess * (psf_error is not None)
+        sensor = float(noise[region].std()) * statistics.noise.plateau
+    least, excess = LEAST_NOISE * contrast, _EXCESS_MARGIN * band.excess * (psf_error is not None)
     if psf_error is not None:
         # Round a bright light the bound holds the error in check, so the others set its level.
         error = psf_error.share * band.detail(region, _ORDINARY_LIGHTS if plan.is_dark else 1.0)
         if plan.is_dark:
-            contrast = float(survey.centred(values[region]).std()) or contrast
+            contrast = float(statistics.centred(values[region]).std()) or contrast
             excess = excess * (excess.any() and band.is_even(region))
         error = min(error, max(psf_error.most * sensor, _LEAST_ERROR_SHARE * error))
         least = max(error, psf_error.least * sensor, 1e-4 * contrast)

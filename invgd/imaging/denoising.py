@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from numpy.typing import NDArray
 
@@ -19,24 +20,47 @@ METHODS = ("auto", "diffusion", "hybrid", "nonlocal")
 _VARIANCE_POWER = 0.35  # A datum's weight is its variance to minus this power.
 _SMOOTH_THRESHOLD = 0.07  # Of Huber's penalty on the Hessian, in noise levels.
 _PILOT_BETA = 1.0  # The most, in noise levels, of the total variation that it starts from.
+# Set on photographs with white noise. Thresholds are in noise levels.
+_EDGE_THRESHOLD = 0.05
+_LEAST_NOISE = 0.02  # Beside the contrast.
+# The nonlocal pass: the pilot's share of β, the threshold, the distance at which patches are alike,
+# and the weight of the Hessian.
+_PILOT_SHARE, _NONLOCAL_THRESHOLD, _ALIKE, _NONLOCAL_HESSIAN_WEIGHT = 0.6, 0.1, 0.5, 0.06
+_NONLOCAL_SOLVER = NonlinearCG(tol=0, max_iter=14, stretch=True)
+_HYBRID_SOLVER = IRLS(tol=0, max_iter=3, inner_tol=0.03)
+
+
+class _Schedule(NamedTuple):
+    """Of Jacobi steps with momentum."""
+
+    step: float
+    damping: float  # The momentum is 1 − damping / √(the number of steps).
+    spare: int  # Steps beyond those that the smoothing needs.
+    most: int
+
+
+_FOR_EDGES, _FOR_SMOOTH = _Schedule(1.15, 1.9, 2, 200), _Schedule(0.7, 1.5, 3, 90)
+# The steps that total variation needs, by β/σ or else by its root; and those that the Hessian
+# needs, by the root of β over its threshold. A signal needs more than an image.
+_STEPS_BY_BETA, _STEPS_BY_ROOT, _SMOOTH_STEPS_BY_ROOT, _FOR_SIGNALS = 10.5, 21, 6, 3
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Denoising(Recipe):
     def problem(self, pixels: Pixels) -> tuple[Problem, NDArray]:
         """Weighted least squares with Huber's penalty on the gradient or the Hessian; its start."""
-        data = filled(self.survey.centred(pixels.values), pixels.valid)
-        regularizer = self._users(data.shape, self.window(data.shape))
+        data = filled(self.statistics.centred(pixels.values), pixels.valid)
+        regularizer = self._given_prior(data.shape, self.window(data.shape))
         if regularizer is None and self.method in ("diffusion", "hybrid"):
-            regularizer = self._papers(data.shape)
+            regularizer = self._paper_prior(data.shape)
         elif regularizer is None and self.is_smooth:
             huber = Huber(_SMOOTH_THRESHOLD * self._least_noise)
-            regularizer = self._penalised(Hessian, data.shape, huber)
+            regularizer = self._regularizer(Hessian, data.shape, huber)
         elif regularizer is None:
             regularizer = self._total_variation(data.shape)
-        variance = self.survey.noise.relative_variance(self.levels(pixels))
+        variance = self.statistics.noise.relative_variance(self.levels(pixels))
         weights = self._weights(pixels, variance, _VARIANCE_POWER)
-        return self._problem(None, data, weights, regularizer)
+        return self._least_squares(None, data, weights, regularizer)
 
     def restore(self, repair: Repair, stages: Stages) -> None:
         problem, data = self.problem(repair.pixels)
@@ -46,8 +70,8 @@ class Denoising(Recipe):
             x = self._smoothed(data, problem.regularizer, stages, given)
         if self.method == "hybrid":
             if self.beta == "auto":
-                problem = problem.replace(beta=self._papers_beta(x, data, problem.regularizer))
-            solver = self.solver or IRLS(tol=0, max_iter=3, inner_tol=0.03)
+                problem = problem.replace(beta=self._paper_beta(x, data, problem.regularizer))
+            solver = self.solver or _HYBRID_SOLVER
             x = stages.solve("irls", problem, solver, x)
         elif self.method != "diffusion":
             x = self.denoised(problem, x, stages)
@@ -56,43 +80,54 @@ class Denoising(Recipe):
 
     def denoised(self, problem: Problem, start: NDArray, stages: Stages) -> NDArray:
         if self.method == "nonlocal":
-            return self._twice(problem, start, stages)
+            return self._nonlocal_denoised(problem, start, stages)
         if self.is_smooth:  # Its steps are slow to remove wide noise, so they start without it.
-            most = _PILOT_BETA * self.survey.noise.plateau * self.survey.sigma * self.ground_weight
+            most = (
+                _PILOT_BETA
+                * self.statistics.noise.plateau
+                * self.statistics.sigma
+                * self.ground_weight
+            )
             beta = min(float(problem.beta), most)
             pilot = problem.replace(beta=beta, regularizer=self._total_variation(start.shape))
             start = stages.solve("pilot", pilot, self._variation_steps(beta), start)
         given = self.solver if self.method == "auto" else None
-        return stages.solve("denoise", problem, given or self._own_solver(problem), start)
+        return stages.solve("denoise", problem, given or self._default_solver(problem), start)
 
     def _total_variation(self, dims: tuple[int, ...]) -> Regularizer:
-        return self._penalised(Gradient, dims, Huber(0.05 * self._least_noise), symmetric=True)
+        return self._regularizer(
+            Gradient, dims, Huber(_EDGE_THRESHOLD * self._least_noise), symmetric=True
+        )
 
     @property
     def _least_noise(self) -> float:
         """The noise level, but enough of it to set a threshold by."""
-        if self.adapts and self.survey.sigma > 0 and (self.is_smooth or self.ground_weight < 1):
-            return self.survey.sigma
-        return max(self.survey.sigma, 0.02 * self.survey.contrast)
+        if self.adapts and self.statistics.sigma > 0 and (self.is_smooth or self.ground_weight < 1):
+            return self.statistics.sigma
+        return max(self.statistics.sigma, _LEAST_NOISE * self.statistics.contrast)
 
-    def _papers_beta(self, smoothed: NDArray, data: NDArray, regularizer: Regularizer) -> float:
+    def _paper_beta(self, smoothed: NDArray, data: NDArray, regularizer: Regularizer) -> float:
         try:
             return estimate_beta(smoothed, data, regularizer)
         except ValueError:  # The flow has flattened the image, which leaves the formula nothing.
-            return 2 * self.survey.sigma
+            return 2 * self.statistics.sigma
 
-    def _twice(self, problem: Problem, start: NDArray, stages: Stages) -> NDArray:
+    def _nonlocal_denoised(self, problem: Problem, start: NDArray, stages: Stages) -> NDArray:
         """A total variation pilot, then a solve over the patches that look alike in it."""
-        first = problem.replace(beta=0.6 * float(problem.beta))
-        pilot = stages.solve("pilot", first, self._own_solver(first), start)
-        noise = max(self.survey.sigma, float(problem.beta) / 10, 1e-3 * self.survey.contrast)
-        huber = Huber(0.1 * noise)
-        regularizer = self._nonlocal(pilot, huber, sigma=0.5 * noise)
-        regularizer += 0.06 * self._penalised(Hessian, regularizer.dims, huber)
-        solver = self.solver or NonlinearCG(tol=0, max_iter=14, stretch=True)
+        first = problem.replace(beta=_PILOT_SHARE * float(problem.beta))
+        pilot = stages.solve("pilot", first, self._default_solver(first), start)
+        noise = max(
+            self.statistics.sigma, float(problem.beta) / 10, 1e-3 * self.statistics.contrast
+        )
+        huber = Huber(_NONLOCAL_THRESHOLD * noise)
+        regularizer = self._nonlocal(pilot, huber, sigma=_ALIKE * noise)
+        regularizer += _NONLOCAL_HESSIAN_WEIGHT * self._regularizer(
+            Hessian, regularizer.dims, huber
+        )
+        solver = self.solver or _NONLOCAL_SOLVER
         return stages.solve("nonlocal", problem.replace(regularizer=regularizer), solver, pilot)
 
-    def _own_solver(self, problem: Problem) -> Solver:
+    def _default_solver(self, problem: Problem) -> Solver:
         if problem.has_holes:
             return IRLS(tol=1e-3, max_iter=500)
         if self.regularizer is not None or self.method == "hybrid":
@@ -104,20 +139,23 @@ class Denoising(Recipe):
         stiffness = float(problem.beta) / (
             self.ground_weight * _SMOOTH_THRESHOLD * self._least_noise
         )
-        return _jacobi_steps(0.7, min(math.ceil(6 * math.sqrt(stiffness)) + 3, 90), 1.5)
+        return _jacobi_steps(_FOR_SMOOTH, _SMOOTH_STEPS_BY_ROOT * math.sqrt(stiffness))
 
     def _variation_steps(self, beta: float) -> Solver:
         smoothing = beta / (self.ground_weight * self._least_noise)
-        length = min(10.5 * smoothing, 21 * math.sqrt(smoothing))
-        length *= 3 if len(self.layout.grid) == 1 else 1
-        return _jacobi_steps(1.15, min(math.ceil(length) + 2, 200), 1.9)
+        length = min(_STEPS_BY_BETA * smoothing, _STEPS_BY_ROOT * math.sqrt(smoothing))
+        length *= _FOR_SIGNALS if len(self.layout.grid) == 1 else 1
+        return _jacobi_steps(_FOR_EDGES, length)
 
 
-def _jacobi_steps(step: float, count: int, damping: float) -> Solver:
+def _jacobi_steps(schedule: _Schedule, needed: float) -> Solver:
     """Jacobi steps with momentum.
 
     They need no sum over the image, so they are quick, and a pixel's result does not depend on the
     tile that it is in.
     """
-    momentum = max(0.0, 1 - damping / math.sqrt(count))
-    return GradientDescent(step, momentum=momentum, preconditioner="jacobi", tol=0, max_iter=count)
+    count = min(math.ceil(needed) + schedule.spare, schedule.most)
+    momentum = max(0.0, 1 - schedule.damping / math.sqrt(count))
+    return GradientDescent(
+        schedule.step, momentum=momentum, preconditioner="jacobi", tol=0, max_iter=count
+    )

@@ -44,8 +44,8 @@ def completed(plan: Denoising, source: Source) -> Denoising:
     has_own_rule = plan.method in ("diffusion", "hybrid") and rule == "auto"
     if has_own_rule or not (plan.adapts or isinstance(rule, str)):
         return plan
-    sample = plan.survey.noise.repair(_sample(plan, source))
-    if plan.survey.noise.is_rough or plan.survey.sigma == 0:
+    sample = plan.statistics.noise.repair(_sample(plan, source))
+    if plan.statistics.noise.is_rough or plan.statistics.sigma == 0:
         return replace(plan, beta=_without_noise_level(plan, sample.pixels))
     if sample.pixels.known().size < FEWEST_DATA:
         return replace(
@@ -81,7 +81,7 @@ def _with_least_risk(plan: Denoising, sample: Repair, source: Source) -> Trial:
     risks = edged.risks
     variance = sum(share * risks.variance(region) for region, share in enumerate(shares))
     error = max(edged.risk - variance, 0.02 * variance)
-    if len(regions) == 1 and not plan.survey.noise.curves:
+    if len(regions) == 1 and not plan.statistics.noise.curves:
         linear = linear_risk(risks.trials.problem.data, risks.noise, plan.layout.spacing)
         if sample.blank is None and linear > edged.risk + _WORTH_TRYING * error:
             return edged
@@ -112,19 +112,19 @@ def _checked(trial: Trial, sample: Repair) -> Denoising:
     if not is_highest or found > _LEAST_REMOVED:
         return plan
     white = measure_white(sample.measured())
-    if white.is_rough or white.sigma > _LEAST_REMOVED * plan.survey.noise.sigma:
+    if white.is_rough or white.sigma > _LEAST_REMOVED * plan.statistics.noise.sigma:
         return plan
     check.warn(
         f"β ran to the limit of its search: the image holds less noise than σ = "
-        f"{plan.survey.noise.sigma:.3g}, and would be flattened. It is smoothed for σ = "
+        f"{plan.statistics.noise.sigma:.3g}, and would be flattened. It is smoothed for σ = "
         f"{white.sigma:.3g} instead; check the units of sigma, or give beta"
     )
-    return replace(plan, beta=_USUAL_BETA * white.sigma / plan.survey.unit)
+    return replace(plan, beta=_USUAL_BETA * white.sigma / plan.statistics.unit)
 
 
 def _risks(plan: Denoising, sample: Repair, regions: list[NDArray | None]) -> Risks:
     problem, start = plan.problem(sample.pixels)
-    noise = plan.survey.sigma * plan.survey.noise.draw(plan.levels(sample.pixels))
+    noise = plan.statistics.sigma * plan.statistics.noise.draw(plan.levels(sample.pixels))
     return Risks(problem, _fit(plan, start), plan.as_data(problem, noise), regions)
 
 
@@ -142,7 +142,7 @@ def _search(plan: Denoising, pixels: Pixels) -> Search:
         problem, start = plan.problem(pixels)
         guess = first_guess(problem, start.ravel())
         return Search(guess, 2.0, 1e-8 * guess, 1e6 * guess)
-    sigma, plateau = plan.survey.sigma, plan.survey.noise.plateau
+    sigma, plateau = plan.statistics.sigma, plan.statistics.noise.plateau
     guess = (_NONLOCAL_BETA if plan.method == "nonlocal" else _USUAL_BETA) * sigma * plateau**0.7
     return Search(guess, 1.7 if plan.is_smooth else 1.3, sigma / 50, 8 * sigma * plateau)
 
@@ -152,8 +152,8 @@ def _without_noise_level(plan: Denoising, pixels: Pixels) -> float:
     if not isinstance(plan.beta, str):
         return plan.beta
     problem, start = plan.problem(pixels)
-    least = 1e-3 * plan.survey.contrast  # Holes need some smoothing even if there is no noise.
-    if plan.survey.sigma == 0:
+    least = 1e-3 * plan.statistics.contrast  # Holes need some smoothing even if there is no noise.
+    if plan.statistics.sigma == 0:
         if not problem.has_holes or plan.regularizer is None:
             return _USUAL_BETA * least * problem.has_holes
         problem = problem.replace(sigma=least)

@@ -39,11 +39,11 @@ def refutes_psf(band: StopBand, plan: Deblurring) -> bool:
     """Whether far more lies in the stop band than noise or a small error in the PSF would leave."""
     if not band.excess.any():
         return False
-    contrast, excess = plan.survey.contrast, math.sqrt(band.excess[0])
+    contrast, excess = plan.statistics.contrast, math.sqrt(band.excess[0])
     if plan.is_dark:  # The bound keeps such errors from spreading.
         return band.stopped > _REFUTES * contrast
     detail = band.detail(np.ones(band.data.shape, bool))
-    if excess > _REFUTES_BESIDE_DETAIL * detail and detail > 2 * plan.survey.sigma:
+    if excess > _REFUTES_BESIDE_DETAIL * detail and detail > 2 * plan.statistics.sigma:
         return True
     if band.is_even():
         return band.stopped > _REFUTES * contrast
@@ -64,7 +64,7 @@ def doubt_of(
 def _at_limit(plan: Deblurring, risks: Risks, search: Search) -> Doubt | None:
     beta = risks.best(search)
     fits_noise = risks.nearest(beta).fitted > 0.8 * risks.variance()
-    is_noisy = plan.survey.sigma > _NOTABLE_NOISE * plan.survey.contrast
+    is_noisy = plan.statistics.sigma > _NOTABLE_NOISE * plan.statistics.contrast
     if not (beta < 2 * search.lowest and fits_noise and is_noisy):
         return None
     return Doubt(
@@ -76,11 +76,13 @@ def _at_limit(plan: Deblurring, risks: Risks, search: Search) -> Doubt | None:
 
 def _misfit(plan: Deblurring, risks: Risks, beta: float, start: NDArray) -> Doubt | None:
     """Whether even a full solve leaves far more of the data than their noise."""
-    limit = max(_MOST_MISFIT**2 * risks.variance(), (_NOTABLE_MISFIT * plan.survey.contrast) ** 2)
+    limit = max(
+        _MOST_MISFIT**2 * risks.variance(), (_NOTABLE_MISFIT * plan.statistics.contrast) ** 2
+    )
     if risks.nearest(beta).misfit < limit:
         return None
     problem = risks.trials.problem.replace(beta=beta)
-    model = plan.deblurred(problem, start, plan.own_solver(), Stages())
+    model = plan.deblurred(problem, start, plan.default_solver(), Stages())
     misfit = risks.mean(np.square(problem.operator @ model.ravel() - problem.data.ravel()))
     if misfit < limit:
         return None
@@ -113,7 +115,7 @@ def _ringing(plan: Deblurring, risks: Risks, beta: float, start: NDArray) -> Dou
     if growth(risks.trials.latest) < 0.75 * _RINGING[0][0]:  # A neighbouring β's, at no cost.
         return None
     model = plan.deblurred(
-        risks.trials.problem.replace(beta=beta), start, plan.own_solver(), Stages()
+        risks.trials.problem.replace(beta=beta), start, plan.default_solver(), Stages()
     )
     grown, sharpened = growth(model), spread(model) / spread((model + blur @ model) / 2)
     if not any(grown > least and sharpened > most for least, most in _RINGING):

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from invgd import _checks as check
 from invgd.objective import Regularizer
 from invgd.objective.part import Part
-from invgd.operators._base import Operator
-from invgd.operators._differences import Gradient, Hessian, Stencil
+from invgd.operators.base import Operator
+from invgd.operators.differences import Gradient, Hessian, Stencil
 from invgd.sampling.layout import Layout
 
 
@@ -47,7 +47,7 @@ def carried_over(
 def _rebuilt(part: Part, layout: Layout, dims: tuple[int, ...]) -> Part:
     stencil: Stencil = part.operator
     places = layout.with_channels(layout.axes, 0)
-    operator = stencil._on(dims, [places[axis] for axis in stencil.axes])
+    operator = stencil.on_grid(dims, [places[axis] for axis in stencil.axes])
     gains = part.gains.reshape(1, -1, *[1] * (len(dims) - 1))
     return replace(part, operator=operator, grouped=(0, 1)[: len(part.grouped)], gains=gains)
 

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from invgd.imaging import priors
 from invgd.imaging.source import Source, noise_of
 from invgd.imaging.stages import Stages, Stopped
-from invgd.imaging.survey import Survey
+from invgd.imaging.statistics import Statistics
 from invgd.noise import Noise, defects
 from invgd.noise.content import content_reach, find_content
 from invgd.noise.field import LEVEL_BOX, Repair
@@ -23,7 +23,7 @@ from invgd.objective import Huber, Problem, Regularizer, Tukey
 from invgd.objective.penalties import Penalty
 from invgd.objective.problem import Flow, checked_beta, checked_regularizer
 from invgd.operators import Gradient, NonlocalGradient
-from invgd.operators._mixing import ChannelRotation
+from invgd.operators.mixing import ChannelRotation
 from invgd.sampling.layout import Layout, Pixels, filled
 from invgd.sampling.lazy import is_lazy
 from invgd.solvers import (
@@ -49,7 +49,7 @@ _SHARPENING = GradientDescent("sd", tol=0, max_iter=10)
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Recipe:
     layout: Layout
-    survey: Survey
+    statistics: Statistics
     method: str
     beta: Any  # In working units once chosen; before that, perhaps the name of a rule.
     sharpen: bool
@@ -65,7 +65,7 @@ class Recipe:
     saturation: float | str | None = None
 
     @classmethod
-    def surveyed(
+    def measured(
         cls,
         layout: Layout,
         image: Any,
@@ -79,7 +79,7 @@ class Recipe:
         centre: bool = True,
         **options: Any,
     ) -> tuple[Self, Source]:
-        """Check the options and survey the image. What is still to be chosen is left open."""
+        """Check the options and measure the image. What is still to be chosen is left open."""
         beta, solver = checked_beta(beta), checked_solver(solver)
         is_portable = True
         if regularizer is not None:
@@ -97,12 +97,12 @@ class Recipe:
         field, overview, places = noise_of(layout, image, mask, noise, sigma, options.get("psf"))
         measured = field.repair(overview).measured()
         free = regularizer is None
-        survey = Survey.of(measured, field, centre=centre and is_portable, free=free)
+        statistics = Statistics.of(measured, field, centre=centre and is_portable, free=free)
         is_ours = regularizer is None and solver is None and options["method"] == "auto"
         plan = cls(
             layout=layout,
-            survey=survey,
-            beta=beta if isinstance(beta, str) else beta / survey.unit,
+            statistics=statistics,
+            beta=beta if isinstance(beta, str) else beta / statistics.unit,
             regularizer=regularizer,
             solver=solver,
             adapts=is_ours and noise != "white",
@@ -119,7 +119,7 @@ class Recipe:
 
     def reach(self) -> NDArray:
         """How far round a pixel its repair and its weight look, along each spatial axis."""
-        noise, ndim = self.survey.noise, len(self.layout.grid)
+        noise, ndim = self.statistics.noise, len(self.layout.grid)
         level = LEVEL_BOX[ndim] // 2 * bool(noise.curves)
         reach = np.full(ndim, level + content_reach(ndim) * (self.ground_weight < 1))
         reach[-2:] = np.maximum(reach[-2:], defects.REACH * (noise.rule is not None))
@@ -132,14 +132,14 @@ class Recipe:
     def finished(self, model: NDArray, repair: Repair) -> NDArray:
         """The working array in the image's units that a model stands for."""
         given = repair.pixels.values
-        values = self.survey.restored(np.ascontiguousarray(model[self.window(given.shape)]))
+        values = self.statistics.restored(np.ascontiguousarray(model[self.window(given.shape)]))
         if repair.blank is not None:
             np.copyto(values, given, where=repair.blank)
         return values
 
     def told(self, result: Result, x: Any, defect_count: int | None) -> Result:
         """A stage's result in the image's terms."""
-        unit, field = self.survey.unit, self.survey.noise
+        unit, field = self.statistics.unit, self.statistics.noise
         return replace(
             result,
             x=x,
@@ -152,8 +152,8 @@ class Recipe:
         )
 
     def __call__(self, image: Any, mask: Any, callback: Callback | None, progress: bool) -> Result:
-        repair = self.survey.noise.repair(self.layout.whole(image, mask))
-        count = None if self.survey.noise.rule is None else repair.defect_count
+        repair = self.statistics.noise.repair(self.layout.whole(image, mask))
+        count = None if self.statistics.noise.rule is None else repair.defect_count
 
         def convert(result: Result) -> Result:
             return self.told(result, self.layout.image(self.finished(result.x, repair)), count)
@@ -170,7 +170,7 @@ class Recipe:
         """Of each datum: lower where its relative `variance` is higher, and on an empty ground."""
         weights = None
         if variance is not None:
-            if self.survey.colours is not None:  # The principal colours mix the channels.
+            if self.statistics.colours is not None:  # The principal colours mix the channels.
                 variance = variance.mean(axis=0, keepdims=True)
             weights = variance.clip(_LEAST_VARIANCE) ** np.float32(-power)
         if self.ground_weight < 1:
@@ -183,7 +183,7 @@ class Recipe:
 
     def levels(self, pixels: Pixels) -> NDArray:
         """Values to look the noise's variance up by."""
-        has_gaps = pixels.valid is not None and self.survey.noise.curves
+        has_gaps = pixels.valid is not None and self.statistics.noise.curves
         return filled(pixels.values.copy(), pixels.valid) if has_gaps else pixels.values
 
     def regions(
@@ -201,9 +201,9 @@ class Recipe:
         return [content & known, ~content & known], [share, 1 - share]
 
     def _content(self, pixels: Pixels) -> NDArray:
-        return find_content(self.survey.noise, pixels)
+        return find_content(self.statistics.noise, pixels)
 
-    def _problem(
+    def _least_squares(
         self,
         operator: Any,
         data: NDArray,
@@ -213,13 +213,13 @@ class Recipe:
         bounds: tuple[Any, Any] | None = None,
     ) -> tuple[Problem, NDArray]:
         """The problem for centred and filled data, and its start, in the principal colours."""
-        start = self.survey.rotated(data)
-        if self.survey.colours is not None and _is_by_channel(weights, saturation):
-            to_image = ChannelRotation(data.shape, self.survey.colours.T)
+        start = self.statistics.rotated(data)
+        if self.statistics.colours is not None and _is_by_channel(weights, saturation):
+            to_image = ChannelRotation(data.shape, self.statistics.colours.T)
             operator = to_image if operator is None else to_image @ operator
         else:
             data = start
-        sigma = None if self.survey.noise.is_rough else self.survey.sigma
+        sigma = None if self.statistics.noise.is_rough else self.statistics.sigma
         options: Any = {
             "sigma": sigma,
             "weights": weights,
@@ -232,30 +232,30 @@ class Recipe:
         """Values in the image's colours, in those of the problem's data."""
         values = values.astype(problem.data.dtype, copy=False)
         is_mixed = _is_by_channel(problem.weights, problem.saturation)
-        return values if is_mixed else self.survey.rotated(values)
+        return values if is_mixed else self.statistics.rotated(values)
 
-    def _penalised(
+    def _regularizer(
         self, kind: Any, dims: tuple[int, ...], penalty: Penalty, **options: Any
     ) -> Regularizer:
         """A penalty on differences of this kind, with the channels coupled."""
         operator = kind(dims, axes=self.layout.axes, spacing=self.layout.spacing, **options)
         return Regularizer(
-            operator, penalty, channel_axis=0, channel_weights=self.survey.colour_weights
+            operator, penalty, channel_axis=0, channel_weights=self.statistics.colour_weights
         )
 
-    def _users(self, dims: tuple[int, ...], window: Window) -> Regularizer | None:
+    def _given_prior(self, dims: tuple[int, ...], window: Window) -> Regularizer | None:
         given = self.regularizer
         return given and priors.carried_over(given, self.layout, dims, window)
 
-    def _papers(self, dims: tuple[int, ...]) -> Regularizer:
-        return self._penalised(Gradient, dims, Huber())
+    def _paper_prior(self, dims: tuple[int, ...]) -> Regularizer:
+        return self._regularizer(Gradient, dims, Huber())
 
     def _nonlocal(self, pilot: NDArray, penalty: Penalty, sigma: float) -> Regularizer:
         """A penalty on the differences between the patches that look alike in `pilot`."""
         # A sample's tiles, end to end.
         stacked = pilot.reshape(len(pilot), 1, -1, *pilot.shape[3:])
         operator = NonlocalGradient(stacked, sigma=sigma, channel_axis=0)
-        weights = self.survey.colour_weights
+        weights = self.statistics.colour_weights
         return Regularizer(operator, penalty, channel_axis=0, channel_weights=weights)
 
     def _smoothed(
@@ -263,13 +263,13 @@ class Recipe:
     ) -> NDArray:
         """The paper's diffusion, by default until it has removed about as much as the noise."""
         solver = solver or _UntilMisfit(
-            "sd", tol=0, max_iter=_MOST_FLOW_STEPS, misfit=_FLOW_MISFIT * self.survey.sigma
+            "sd", tol=0, max_iter=_MOST_FLOW_STEPS, misfit=_FLOW_MISFIT * self.statistics.sigma
         )
         return stages.solve("diffusion", Flow(data, regularizer), solver, data)
 
     def _sharpened(self, x: NDArray, stages: Stages, data: NDArray | None = None) -> NDArray:
         """Tukey's diffusion from x. Its misfit is the distance from `data`, or else from x."""
-        tukey = self._penalised(Gradient, x.shape, Tukey())
+        tukey = self._regularizer(Gradient, x.shape, Tukey())
         return stages.solve("sharpen", Flow(x if data is None else data, tukey), _SHARPENING, x)
 
 

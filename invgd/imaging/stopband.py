@@ -15,7 +15,7 @@ import scipy.fft
 from numpy.typing import NDArray
 
 from invgd._kernels import fft
-from invgd.operators._blur import transfer_function
+from invgd.operators.blur import transfer_function
 from invgd.solvers.beta.sample import TILE_SIDE
 
 SAMPLE_SIZE = 80_000

@@ -92,6 +92,15 @@ def with_axes(image: Image, axes: str) -> Image:
     return replace(image, axes=axes, spacing=calibration_of(image).spacing(axes))
 
 
+def metadata_of(image: Image) -> Metadata:
+    """What the file said besides its pixels. It is the package's own, and no part of `Image`."""
+    return image._metadata
+
+
+def with_metadata(image: Image, **changes: Any) -> Image:
+    return replace(image, _metadata=replace(image._metadata, **changes))
+
+
 def calibration_of(image: Image) -> Calibration:
     """As far as it fits the image, whose `spacing` and `axes` may have been changed."""
     calibration = image._metadata.calibration

@@ -28,7 +28,7 @@ def _motion_shape(length: float, angle: float = 0) -> tuple[float, ...]:
 
 
 def _microscope_shape(*arguments: Any) -> tuple[float, ...]:
-    from invgd.operators._microscope import default_shape
+    from invgd.operators.microscope import default_shape
 
     return default_shape(*arguments[:4])
 

@@ -14,15 +14,15 @@ from invgd.noise.field import Field
 from invgd.noise.spectrum import Spectrum
 from invgd.operators.psf_flaws import impulse
 
-_SURVEYED = ("level", "unit", "contrast", "colours", "colour_weights")
+_STATISTICS = ("level", "unit", "contrast", "colours", "colour_weights")
 
 
 def choices_of(plan: Recipe) -> dict[str, Any]:
     choices = {
-        "noise": asdict(plan.survey.noise),
+        "noise": asdict(plan.statistics.noise),
         "is_smooth": plan.is_smooth,
         "ground_weight": plan.ground_weight,
-        "survey": {name: getattr(plan.survey, name) for name in _SURVEYED},
+        "survey": {name: getattr(plan.statistics, name) for name in _STATISTICS},
         "saturation": plan.saturation,
     }
     if isinstance(plan, Deblurring):
@@ -61,15 +61,17 @@ def options_for(choices: dict[str, Any]) -> dict[str, Any]:
 
 
 def with_choices(plan: Recipe, choices: dict[str, Any]) -> Recipe:
-    survey = replace(plan.survey, noise=options_for(choices)["noise"].field)
+    statistics = replace(plan.statistics, noise=options_for(choices)["noise"].field)
     if found := choices.get("survey"):  # The first records of version 2 have none.
         colours, weights = found["colours"] and np.array(found["colours"]), found["colour_weights"]
-        survey = replace(survey, **found | {"colours": colours, "colour_weights": tuple(weights)})
+        statistics = replace(
+            statistics, **found | {"colours": colours, "colour_weights": tuple(weights)}
+        )
     is_rule = isinstance(plan.beta, str)
     plan = replace(
         plan,
-        survey=survey,
-        beta=plan.beta if is_rule else plan.beta * plan.survey.unit / survey.unit,
+        statistics=statistics,
+        beta=plan.beta if is_rule else plan.beta * plan.statistics.unit / statistics.unit,
         is_smooth=choices["is_smooth"],
         ground_weight=choices["ground_weight"],
         saturation=choices.get("saturation", plan.saturation),

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from invgd import _checks as check
 from invgd.io import Image
-from invgd.io.image import shape_text, spatial_axes, with_axes
+from invgd.io.image import metadata_of, shape_text, spatial_axes, with_axes
 
 
 def label_axes(image: Image, axes: str | None, channel_axis: int | None) -> Image:
@@ -40,7 +40,7 @@ class Frames:
         self.space = spatial_axes(self.axes)
         self.channel_axis = -1 if "S" in self.axes else None
         self.spacing = image.spacing[-len(self.space) :] if image.spacing else None
-        self.unit = image._metadata.calibration.unit
+        self.unit = metadata_of(image).calibration.unit
         self._order = sorted(range(len(self.axes)), key=lambda i: "ZYXS".find(self.axes[i]))
         self._outer = [i for i in self._order if self.axes[i] not in "ZYXS"]
         self._inner = self._order[len(self._outer) :]

@@ -1,8 +1,7 @@
 """Which pixels are known, by `--mask` and by the file's own NaN, read a window at a time."""
 
 import math
-from argparse import Namespace
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -12,25 +11,30 @@ from numpy.typing import NDArray
 from invgd import _checks as check
 from invgd import io
 from invgd.io.files import open_within
-from invgd.io.image import SPATIAL_AXES, shape_text
+from invgd.io.image import SPATIAL_AXES, metadata_of, shape_text, with_metadata
 from invgd.io.limits import Limit
 from invgd.io.windowed import Window, Windowed, mapped, shape_of, slabs
 from invgd.jobs.frames import Frames
 from invgd.jobs.job import Job
+from invgd.jobs.options import Options
 
 _FIRST_LOOK = 1 << 16  # Values. Most frames show their data at once.
 
 
-def mask_file(job: Job, args: Namespace) -> str | None:
-    return None if args.mask is None or args.mask.lower() == "nan" else str(job.path(args.mask))
+def mask_file(job: Job, options: Options) -> str | None:
+    return (
+        None
+        if options.mask is None or options.mask.lower() == "nan"
+        else str(job.path(options.mask))
+    )
 
 
 def with_missing_counted(image: io.Image) -> io.Image:
-    pixels, metadata = image.pixels, image._metadata
+    pixels, metadata = image.pixels, metadata_of(image)
     if not metadata.nan_is_missing or pixels.dtype.kind != "f":
         return image
     missing = sum(np.count_nonzero(~np.isfinite(pixels[window])) for window in slabs(pixels.shape))
-    return replace(image, _metadata=replace(metadata, missing=int(missing)))
+    return with_metadata(image, missing=int(missing))
 
 
 @dataclass(frozen=True)
@@ -45,12 +49,12 @@ class Masks:
     blank: frozenset[int] = frozenset()
 
 
-def open_masks(job: Job, image: io.Image, args: Namespace) -> Masks:
-    shape, file = image.pixels.shape, mask_file(job, args)
+def open_masks(job: Job, image: io.Image, options: Options) -> Masks:
+    shape, file = image.pixels.shape, mask_file(job, options)
     finite = Windowed(partial(_finite, image.pixels), shape, bool)
-    given = _from_file(file, image, args) if file else None
-    if not image._metadata.missing:
-        return Masks(given or (finite if args.mask else None))
+    given = _from_file(file, image, options) if file else None
+    if not metadata_of(image).missing:
+        return Masks(given or (finite if options.mask else None))
 
     frames = Frames(image)
     count = len(frames.labels())
@@ -59,7 +63,7 @@ def open_masks(job: Job, image: io.Image, args: Namespace) -> Masks:
         raise ValueError("every pixel is NaN, so there are no data")
     if blank:
         check.warn(f"{len(blank)} of the {count} frames have no data, and stay NaN")
-    if args.mask and not file:
+    if options.mask and not file:
         return Masks(finite, None, blank)
     check.warn("the pixels that are NaN are left out, and stay NaN; --mask nan fills them in")
     missing = mapped(finite, np.logical_not)
@@ -70,12 +74,12 @@ def require_known(pixels: NDArray, name: str = "the image") -> None:
     check.require_finite(name, pixels, "; --mask nan fills them in")
 
 
-def _from_file(file: str, image: io.Image, args: Namespace) -> Windowed:
+def _from_file(file: str, image: io.Image, options: Options) -> Windowed:
     shape = image.pixels.shape
-    limit = Limit(max(args.max_pixels, math.prod(shape)))
+    limit = Limit(max(options.max_pixels, math.prod(shape)))
     on_disk = open_within(file, limit) if isinstance(image.pixels, Windowed) else None
-    mask = on_disk or io.read(file, max_pixels=args.max_pixels)
-    own, wanted = mask._metadata.directions, image._metadata.directions
+    mask = on_disk or io.read(file, max_pixels=options.max_pixels)
+    own, wanted = metadata_of(mask).directions, metadata_of(image).directions
     if own and wanted and own != wanted:
         raise ValueError(f"the mask is stored as {own}, but the image as {wanted}; reorient one")
     return Windowed(partial(_valid, mask, _axes_of(mask, Frames(image))), shape, bool)
@@ -107,7 +111,7 @@ def _axes_of(mask: io.Image, frames: Frames) -> list[int]:
 
 
 def _is_in_colour(mask: io.Image) -> bool:
-    return mask._metadata.colour == "rgb" and mask.axes.endswith("S")
+    return metadata_of(mask).colour == "rgb" and mask.axes.endswith("S")
 
 
 def _finite(pixels: Any, window: Window) -> NDArray:

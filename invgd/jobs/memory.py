@@ -1,16 +1,17 @@
 """`--memory`: whether an image fits, and how large its tiles may be."""
 
 import math
-from argparse import Namespace
 from collections.abc import Sequence
 
 import numpy as np
 
 from invgd import io
 from invgd.io import formats
+from invgd.io.image import metadata_of
 from invgd.jobs.allowance import allowance
 from invgd.jobs.frames import Frames
 from invgd.jobs.job import Job
+from invgd.jobs.options import Options
 
 # At its peak, a method holds about this many arrays the size of its image.
 _ARRAYS = {
@@ -27,28 +28,28 @@ _SHORTEST_SIDE = 16
 _DECODING_COST = 0.2  # Of a pixel, beside restoring it.
 
 
-def budget(args: Namespace) -> int:
+def budget(options: Options) -> int:
     """The bytes that pixels may take."""
-    return args.memory or allowance(args.workers) // 2
+    return options.memory or allowance(options.workers) // 2
 
 
-def needs_tiles(image: io.Image, job: Job, args: Namespace) -> bool:
+def needs_tiles(image: io.Image, job: Job, options: Options) -> bool:
     """Raises if it does and a flag needs the image whole."""
     to_zarr = formats.by_extension(job.output) is formats.ZARR
-    if args.resume and not to_zarr:
+    if options.resume and not to_zarr:
         raise ValueError("--resume needs a .zarr output")
     frames, values = Frames(image), math.prod(image.pixels.shape)
-    need = 3 * values * max(image.pixels.dtype.itemsize, 4 * args.float)
-    need += math.prod(frames.in_frame(frames.shape)) * bytes_per_value(image, args)
-    is_large = need > budget(args) or values > args.max_pixels
-    flag = next((f"--{f}" for f in ("blind", "report", "reference") if getattr(args, f)), None)
+    need = 3 * values * max(image.pixels.dtype.itemsize, 4 * options.float)
+    need += math.prod(frames.in_frame(frames.shape)) * bytes_per_value(image, options)
+    is_large = need > budget(options) or values > options.max_pixels
+    flag = next((f"--{f}" for f in ("blind", "report", "reference") if getattr(options, f)), None)
     if flag is None:
-        return bool(is_large or to_zarr or args.scheduler)
-    if args.scheduler or args.resume:
+        return bool(is_large or to_zarr or options.scheduler)
+    if options.scheduler or options.resume:
         raise ValueError(
             f"{flag} needs the whole image, so it goes with neither --scheduler nor --resume"
         )
-    if need > budget(args):
+    if need > budget(options):
         raise ValueError(
             f"{flag} needs the whole image at once: crop it, or give --memory {text(need)}"
         )
@@ -56,15 +57,19 @@ def needs_tiles(image: io.Image, job: Job, args: Namespace) -> bool:
 
 
 def bytes_per_value(
-    image: io.Image, args: Namespace, *, in_tile: bool = False, is_smooth: bool = True
+    image: io.Image, options: Options, *, in_tile: bool = False, is_smooth: bool = True
 ) -> int:
     """`is_smooth` is whether the prior for smooth images is chosen, or still may be."""
-    arrays = _ARRAYS[args.command][args.method]
-    if is_smooth and (args.command, args.method, args.noise) == ("denoise", "auto", "auto"):
+    arrays = _ARRAYS[options.command][options.method]
+    if is_smooth and (options.command, options.method, options.noise) == (
+        "denoise",
+        "auto",
+        "auto",
+    ):
         arrays += _ARRAYS_FOR_SMOOTH_PRIOR
-    missing = image._metadata.missing
-    if (args.mask or missing) and args.command == "denoise":
-        may_be_wide = missing >= _LEAST_WIDE_HOLE or (in_tile and args.mask)
+    missing = metadata_of(image).missing
+    if (options.mask or missing) and options.command == "denoise":
+        may_be_wide = missing >= _LEAST_WIDE_HOLE or (in_tile and options.mask)
         arrays += _ARRAYS_FOR_MULTIGRID if may_be_wide else _ARRAYS_FOR_HOLES
     dtype = image.pixels.dtype
     is_double = dtype.itemsize > (4 if dtype.kind == "f" else 2)

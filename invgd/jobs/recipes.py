@@ -1,9 +1,8 @@
-"""From flags to calls of a recipe, frame by frame."""
+"""From options to calls of a recipe, frame by frame."""
 
 import gc
 import sys
 import time
-from argparse import Namespace
 from collections.abc import Callable, Container
 from dataclasses import dataclass
 from functools import partial
@@ -20,6 +19,7 @@ from invgd.io.kernels import StoredPsf
 from invgd.io.psf_voxels import at_spacing
 from invgd.jobs.frames import Frames, precise
 from invgd.jobs.job import Listener, counted
+from invgd.jobs.options import Options
 
 if TYPE_CHECKING:
     from invgd import Result
@@ -41,35 +41,35 @@ class Restoration:
     example_index: int
 
 
-def psf_for(stored: StoredPsf | None, frames: Frames, args: Namespace) -> NDArray | None:
+def psf_for(stored: StoredPsf | None, frames: Frames, options: Options) -> NDArray | None:
     """The kernel for these frames: checked, and at their voxel size."""
-    if stored is None or args.no_psf_check:
+    if stored is None or options.no_psf_check:
         return stored and stored.kernel
     from invgd.operators.psf_flaws import mended
 
-    is_measured = stored.is_file and not args.fix_psf
-    kernel = mended(stored.kernel, f"{args.psf}: the PSF", is_measured=is_measured)
-    return at_spacing(kernel, stored.spacing, frames.spacing, args.psf, (stored.unit, frames.unit))
+    is_measured, name = stored.is_file and not options.fix_psf, options.psf_name
+    kernel = mended(stored.kernel, f"{name}: the PSF", is_measured=is_measured)
+    return at_spacing(kernel, stored.spacing, frames.spacing, name, (stored.unit, frames.unit))
 
 
-def choose_recipe(args: Namespace, frames: Frames, psf: NDArray | None) -> Callable[..., "Result"]:
+def choose_recipe(options: Options, frames: Frames, psf: NDArray | None) -> Callable[..., "Result"]:
     import_quickly("invgd.recipes")
-    options = {
-        name: getattr(args, name) for name in ("noise", "sigma", "beta", "method", "sharpen")
+    keywords = {
+        name: getattr(options, name) for name in ("noise", "sigma", "beta", "method", "sharpen")
     }
-    options |= {"workers": args.workers, "channel_axis": frames.channel_axis}
-    if args.command == "deblur":
-        options["saturation"] = None if args.saturation == "none" else args.saturation
-    if args.blind:
+    keywords |= {"workers": options.workers, "channel_axis": frames.channel_axis}
+    if options.command == "deblur":
+        keywords["saturation"] = options.saturation
+    if options.blind:
         if len(frames.space) != 2:
             raise ValueError("--blind needs a 2-D image; for a series of pictures, add --axes TYX")
-        return partial(invgd.deblur_blind, psf_size=args.blind, **options)
+        return partial(invgd.deblur_blind, psf_size=options.blind, **keywords)
 
-    options["spacing"] = _spacing(args, frames)
+    keywords["spacing"] = _spacing(options, frames)
     if psf is None:
-        return partial(invgd.denoise, **options)
-    options |= {"boundary": args.boundary, "bounds": None if args.bounds == "none" else args.bounds}
-    return partial(invgd.deblur, psf=frames.fit_psf(psf), check_psf=False, **options)
+        return partial(invgd.denoise, **keywords)
+    keywords |= {"boundary": options.boundary, "bounds": options.bounds}
+    return partial(invgd.deblur, psf=frames.fit_psf(psf), check_psf=False, **keywords)
 
 
 def restore_frames(
@@ -115,8 +115,8 @@ def import_quickly(name: str) -> ModuleType:
     return module
 
 
-def _spacing(args: Namespace, frames: Frames) -> tuple[float, ...] | None:
-    spacing, ndim = args.spacing or frames.spacing, len(frames.space)
+def _spacing(options: Options, frames: Frames) -> tuple[float, ...] | None:
+    spacing, ndim = options.spacing or frames.spacing, len(frames.space)
     if spacing and len(spacing) != ndim:
         raise ValueError(f"--spacing needs {ndim} sizes ({','.join(frames.space)}) for this image")
     # A spacing also tells the recipe that a thin volume is not a colour picture.

@@ -7,7 +7,6 @@
 import json
 import os
 import shutil
-from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -23,6 +22,7 @@ from invgd.io.formats.zarr import writer as stores
 from invgd.jobs import fingerprints
 from invgd.jobs.job import Job, Listener
 from invgd.jobs.masks import mask_file
+from invgd.jobs.options import Options
 
 _FLAGS = ("sigma", "beta", "method", "sharpen", "spacing", "boundary", "saturation", "float")
 # Flags that version 1 lacked, at their defaults. Its runs took the noise as white, set no bounds
@@ -58,7 +58,7 @@ class Record:
         return record
 
     @classmethod
-    def beside(cls, output: Path, settings: dict[str, Any], args: Namespace) -> "Record":
+    def beside(cls, output: Path, settings: dict[str, Any], options: Options) -> "Record":
         """The record to go on with: an interrupted run's, or a new one."""
         target = Path(os.path.realpath(output))
         record = cls(target.with_name(target.name + UNFINISHED), settings)
@@ -66,9 +66,9 @@ class Record:
         if not record._file.exists():
             if record.folder.exists() and any(record.folder.glob("[!.]*")):
                 raise ValueError(f"{name} is in the way, and has no record of a run; remove it")
-        elif args.resume:
+        elif options.resume:
             record._load(name)
-        elif args.force:
+        elif options.force:
             record.remove()
         else:
             raise ValueError(f"{name} holds an unfinished run; add --resume, or {START_AGAIN}")
@@ -131,14 +131,14 @@ class Record:
 
 @contextmanager
 def recording(
-    output: Path, settings: dict[str, Any], args: Namespace, listener: Listener
+    output: Path, settings: dict[str, Any], options: Options, listener: Listener
 ) -> Iterator[Record]:
     """Where the tiles gather. Only those of a Zarr output outlast a failure."""
     if by_extension(output) is not ZARR:
         with scratch_folder(output) as folder:
             yield Record(folder, settings)
         return
-    record = Record.beside(output, settings, args)
+    record = Record.beside(output, settings, options)
     try:
         yield record
     except KeyboardInterrupt:
@@ -148,20 +148,23 @@ def recording(
     record.remove()
 
 
-def settings_of(job: Job, image: io.Image, psf: NDArray | None, args: Namespace) -> dict[str, Any]:
+def settings_of(job: Job, image: io.Image, psf: NDArray | None, options: Options) -> dict[str, Any]:
     """All that decides the pixels of the result, as JSON gives it back."""
-    mask = mask_file(job, args)
+    mask = mask_file(job, options)
     settings = {
-        "command": args.command,
+        "command": options.command,
         "input": fingerprints.of_stamps(job.source),
         "input_contents": fingerprints.of_contents(job.source),
         "axes": image.axes,
-        "mask": fingerprints.of_stamps(mask) if mask else args.mask and "nan",
+        "mask": fingerprints.of_stamps(mask) if mask else options.mask and "nan",
         "mask_contents": mask and fingerprints.of_contents(mask),
         "psf": None if psf is None else fingerprints.of_value([psf.shape, psf.round(12).tolist()]),
     }
-    flags = dict.fromkeys(_FLAGS) | _LATER_FLAGS
-    settings |= {flag: getattr(args, flag, default) for flag, default in flags.items()}
+    settings |= {flag: getattr(options, flag) for flag in (*_FLAGS, *_LATER_FLAGS)}
+    # As the command line has them.
+    settings |= {flag: "none" for flag in ("saturation", "bounds") if settings[flag] is None}
+    if options.command == "denoise":
+        settings |= {"boundary": None, "saturation": None}
     return json.loads(json.dumps(settings))
 
 

@@ -1,7 +1,6 @@
 """One run in tiles: planning each frame, restoring the tiles that it lacks, and the store."""
 
 import math
-from argparse import Namespace
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -22,6 +21,7 @@ from invgd.jobs import agreement, choices, memory, resume, tasks
 from invgd.jobs.frames import Frames
 from invgd.jobs.job import Job, Listener, counted
 from invgd.jobs.masks import open_masks
+from invgd.jobs.options import Options
 from invgd.jobs.pools import Pool
 from invgd.jobs.recipes import BLANK_FRAME, choose_recipe, frame_record
 from invgd.tiles import restore_lazily
@@ -38,7 +38,7 @@ class Run:
     dtype: np.dtype
     format_: Format
     psf: NDArray | None
-    args: Namespace
+    options: Options
     listener: Listener
     workers: int
     record: resume.Record
@@ -50,8 +50,8 @@ class Run:
             self._open_store()
         self.frames = Frames(self.image)
         self.labels = self.frames.labels()
-        self.masks = open_masks(self.job, self.image, self.args)
-        self.recipe = choose_recipe(self.args, self.frames, self.psf)
+        self.masks = open_masks(self.job, self.image, self.options)
+        self.recipe = choose_recipe(self.options, self.frames, self.psf)
 
     def frame_numbers(self) -> Any:
         return counted(list(range(len(self.labels))), "frame", self.listener)
@@ -71,16 +71,16 @@ class Run:
                 return 0
         source, mask = self._frame(number)
         result = self._planned(number, as_dask(source), mask and as_dask(mask))
-        self.record.tile = self.record.tile or self._tile(source, result._tiling)
+        self.record.tile = self.record.tile or self._tile(source, result.tiling)
         frame = {"frame": self.labels[number], **frame_record(result)}
-        self.record.note(number, frame | {"choices": choices.choices_of(result._tiling.plan)})
+        self.record.note(number, frame | {"choices": choices.choices_of(result.tiling.plan)})
         if self.array is None:
             self._create_store()
 
         total, lacking = len(self.cores()), lacking or self.cores()
         # Threads with no tile of their own help inside the others. A cluster's are all in use.
-        share = 1 if self.args.scheduler else max(1, self.workers // len(lacking))
-        tiling = replace(result._tiling, workers=share)
+        share = 1 if self.options.scheduler else max(1, self.workers // len(lacking))
+        tiling = replace(result.tiling, workers=share)
         restore = partial(tasks.restore_tile, tiling, source, mask, self._target(number))
         bar = {"unit": "tile", "leave": False, "disable": not self.listener.shows_progress}
         finished = tqdm(pool(restore, lacking), total=total, initial=total - len(lacking), **bar)
@@ -91,7 +91,7 @@ class Run:
         if self.array is None:
             return True
         source, mask = self._frame(0)
-        tiling = self._planned(0, as_dask(source), mask and as_dask(mask))._tiling
+        tiling = self._planned(0, as_dask(source), mask and as_dask(mask)).tiling
         return agreement.gives_the_tiles(tiling, source, mask, self._target(0), self.cores())
 
     def _frame(self, number: int) -> tuple[Windowed, Windowed | None]:
@@ -102,21 +102,21 @@ class Run:
         if number >= len(self.record.frames):
             return self.recipe(image, mask=mask)
         frame, options = self.record.frames[number], {}
-        if self.args.sigma is None:
+        if self.options.sigma is None:
             options["sigma"] = frame["sigma"]
-        if isinstance(self.args.beta, str) and frame["beta"] is not None:
+        if isinstance(self.options.beta, str) and frame["beta"] is not None:
             options["beta"] = frame["beta"]
         if "choices" not in frame:  # In version 1, σ and β are all there is.
             return self.recipe(image, mask=mask, **options)
         chosen = choices.options_for(frame["choices"])
-        if self.args.noise == "white":  # That word also keeps the recipe from adapting.
+        if self.options.noise == "white":  # That word also keeps the recipe from adapting.
             del chosen["noise"], chosen["sigma"]
         result: Any = self.recipe(image, mask=mask, **options | chosen)
-        plan = choices.with_choices(result._tiling.plan, frame["choices"])
+        plan = choices.with_choices(result.tiling.plan, frame["choices"])
         return restore_lazily(plan, image, mask, None, False)
 
     def publish(self) -> None:
-        output, overwrite = self.job.output, self.args.force
+        output, overwrite = self.job.output, self.options.force
         if self.format_ is ZARR:
             stores.annotate(self.record.store, self.record.summary())
             stores.publish(self.record.store, output, overwrite=overwrite)
@@ -135,10 +135,10 @@ class Run:
     def _tile(self, source: Windowed, tiling: Tiling) -> list[int]:
         """The shape of a tile, in the image's axes."""
         overlap, is_smooth = tiling.overlap, tiling.plan.is_smooth
-        space, room = len(overlap), memory.budget(self.args)
+        space, room = len(overlap), memory.budget(self.options)
         channels = math.prod(source.shape[space:])
         cost = channels * memory.bytes_per_value(
-            self.image, self.args, in_tile=True, is_smooth=is_smooth
+            self.image, self.options, in_tile=True, is_smooth=is_smooth
         )
         grid, chunks = source.shape[:space], source.chunks[:space]
         sides = memory.tile_sides(grid, overlap, chunks, cost * self.workers, room)

@@ -1,7 +1,7 @@
 """Restoring a file tile by tile, into a Zarr store that is the output or is copied to it."""
 
 import math
-from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
 import dask
@@ -18,6 +18,7 @@ from invgd.io.windowed import Windowed, chunks_of
 from invgd.jobs import memory, resume, tasks
 from invgd.jobs.frames import Frames
 from invgd.jobs.job import Job, Listener
+from invgd.jobs.options import Options
 from invgd.jobs.pools import open_pool
 from invgd.jobs.recipes import BLANK_FRAME
 from invgd.jobs.run import Run
@@ -29,7 +30,7 @@ def restore_in_tiles(
     dtype: np.dtype,
     stored: StoredPsf | None,
     psf: NDArray | None,
-    args: Namespace,
+    options: Options,
     listener: Listener,
 ) -> tuple[list[dict[str, Any]], dict[str, int]]:
     """Write the output. Returns each frame's figures, and the counts of tiles.
@@ -37,14 +38,14 @@ def restore_in_tiles(
     `psf` is the `stored` one, checked and at the image's voxel size.
     """
     format_ = files.output_format(job.output, image, dtype)
-    _require_possible(image, dtype, format_, args)
-    settings = resume.settings_of(job, image, stored and stored.kernel, args)
-    workers = args.workers or threads.workers()
+    _require_possible(image, dtype, format_, options)
+    settings = resume.settings_of(job, image, stored and stored.kernel, options)
+    workers = options.workers or threads.workers()
 
     def start(record: resume.Record) -> Run:
-        flags, kernel = args, psf
+        flags, kernel = options, psf
         if record.version == 1:
-            flags = Namespace(**vars(args) | {"noise": "white", "bounds": "none"})
+            flags = replace(options, noise="white", bounds=None)
             kernel = stored and stored.kernel
         return Run(job, image, dtype, format_, kernel, flags, listener, workers, record)
 
@@ -52,18 +53,18 @@ def restore_in_tiles(
         dask.config.set(scheduler="threads", num_workers=workers),
         zarr.config.set({"async.concurrency": 2}),  # Each chunk being decoded takes memory.
     ):
-        finished = resume.Record.of_finished(job.output, settings) if args.resume else None
+        finished = resume.Record.of_finished(job.output, settings) if options.resume else None
         if finished and (finished.knows_input or start(finished).has_this_input()):
             return _outcome(finished, image, restored=0)
-        files.require_room(job.output, format_, overwrite=args.force)
-        with resume.recording(job.output, settings, args, listener) as record:
+        files.require_room(job.output, format_, overwrite=options.force)
+        with resume.recording(job.output, settings, options, listener) as record:
             run = start(record)
             if not (record.knows_input or run.has_this_input()):
                 raise ValueError(
                     f"{job.output}{UNFINISHED} was begun with another input; "
                     f"repeat that, or {resume.START_AGAIN}"
                 )
-            with open_pool(args.scheduler, workers, listener) as pool:
+            with open_pool(options.scheduler, workers, listener) as pool:
                 restored = sum(run.restore(number, pool) for number in run.frame_numbers())
             run.publish()
     return _outcome(record, image, restored)
@@ -78,9 +79,9 @@ def _outcome(
     return frames, {"tiles": count, "resumed": count - restored}
 
 
-def _require_possible(image: io.Image, dtype: np.dtype, format_: Format, args: Namespace) -> None:
-    pixels, room = image.pixels, memory.budget(args)
-    if args.scheduler and not isinstance(pixels, Windowed):
+def _require_possible(image: io.Image, dtype: np.dtype, format_: Format, options: Options) -> None:
+    pixels, room = image.pixels, memory.budget(options)
+    if options.scheduler and not isinstance(pixels, Windowed):
         raise ValueError("--scheduler needs an input that can be read in parts: convert it to Zarr")
     if (chunk := math.prod(chunks_of(pixels)) * pixels.dtype.itemsize) > room:
         raise ValueError(

@@ -50,7 +50,7 @@ def measure(
     white: bool = False,
     scene: Scene = "unknown",
 ) -> Measurement:
-    """Survey an image, and measure its noise unless that is `known`; perhaps only as `white`."""
+    """Sample an image, and measure its noise unless that is `known`; perhaps only as `white`."""
     overview = layout.overview(image, mask)
     field = known or (measure_white(overview) if white else _measured(overview, overview, scene))
     if not is_mostly_empty(field, field.repair(overview).measured()):

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from invgd import _checks as check
 from invgd.objective.losses import Losses, fixed_loss
 from invgd.objective.penalties import checked_penalty
-from invgd.operators._base import as_operator
-from invgd.operators._nonlinear import NonlinearOperator
-from invgd.operators._stack import stacked
+from invgd.operators.base import as_operator
+from invgd.operators.nonlinear import NonlinearOperator
+from invgd.operators.stack import stacked
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from invgd._kernels import stored
 from invgd._kernels.weights import MAGNITUDE
 from invgd.objective.penalties import Penalty, adapts, compiled_rule, is_compiled, value_and_weights
-from invgd.operators._base import backward, factors, forward
-from invgd.operators._diffusion import Diffusion
+from invgd.operators.base import backward, factors, forward
+from invgd.operators.diffusion import Diffusion
 
 _RELATIVE_STEP = 1e-5  # Of the threshold, for the derivative with respect to it.
 

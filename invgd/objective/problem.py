@@ -15,9 +15,9 @@ from invgd.objective.data import NAMES, DataTerm, joined, separate_terms
 from invgd.objective.losses import LeastSquares, loss_term
 from invgd.objective.part import Part
 from invgd.objective.regularizer import Regularizer
-from invgd.operators._base import Operator, backward, sides
-from invgd.operators._diffusion import Diffusion
-from invgd.operators._nonlinear import linearised, predict
+from invgd.operators.base import Operator, backward, sides
+from invgd.operators.diffusion import Diffusion
+from invgd.operators.nonlinear import linearised, predict
 
 BETA_RULES = ("auto", "discrepancy")
 

@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike, NDArray
 from invgd import _checks as check
 from invgd.objective.part import Part
 from invgd.objective.penalties import Penalty, checked_penalty
-from invgd.operators._base import as_operator, factors
-from invgd.operators._diffusion import Diffusion
+from invgd.operators.base import as_operator, factors
+from invgd.operators.diffusion import Diffusion
 
 
 class Regularizer:

@@ -15,9 +15,9 @@ from invgd.objective.losses import LeastSquares, loss_term
 from invgd.objective.problem import Problem
 from invgd.objective.state import State
 from invgd.objective.terms import Composed, Term
-from invgd.operators._base import Differences, Operator, factors
-from invgd.operators._blur import Blur, transfer_function
-from invgd.operators._mixing import ChannelRotation
+from invgd.operators.base import Differences, Operator, factors
+from invgd.operators.blur import Blur, transfer_function
+from invgd.operators.mixing import ChannelRotation
 
 
 class Synthesis(Operator):

@@ -13,7 +13,7 @@ from invgd.objective.losses import loss_term
 from invgd.objective.penalties import adapts, is_kinked
 from invgd.objective.problem import Problem
 from invgd.objective.terms import Composed, Linearised, Sum, Term, penalty_term
-from invgd.operators._nonlinear import NonlinearOperator, predict
+from invgd.operators.nonlinear import NonlinearOperator, predict
 
 # Kept operator outputs gather rounding errors, so they are recomputed after this many moves.
 _MOVES_PER_REFRESH = 50

@@ -10,7 +10,7 @@ from invgd._kernels.sweep import sweep
 from invgd.objective.penalties import Quadratic, compiled_rule, is_compiled
 from invgd.objective.problem import Problem
 from invgd.objective.state import State
-from invgd.operators._differences import Gradient
+from invgd.operators.differences import Gradient
 
 
 class SweptState(State):

@@ -16,8 +16,8 @@ from invgd._kernels import vectors, weights
 from invgd._kernels.loops import Loops
 from invgd.objective.part import Part
 from invgd.objective.penalties import Penalty, compiled_rule, is_compiled, value_and_weights
-from invgd.operators._base import Differences, backward, factors, forward, is_ours
-from invgd.operators._nonlinear import NonlinearOperator
+from invgd.operators.base import Differences, backward, factors, forward, is_ours
+from invgd.operators.nonlinear import NonlinearOperator
 
 
 class Term:
@@ -242,7 +242,7 @@ def penalty_term(
     real, loops = np.finfo(dtype).dtype, None
     may_fuse &= part.grouped in ((0,), (0, 1))
     if may_fuse and isinstance(head, Differences) and is_ours(head):
-        loops = head._loops(part.gains.astype(real).ravel(), coupled=len(part.grouped) == 2)
+        loops = head.loops(part.gains.astype(real).ravel(), coupled=len(part.grouped) == 2)
     penalty: PlainPenalty | FusedPenalty
     term: Term
     if loops is None:

@@ -1,11 +1,11 @@
 """PyLops operators for blur, derivatives and diffusion, in any number of dimensions."""
 
 from invgd.operators import psf
-from invgd.operators._blur import Blur
-from invgd.operators._differences import Gradient, Hessian
-from invgd.operators._diffusion import Diffusion
-from invgd.operators._nonlinear import NonlinearOperator
-from invgd.operators._nonlocal import NonlocalGradient
+from invgd.operators.blur import Blur
+from invgd.operators.differences import Gradient, Hessian
+from invgd.operators.diffusion import Diffusion
+from invgd.operators.nonlinear import NonlinearOperator
+from invgd.operators.nonlocal_gradient import NonlocalGradient
 
 __all__ = [
     "Blur",

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgd import _checks as check
-from invgd.operators._microscope import confocal, widefield
+from invgd.operators.microscope import confocal, widefield
 
 __all__ = ["confocal", "disk", "gaussian", "laplacian", "log", "motion", "unsharp", "widefield"]
 

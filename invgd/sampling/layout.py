@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgd import _checks as check
-from invgd.operators._differences import checked_spacing
+from invgd.operators.differences import checked_spacing
 from invgd.sampling.lazy import gathered, is_lazy
 from invgd.sampling.windows import spread_windows
 

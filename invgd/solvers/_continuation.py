@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from invgd.objective.penalties import Quadratic, is_kinked
 from invgd.objective.state import State
-from invgd.operators._nonlinear import NonlinearOperator
+from invgd.operators.nonlinear import NonlinearOperator
 from invgd.solvers._optimality import norm
 from invgd.solvers._structure import random_signs
 

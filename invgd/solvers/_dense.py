@@ -14,8 +14,8 @@ from invgd.objective.losses import LeastSquares
 from invgd.objective.part import Part
 from invgd.objective.state import State
 from invgd.objective.terms import PlainPenalty
-from invgd.operators._base import matrix_of
-from invgd.operators._nonlinear import NonlinearOperator, predict
+from invgd.operators.base import matrix_of
+from invgd.operators.nonlinear import NonlinearOperator, predict
 from invgd.solvers._box import Inverse
 from invgd.solvers._preconditioners import Probes
 

@@ -6,8 +6,8 @@ from numpy.typing import NDArray
 
 from invgd import _checks as check
 from invgd.objective.problem import Problem
-from invgd.operators._base import backward, forward, is_ours
-from invgd.operators._nonlinear import NonlinearOperator
+from invgd.operators.base import backward, forward, is_ours
+from invgd.operators.nonlinear import NonlinearOperator
 
 _ADJOINT_TOLERANCE, _JACOBIAN_TOLERANCE = 2e-3, 5e-3
 _STEPS = (1e-4, 1e-6, 1e-2, 1e-8, 1e-10, 1.0)  # Beside the model; any that agrees will do.

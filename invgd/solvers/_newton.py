@@ -11,7 +11,7 @@ from invgd._kernels.vectors import as_real
 from invgd.objective.bounded import BoundedState
 from invgd.objective.penalties import Quadratic
 from invgd.objective.state import State
-from invgd.operators._nonlinear import NonlinearOperator
+from invgd.operators.nonlinear import NonlinearOperator
 from invgd.solvers._box import Inverse, box_minimum
 from invgd.solvers._dense import DenseHessian
 from invgd.solvers._driver import AT_PRECISION

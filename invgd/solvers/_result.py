@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from invgd.noise import Noise
-from invgd.operators._base import sides
+from invgd.operators.base import sides
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from invgd._kernels import vectors
 from invgd.objective.penalties import Huber, Penalty
 from invgd.objective.terms import PlainPenalty
-from invgd.operators._base import forward
+from invgd.operators.base import forward
 from invgd.solvers._structure import random_signs
 
 # As the output vanishes, these shares of the largest so far stand in for its mean and its norm.

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from invgd._kernels.threads import limited_to
 from invgd.objective.problem import Flow, Problem
 from invgd.objective.regularizer import Regularizer
-from invgd.operators._nonlinear import NonlinearOperator
+from invgd.operators.nonlinear import NonlinearOperator
 from invgd.solvers._derivatives import check_derivatives
 from invgd.solvers._descent import GradientDescent
 from invgd.solvers._driver import Solver, finish, report

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike, NDArray
 from invgd import _checks as check
 from invgd._kernels import vectors
 from invgd.objective.problem import Problem
-from invgd.operators._base import backward, forward, is_ours
-from invgd.operators._blur import Blur
-from invgd.operators._nonlinear import NonlinearOperator, predict
+from invgd.operators.base import backward, forward, is_ours
+from invgd.operators.blur import Blur
+from invgd.operators.nonlinear import NonlinearOperator, predict
 from invgd.solvers._structure import random_signs
 
 

@@ -19,9 +19,9 @@ from numpy.typing import DTypeLike, NDArray
 
 from invgd._kernels import fft
 from invgd._kernels.vectors import as_real
-from invgd.operators._base import Differences, backward, factors, forward, matrix_of
-from invgd.operators._blur import Blur, transfer_function
-from invgd.operators._mixing import ChannelRotation
+from invgd.operators.base import Differences, backward, factors, forward, matrix_of
+from invgd.operators.blur import Blur, transfer_function
+from invgd.operators.mixing import ChannelRotation
 
 _PROBES = 8
 
@@ -46,7 +46,7 @@ class Gram:
         if operator is None:
             return weights.astype(self._real).ravel()
         if isinstance(operator, Differences):
-            return operator._gram_diagonal(weights).ravel()
+            return operator.gram_diagonal(weights).ravel()
         if isinstance(operator, Blur):
             squared = Blur(operator.dims, operator.psf**2, boundary=operator.boundary)
             return np.maximum(squared.rmatvec(weights.astype(self._real).ravel()), 0)
@@ -67,7 +67,7 @@ class Gram:
         if isinstance(operator, Differences) and operator.dims == self.dims:
             weights = self._all_weights()[:1] if self.weights is None else self.weights
             mean = weights.mean(axis=(0, *(axis + 1 for axis in axes)), keepdims=True)[0]
-            return mean * operator._gram_spectrum(self._frequencies(axes)).astype(self._real)
+            return mean * operator.gram_spectrum(self._frequencies(axes)).astype(self._real)
         if (blur := self.blur()) is not None and self.dtype.kind != "c":
             transfer = transfer_function(blur.psf, self.dims, axes, self._real)
             return self.mean_weight() * (transfer.real**2 + transfer.imag**2)
@@ -78,7 +78,7 @@ class Gram:
     def matrix(self) -> scipy.sparse.csr_array:
         """The sparse matrix if the operator is local and offers it, else the diagonal."""
         if isinstance(self.operator, Differences):
-            return self.operator._gram(self._all_weights())
+            return self.operator.gram(self._all_weights())
         held: Any = None if self.operator is None else matrix_of(self.operator)
         if scipy.sparse.issparse(held) and held.nnz <= 8 * held.shape[0]:
             held = scipy.sparse.csr_array(held)

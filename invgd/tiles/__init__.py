@@ -1,6 +1,6 @@
 """Restoring an image that does not fit in memory, tile by tile.
 
-Whatever a recipe would choose from the whole image is chosen once, in a rehearsal on a sample.
+Whatever a recipe would choose from the whole image is chosen once, in a recording on a sample.
 Each tile is then restored with an overlap round it, which is thrown away.
 """
 
@@ -9,18 +9,17 @@ from typing import Any
 
 from invgd._kernels import threads
 from invgd.imaging.recipe import Recipe
-from invgd.solvers import Result
-from invgd.solvers._watch import Callback
+from invgd.solvers import Callback, Result
 from invgd.tiles.graph import restored_array, with_fixed_saturation
-from invgd.tiles.rehearsal import rehearse
+from invgd.tiles.replay import record_stages
 from invgd.tiles.tiling import Tiling
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class LazyResult(Result):
-    """Its steps and history are the sample's. The commands cut their own tiles with `_tiling`."""
+    """Its steps and history are the sample's. The commands cut their own tiles with `tiling`."""
 
-    _tiling: Tiling
+    tiling: Tiling
 
 
 def restore_lazily(
@@ -29,13 +28,13 @@ def restore_lazily(
     """A result whose `x` is a Dask array that restores a tile for each of its chunks."""
     _require_lazy_options(plan, callback, progress)
     plan = with_fixed_saturation(plan, image, mask)
-    rehearsal = rehearse(plan, image, mask)
+    recording = record_stages(plan, image, mask)
     # Dask runs a tile on every core, so more threads in each would only compete.
-    tiling = Tiling.of(plan, rehearsal, masked=mask is not None, workers=threads._limit.get() or 1)
-    on_sample = rehearsal.outcome(lambda result: result)
+    tiling = Tiling.of(plan, recording, masked=mask is not None, workers=threads.limit() or 1)
+    on_sample = recording.outcome(lambda result: result)
     result = plan.told(on_sample, restored_array(tiling, image, mask), defect_count=None)
     result = replace(result, message=f"lazy; on a sample, {result.message}", stages={})
-    return LazyResult(**vars(result), _tiling=tiling)
+    return LazyResult(**vars(result), tiling=tiling)
 
 
 def _require_lazy_options(plan: Recipe, callback: Callback | None, progress: bool) -> None:

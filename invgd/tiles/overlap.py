@@ -15,8 +15,8 @@ from scipy import fft
 from invgd.imaging.recipe import Recipe
 from invgd.objective import Problem
 from invgd.operators import Hessian, NonlocalGradient
-from invgd.operators._nonlocal import PATCH, WINDOW
-from invgd.tiles.rehearsal import Rehearsal, Script
+from invgd.operators.nonlocal_gradient import PATCH, WINDOW
+from invgd.tiles.replay import Recording, StageLog
 
 _SMOOTHING_LENGTHS = 6
 _ECHO_LEFT, _ECHO_LENGTHS, _MOST_KERNEL_WIDTHS = 0.005, 2.3, 12
@@ -24,9 +24,9 @@ _ECHO_LEFT, _ECHO_LENGTHS, _MOST_KERNEL_WIDTHS = 0.005, 2.3, 12
 _HOLE = 24
 
 
-def overlap_for(plan: Recipe, rehearsal: Rehearsal, masked: bool) -> tuple[int, ...]:
+def overlap_for(plan: Recipe, recording: Recording, masked: bool) -> tuple[int, ...]:
     """The pixels to add to each side of a tile, along each spatial axis."""
-    stages = {name: (rehearsal.problems[name], s) for name, s in rehearsal.scripts.items()}
+    stages = {name: (recording.problems[name], s) for name, s in recording.logs.items()}
     reaches = [_smoothing_reach(plan, *stage) for stage in stages.values()]
     if plan.psf is not None:
         axes = range(plan.psf.ndim)
@@ -36,17 +36,19 @@ def overlap_for(plan: Recipe, rehearsal: Rehearsal, masked: bool) -> tuple[int, 
     return tuple(math.ceil(pixels) for pixels in np.maximum(reach, plan.reach()))
 
 
-def _smoothing_reach(plan: Recipe, problem: Problem, script: Script) -> NDArray:
-    reach, steps = np.zeros(len(plan.layout.grid)), len(script.steps)
-    faint = max(0.1 * plan.survey.sigma, 1e-3 * plan.survey.contrast)  # Where a change goes far.
-    for operator, order, weight in _terms(problem, script, faint):
+def _smoothing_reach(plan: Recipe, problem: Problem, log: StageLog) -> NDArray:
+    reach, steps = np.zeros(len(plan.layout.grid)), len(log.steps)
+    faint = max(
+        0.1 * plan.statistics.sigma, 1e-3 * plan.statistics.contrast
+    )  # Where a change goes far.
+    for operator, order, weight in _terms(problem, log, faint):
         axes = np.array(operator.axes, int) - 2
         if isinstance(operator, NonlocalGradient):
             along: NDArray | float = WINDOW[len(reach)] + PATCH[len(reach)]
         elif problem.beta == math.inf:  # A flow spreads as the root of its steps.
             along = order * min(steps, 3 * math.sqrt(steps))
-        elif script.solver.is_local and problem.operator is None:
-            along = script.solver.max_iter  # Second differences reach further, but only in theory.
+        elif log.solver.is_local and problem.operator is None:
+            along = log.solver.max_iter  # Second differences reach further, but only in theory.
         else:
             length = (float(problem.beta) * weight) ** (0.5 / order) / np.array(operator.spacing)
             along = order + _SMOOTHING_LENGTHS * length
@@ -54,7 +56,7 @@ def _smoothing_reach(plan: Recipe, problem: Problem, script: Script) -> NDArray:
     return reach
 
 
-def _blur_reach(plan: Recipe, problem: Problem, script: Script, axis: int) -> float:
+def _blur_reach(plan: Recipe, problem: Problem, log: StageLog, axis: int) -> float:
     """The length of the echo that a point leaves in a linear restoration of the same strength.
 
     It is a kernel's width or two for a smooth blur, and ten or more for defocus or motion.
@@ -67,17 +69,17 @@ def _blur_reach(plan: Recipe, problem: Problem, script: Script, axis: int) -> fl
     grid = [fft.next_fast_len(n) for n in grid]
     angles = [np.zeros(1)] * 2 + list(np.ix_(*(2 * np.pi * fft.fftfreq(n) for n in grid)))
     prior = np.full(grid, 1e-7, np.float32)
-    for operator, _, weight in _terms(problem, script, 0.3 * plan.survey.contrast):
-        prior += float(problem.beta) * weight * operator._gram_spectrum(angles)
+    for operator, _, weight in _terms(problem, log, 0.3 * plan.statistics.contrast):
+        prior += float(problem.beta) * weight * operator.gram_spectrum(angles)
     seen = np.abs(fft.fftn(plan.psf.astype(np.float32), grid)) ** 2
     echo = np.moveaxis(fft.ifftn(prior / (seen + prior)).real, axis, 0)[: grid[axis] // 2]
     beyond = np.cumsum((echo**2).reshape(len(echo), -1).sum(axis=1)[::-1])
     return max(size, size // 2 + _ECHO_LENGTHS * int(np.count_nonzero(beyond > _ECHO_LEFT**2)))
 
 
-def _terms(problem: Problem, script: Script, slope: float) -> Iterator[tuple[Any, int, float]]:
+def _terms(problem: Problem, log: StageLog, slope: float) -> Iterator[tuple[Any, int, float]]:
     """Each part's operator, the order of its differences, and its weight at this slope."""
-    for part, adapted in zip(problem.regularizer.parts, script.penalties, strict=True):
+    for part, adapted in zip(problem.regularizer.parts, log.penalties, strict=True):
         penalty = adapted[-1] if adapted else part.penalty
         weight = part.scale * float(np.max(penalty.weight(np.array([slope]))))
         yield part.operator, 2 if isinstance(part.operator, Hessian) else 1, weight

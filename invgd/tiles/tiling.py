@@ -12,7 +12,7 @@ from invgd import _checks as check
 from invgd._kernels.threads import limited_to
 from invgd.imaging.recipe import Recipe
 from invgd.tiles.overlap import overlap_for
-from invgd.tiles.rehearsal import Rehearsal, Replay, Script
+from invgd.tiles.replay import Recording, Replay, StageLog
 from invgd.tiles.spans import Span
 
 
@@ -21,17 +21,17 @@ class Tiling:
     """All that a worker needs besides pixels. It is small, whatever the image's size."""
 
     plan: Recipe
-    scripts: dict[str, Script]
+    logs: dict[str, StageLog]
     overlap: tuple[int, ...]
     workers: int
 
     @classmethod
-    def of(cls, plan: Recipe, rehearsal: Rehearsal, *, masked: bool, workers: int) -> "Tiling":
-        overlap = overlap_for(plan, rehearsal, masked)
-        betas = [result.beta for result in rehearsal.results.values() if result.beta is not None]
+    def of(cls, plan: Recipe, recording: Recording, *, masked: bool, workers: int) -> "Tiling":
+        overlap = overlap_for(plan, recording, masked)
+        betas = [result.beta for result in recording.results.values() if result.beta is not None]
         if isinstance(plan.beta, str) and betas:  # The hybrid method finds β between its stages.
             plan = replace(plan, beta=betas[0])
-        return cls(plan, rehearsal.scripts, overlap, workers)
+        return cls(plan, recording.logs, overlap, workers)
 
     @property
     def _wraps(self) -> bool:
@@ -56,16 +56,16 @@ class Tiling:
 
     def restore(self, spans: Sequence[Span], tile: NDArray, mask: NDArray | None) -> NDArray:
         """The core of a tile that was read with these spans."""
-        layout, survey = self.plan.layout, self.plan.survey
+        layout, statistics = self.plan.layout, self.plan.statistics
         core = [span.core for span in spans]
         valid = self._valid(spans, mask, tile.shape)
         if valid is not None and not valid.any():
             shape = tile[layout.with_channels(core, slice(None))].shape
-            return np.full(shape, survey.level, check.working_dtype(tile.dtype))
+            return np.full(shape, statistics.level, check.working_dtype(tile.dtype))
         tile, valid = self._checked(spans, tile, valid)
-        stages = Replay(scripts=self.scripts)
+        stages = Replay(logs=self.logs)
         with limited_to(self.workers):
-            repair = survey.noise.repair(layout.whole(tile, valid))
+            repair = statistics.noise.repair(layout.whole(tile, valid))
             self.plan.restore(repair, stages)
             return layout.image(self.plan.finished(stages.latest, repair)[:, :, *core])
 

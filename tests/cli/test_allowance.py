@@ -48,5 +48,5 @@ def test_running_out_of_memory_names_the_flag(cli, noisy, monkeypatch):
     def exhausted(*_):
         raise MemoryError
 
-    monkeypatch.setattr("invgd.cli.restore.restore_frames", exhausted)
+    monkeypatch.setattr("invgd.jobs.restore.restore_frames", exhausted)
     assert "--memory" in cli("denoise noisy.png -o out.png").error

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
-from invgd.cli import quality
+from invgd.jobs import quality
 
 
 @pytest.mark.parametrize(

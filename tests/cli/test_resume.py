@@ -161,7 +161,7 @@ def test_a_resumed_run_repeats_its_record_whatever_would_be_chosen_now(
     line = f"denoise in.npy --noise {noise} --workers 1 --memory 600K -o"
     assert cli(f"{line} calm.zarr").code == 0
     stop(f"{line} out.zarr")
-    monkeypatch.setattr("invgd.imaging.survey._MOST_CHROMA_WEIGHT", 1.0)
+    monkeypatch.setattr("invgd.imaging.statistics._MOST_CHROMA_WEIGHT", 1.0)
     monkeypatch.setattr(
         "invgd.sampling.layout.Layout.overview", lambda *given: Layout.whole(*darker(*given))
     )

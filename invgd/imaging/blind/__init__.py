@@ -8,9 +8,9 @@ cartoon of the sharp image (`edges`) and the kernel that blurs it into the data 
 from numpy.typing import NDArray
 
 from invgd import _checks as check
+from invgd.imaging.blind.plausibility import is_softness, sharpens
 from invgd.imaging.blind.pyramid import estimate_kernel
 from invgd.imaging.blind.scene import Scene
-from invgd.imaging.blind.verdict import is_softness, sharpens
 from invgd.noise.field import Field, Repair
 from invgd.operators.psf_flaws import impulse
 

@@ -10,7 +10,7 @@ from scipy import ndimage
 from invgd.imaging.blind.edges import slopes
 from invgd.objective import Problem, Quadratic, Regularizer
 from invgd.operators import Blur, Gradient
-from invgd.operators._base import Operator
+from invgd.operators.base import Operator
 from invgd.solvers import NonlinearCG, iterate
 
 _SOLVER = NonlinearCG(tol=0, max_iter=12)

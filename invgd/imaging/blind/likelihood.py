@@ -9,7 +9,7 @@ import scipy.fft
 from numpy.typing import NDArray
 
 from invgd.imaging.blind.scene import Scene
-from invgd.operators._blur import transfer_function
+from invgd.operators.blur import transfer_function
 
 _BAND = (0.02, 0.3)  # In cycles per pixel.
 _SLOPE = 2.3  # A photograph's power falls with about this power of the frequency.

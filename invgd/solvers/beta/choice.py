@@ -11,7 +11,7 @@ from invgd import _checks as check
 from invgd.objective.data import slices
 from invgd.objective.losses import fixed_loss
 from invgd.objective.problem import Problem
-from invgd.operators._nonlinear import NonlinearOperator
+from invgd.operators.nonlinear import NonlinearOperator
 from invgd.solvers._driver import Solver, finish
 from invgd.solvers._fused import fastest_run
 from invgd.solvers._lagrangian import AugmentedLagrangian, LagrangianRun

@@ -8,8 +8,8 @@ from invgd.noise.white import noise_level, rough_noise_level
 from invgd.objective.data import DataTerm
 from invgd.objective.losses import Losses, fixed_loss
 from invgd.objective.problem import Problem
-from invgd.operators._blur import Blur
-from invgd.operators._nonlinear import predict
+from invgd.operators.blur import Blur
+from invgd.operators.nonlinear import predict
 
 _LEAST_OF_ROUGH = 0.1
 

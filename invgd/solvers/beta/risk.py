@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from invgd._kernels.vectors import as_real
 from invgd.objective.losses import Losses
 from invgd.objective.problem import Problem
-from invgd.operators._nonlinear import predict
+from invgd.operators.nonlinear import predict
 from invgd.solvers._structure import random_signs
 from invgd.solvers.beta.counts import count_variances
 

@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from invgd._kernels.fft import fast_size
 from invgd.objective.problem import Problem
-from invgd.operators._blur import Blur
-from invgd.operators._differences import Gradient, Hessian
+from invgd.operators.blur import Blur
+from invgd.operators.differences import Gradient, Hessian
 from invgd.sampling.windows import spread_windows
 
 TILE_SIDE = {1: 4096, 2: 128, 3: 32}
@@ -53,7 +53,7 @@ def sampled(problem: Problem, start: NDArray) -> tuple[Problem, NDArray]:
     regularizer = problem.regularizer.with_parts(
         replace(
             part,
-            operator=part.operator._on(data.shape, [axis + 1 for axis in part.operator.axes]),
+            operator=part.operator.on_grid(data.shape, [axis + 1 for axis in part.operator.axes]),
             grouped=tuple(axis + (axis > 0) for axis in part.grouped),
             gains=part.gains[:, None],
         )

@@ -7,8 +7,8 @@ import numpy as np
 import pylops
 from numpy.typing import NDArray
 
-from invgd.operators._base import Operator, backward
-from invgd.operators._nonlinear import NonlinearOperator, linearised, predict
+from invgd.operators.base import Operator, backward
+from invgd.operators.nonlinear import NonlinearOperator, linearised, predict
 
 
 class _Stack(Operator):

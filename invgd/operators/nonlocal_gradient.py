@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 from invgd import _checks as check
 from invgd._kernels import graph, patches
 from invgd._kernels.loops import Loops
-from invgd.operators._base import Differences
+from invgd.operators.base import Differences
 
 # Default sides of the patch and of the search window, by the number of spatial axes.
 PATCH = {1: 11, 2: 7, 3: 3}
@@ -115,16 +115,16 @@ class NonlocalGradient(Differences):
         size = self.shape[1]
         return scipy.sparse.coo_array((strengths.ravel(), (rows, columns)), shape=(size, size))
 
-    def _gram(self, weights: NDArray) -> scipy.sparse.csr_array:
+    def gram(self, weights: NDArray) -> scipy.sparse.csr_array:
         edges = self._edges(weights).astype(np.float64).tocsr()
         edges += edges.T
         return (scipy.sparse.diags_array(edges.sum(axis=1)) - edges).tocsr()
 
-    def _gram_diagonal(self, weights: NDArray) -> NDArray:
+    def gram_diagonal(self, weights: NDArray) -> NDArray:
         edges = self._edges(weights)
         return (edges.sum(axis=0) + edges.sum(axis=1)).reshape(self.dims)
 
-    def _gram_spectrum(self, frequencies: list[NDArray]) -> NDArray:
+    def gram_spectrum(self, frequencies: list[NDArray]) -> NDArray:
         # A random walk along the links damps long waves as a Laplacian does, and short ones evenly.
         pixels = np.arange(0, len(self._index), max(1, len(self._index) // _SPECTRUM_SAMPLE))
         affinity = self._affinity[pixels]
@@ -138,7 +138,7 @@ class NonlocalGradient(Differences):
         )
         return degree * -np.expm1(-np.asarray(laplacian) / (degree or 1))
 
-    def _loops(self, gains: NDArray, coupled: bool) -> Loops | None:
+    def loops(self, gains: NDArray, coupled: bool) -> Loops | None:
         if self.channel_axis != (0 if coupled else None):
             return None
         depth, height, width = self._grid

@@ -17,7 +17,7 @@ from numpy.typing import DTypeLike, NDArray
 from invgd import _checks as check
 from invgd._kernels import gradient, stencil
 from invgd._kernels.loops import Loops
-from invgd.operators._base import Differences
+from invgd.operators.base import Differences
 
 Offset = tuple[int, ...]
 Taps = dict[Offset, float]
@@ -77,7 +77,7 @@ class Stencil(Differences):
                 _add_multiple(x[window], factor, y[k][inside])
         return x
 
-    def _gram(self, weights: NDArray) -> scipy.sparse.csr_array:
+    def gram(self, weights: NDArray) -> scipy.sparse.csr_array:
         strides = _strides(self.dims)
         diagonals: dict[int, NDArray] = defaultdict(lambda: np.zeros(self.dims))
         for taps, weight in zip(self._taps, weights, strict=True):
@@ -88,19 +88,19 @@ class Stencil(Differences):
         bands = np.reshape(list(diagonals.values()), (len(diagonals), -1))
         return scipy.sparse.dia_array((bands, list(diagonals)), shape=(self.shape[1],) * 2).tocsr()
 
-    def _gram_diagonal(self, weights: NDArray) -> NDArray:
+    def gram_diagonal(self, weights: NDArray) -> NDArray:
         diagonal = np.zeros(self.dims, weights.dtype)
         for k, inside, reads in self._windows():
             for factor, window in reads:
                 diagonal[window] += factor**2 * weights[k][inside]
         return diagonal
 
-    def _gram_spectrum(self, frequencies: list[NDArray]) -> NDArray:
+    def gram_spectrum(self, frequencies: list[NDArray]) -> NDArray:
         # Each difference is a product of first differences, whose power is (2·sin(ω/2) / h)².
         steps = zip(self.axes, self.spacing, strict=True)
         return np.asarray(sum((2 / h * np.sin(frequencies[axis] / 2)) ** 2 for axis, h in steps))
 
-    def _loops(self, gains: NDArray, coupled: bool) -> Loops | None:
+    def loops(self, gains: NDArray, coupled: bool) -> Loops | None:
         if coupled and 0 in self.axes:
             return None
         grid = self.dims[coupled:]
@@ -121,7 +121,7 @@ class Stencil(Differences):
         shape = len(gains), rows * width
         return Loops(stencil, shape, rows, (*tables, np.uint64(width)), cost=len(fits), lag=lag)
 
-    def _on(self, dims: tuple[int, ...], axes: Sequence[int]) -> Self:
+    def on_grid(self, dims: tuple[int, ...], axes: Sequence[int]) -> Self:
         """The same differences along `axes` of another grid."""
         other = type(self).__new__(type(self))
         other.symmetric = self.symmetric
@@ -169,11 +169,11 @@ class Gradient(Stencil):
             for axis, factor in zip(self.axes, factors, strict=True)
         ]
 
-    def _loops(self, gains: NDArray, coupled: bool) -> Loops | None:
+    def loops(self, gains: NDArray, coupled: bool) -> Loops | None:
         scales = {axis: 1 / h**2 for axis, h in zip(self.axes, self.spacing, strict=True)}
         along_rows = scales.pop(len(self.dims) - 1, 0.0)
         if len(scales) > 2 or (coupled and 0 in self.axes):
-            return super()._loops(gains, coupled)
+            return super().loops(gains, coupled)
         strides = _strides(self.dims[:-1])
         axes = tuple((int(strides[axis]), self.dims[axis]) for axis in scales)
         rows, width = math.prod(self.dims[coupled:-1]), self.dims[-1]
@@ -209,8 +209,8 @@ class Hessian(Stencil):
             mixed.append({at(): factor, at(a): -factor, at(b): -factor, at(a, b): factor})
         return pure + mixed
 
-    def _gram_spectrum(self, frequencies: list[NDArray]) -> NDArray:
-        return super()._gram_spectrum(frequencies) ** 2
+    def gram_spectrum(self, frequencies: list[NDArray]) -> NDArray:
+        return super().gram_spectrum(frequencies) ** 2
 
 
 def _add_multiple(total: NDArray, factor: float, values: NDArray) -> None:

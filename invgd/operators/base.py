@@ -50,21 +50,21 @@ class Differences(Operator):
 
     axes: tuple[int, ...]
 
-    def _loops(self, gains: NDArray, coupled: bool) -> Loops | None:
+    def loops(self, gains: NDArray, coupled: bool) -> Loops | None:
         """Fused passes in the precision of `gains`, the squared weight of each channel.
 
         With `coupled`, the first axis holds the channels. `None` if no kernel fits.
         """
         raise NotImplementedError
 
-    def _gram(self, weights: NDArray) -> scipy.sparse.csr_array:
+    def gram(self, weights: NDArray) -> scipy.sparse.csr_array:
         """Dᵀ diag(weights) D, for weights shaped as `dimsd`."""
         raise NotImplementedError
 
-    def _gram_diagonal(self, weights: NDArray) -> NDArray:
+    def gram_diagonal(self, weights: NDArray) -> NDArray:
         raise NotImplementedError
 
-    def _gram_spectrum(self, frequencies: list[NDArray]) -> NDArray:
+    def gram_spectrum(self, frequencies: list[NDArray]) -> NDArray:
         """The transfer function closest to DᵀD, on a mesh of angular frequencies."""
         raise NotImplementedError
 

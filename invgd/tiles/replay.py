@@ -16,8 +16,7 @@ from invgd.objective import Problem
 from invgd.objective.part import Part
 from invgd.objective.penalties import Penalty, adapts
 from invgd.objective.state import State
-from invgd.solvers import GradientDescent
-from invgd.solvers._driver import Solver
+from invgd.solvers import GradientDescent, Solver
 
 # A threshold follows the mean slope, which takes many tiles to measure. Where nothing adapts, a
 # few tiles tell what the stages are.
@@ -29,7 +28,7 @@ Chooser = Callable[[Callable[[], float]], Penalty]
 
 
 @dataclass(frozen=True)
-class Script:
+class StageLog:
     """How one stage went on the sample."""
 
     solver: Solver
@@ -39,12 +38,12 @@ class Script:
 
 
 @dataclass(kw_only=True)
-class Rehearsal(Stages):
-    """Runs the stages on a sample of an image with sides `grid`, and keeps their scripts."""
+class Recording(Stages):
+    """Runs the stages on a sample of an image with sides `grid`, and keeps their logs."""
 
     grid: tuple[int, ...]
     flat_threshold: float  # For a sample with no slope to adapt to.
-    scripts: dict[str, Script] = field(default_factory=dict)
+    logs: dict[str, StageLog] = field(default_factory=dict)
     problems: dict[str, Problem] = field(default_factory=dict)
 
     def solve(
@@ -53,13 +52,13 @@ class Rehearsal(Stages):
         if problem.beta == math.inf:
             _require_replayable(solver)
         parts = problem.regularizer.parts
-        logs: list[list[Penalty]] = [[] for _ in parts]
+        chosen: list[list[Penalty]] = [[] for _ in parts]
         choosers = [
-            functools.partial(self._choose, *pair) for pair in zip(parts, logs, strict=True)
+            functools.partial(self._choose, *pair) for pair in zip(parts, chosen, strict=True)
         ]
         x = super().solve(name, _directed(problem, choosers), solver, start, overwrite)
         steps = tuple(self.results[name].history["step"].tolist())
-        self.scripts[name] = Script(solver, steps, tuple(map(tuple, logs)))
+        self.logs[name] = StageLog(solver, steps, tuple(map(tuple, chosen)))
         self.problems[name] = problem
         return x
 
@@ -72,7 +71,7 @@ class Rehearsal(Stages):
         return log[-1]
 
 
-def rehearse(plan: Recipe, image: Any, mask: Any) -> Rehearsal:
+def record_stages(plan: Recipe, image: Any, mask: Any) -> Recording:
     layout = plan.layout
     sides = np.full(len(layout.grid), _TILE_SIDE[len(layout.grid)])
     if plan.psf is not None:
@@ -83,16 +82,16 @@ def rehearse(plan: Recipe, image: Any, mask: Any) -> Rehearsal:
     )
     if plan.psf is not None and sample.values.shape[2:] != layout.grid:
         plan = replace(plan, boundary="unknown")
-    rehearsal = Rehearsal(grid=layout.grid, flat_threshold=1e-3 * plan.survey.contrast)
-    plan.restore(plan.survey.noise.repair(sample), rehearsal)
-    return rehearsal
+    recording = Recording(grid=layout.grid, flat_threshold=1e-3 * plan.statistics.contrast)
+    plan.restore(plan.statistics.noise.repair(sample), recording)
+    return recording
 
 
 @dataclass(kw_only=True)
 class Replay(Stages):
     """Runs the stages on a tile, with no choice of its own."""
 
-    scripts: dict[str, Script]
+    logs: dict[str, StageLog]
     warns: bool = True
     latest: NDArray = field(init=False)
 
@@ -100,17 +99,15 @@ class Replay(Stages):
         self, name: str, problem: Problem, solver: Solver, start: NDArray, overwrite: bool = False
     ) -> NDArray:
         # A stage that the sample did not need adapts nothing.
-        script = self.scripts.get(name) or Script(
-            solver, (), ((),) * len(problem.regularizer.parts)
-        )
-        problem = _directed(problem, map(_in_turn, script.penalties))
+        log = self.logs.get(name) or StageLog(solver, (), ((),) * len(problem.regularizer.parts))
+        problem = _directed(problem, map(_in_turn, log.penalties))
         if problem.beta == math.inf:
-            self.latest = _diffused(problem, start, script.steps, getattr(solver, "momentum", 0.0))
+            self.latest = _diffused(problem, start, log.steps, getattr(solver, "momentum", 0.0))
             return self.latest
         is_plain = problem.operator is None and problem.weights is None
-        if is_plain and solver.tol and solver == script.solver and script.steps:
+        if is_plain and solver.tol and solver == log.solver and log.steps:
             # Denoising stops short of its minimum, so tiles must stop equally short.
-            solver = replace(solver, tol=0, max_iter=len(script.steps))
+            solver = replace(solver, tol=0, max_iter=len(log.steps))
         self.latest = super().solve(name, problem, solver, start, overwrite)
         return self.latest
 

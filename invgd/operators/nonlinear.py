@@ -9,7 +9,7 @@ import pylops
 from numpy.typing import ArrayLike, NDArray
 
 from invgd import _checks as check
-from invgd.operators._base import as_operator, forward, sides
+from invgd.operators.base import as_operator, forward, sides
 
 
 class NonlinearOperator:

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgd._kernels import vectors
-from invgd.operators._base import Operator
+from invgd.operators.base import Operator
 
 
 class ChannelRotation(Operator):

@@ -7,7 +7,7 @@ import scipy.sparse
 from numpy.typing import ArrayLike, NDArray
 
 from invgd import _checks as check
-from invgd.operators._base import Differences, Operator, as_operator, backward, forward, matrix_of
+from invgd.operators.base import Differences, Operator, as_operator, backward, forward, matrix_of
 
 
 class Diffusion(Operator):
@@ -57,7 +57,7 @@ class Diffusion(Operator):
         """
         weights = np.broadcast_to(self.weights, self.operator.dimsd)
         if isinstance(self.operator, Differences):
-            return self.operator._gram(weights).astype(self.dtype, copy=False)
+            return self.operator.gram(weights).astype(self.dtype, copy=False)
         matrix = matrix_of(self.operator)
         matrix = scipy.sparse.csr_array(self.operator.tosparse() if matrix is None else matrix)
         diagonal = scipy.sparse.diags_array(weights.ravel(), dtype=np.float64)

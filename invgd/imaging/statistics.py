@@ -21,7 +21,7 @@ _UNLIKE_CHANNELS = 2.5
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class Statistics:
     """`contrast` and `sigma` are in working units, which are the image's divided by `unit`."""
 
     level: float
@@ -32,7 +32,7 @@ class Survey:
     colour_weights: tuple[float, ...]
 
     @classmethod
-    def of(cls, sample: Pixels, noise: Field, *, centre: bool, free: bool) -> "Survey":
+    def of(cls, sample: Pixels, noise: Field, *, centre: bool, free: bool) -> "Statistics":
         """With `free`, the regularizer is ours, so units and colour basis may be changed."""
         values = sample.known().astype(float)
         level = float(sample.values.dtype.type(values.mean())) if centre else 0.0

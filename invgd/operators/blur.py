@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from invgd import _checks as check
 from invgd._kernels import fft
-from invgd.operators._base import Operator, sides
+from invgd.operators.base import Operator, sides
 
 BOUNDARIES = ("periodic", "reflect", "zero", "valid")
 

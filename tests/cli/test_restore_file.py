@@ -1,0 +1,79 @@
+import json
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from scipy import ndimage
+
+import invgd
+from invgd import io, psf
+from invgd.cli import main
+from invgd.jobs import tasks
+
+
+@pytest.fixture
+def blurred(tmp_path, monkeypatch, photo, rng):
+    monkeypatch.chdir(tmp_path)
+    pixels = rng.normal(ndimage.convolve(np.tile(photo, (3, 3)), psf.disk(2)), 3)
+    io.write("in.tif", pixels.clip(0, 255).astype(np.uint8))
+    return tmp_path / "in.tif"
+
+
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        (["denoise"], {}),
+        (["deblur", "--psf", "disk:2", "--bounds", "none"], {"psf": "disk:2", "bounds": None}),
+        (["deblur", "--psf", "disk:2", "--beta", "0.3"], {"psf": psf.disk(2), "beta": 0.3}),
+    ],
+)
+def test_it_does_what_the_command_does(blurred, capsys, flags, options):
+    assert main([flags[0], "in.tif", "-o", "command.tif", "--json", *flags[1:]]) == 0
+    printed = json.loads(capsys.readouterr().out)
+    record = invgd.restore_file(blurred, "call.tif", **options)
+    assert_array_equal(io.read("call.tif").pixels, io.read("command.tif").pixels)
+    assert (record["sigma"], record["beta"]) == (printed["sigma"], printed["beta"])
+    assert capsys.readouterr() == ("", "")
+
+
+def test_an_interrupted_call_is_resumed_by_a_call_or_the_command(blurred, monkeypatch):
+    options = {"memory": "4M", "workers": 1}
+    whole = invgd.restore_file(blurred, "whole.zarr", **options)
+    write, written = tasks.Target.write, []
+
+    def failing(*arguments):
+        if len(written) == 1:
+            raise OSError("cut short")
+        written.append(write(*arguments))
+
+    for name in "a.zarr", "b.zarr":
+        written.clear()
+        with monkeypatch.context() as patch, pytest.raises(OSError, match="cut short"):
+            patch.setattr(tasks.Target, "write", failing)
+            invgd.restore_file(blurred, name, **options)
+    record = invgd.restore_file(blurred, "a.zarr", resume=True, **options)
+    assert (record["resumed"], record["tiles"]) == (1, whole["tiles"])
+    assert main(["denoise", "in.tif", "-o", "b.zarr", "--resume", "-q"]) == 0
+    for name in "a.zarr", "b.zarr":
+        assert_array_equal(io.read(name).pixels, io.read("whole.zarr").pixels)
+
+
+@pytest.mark.parametrize(
+    ("output", "options", "cause"),
+    [
+        ("out.tif", {"lam": 1}, "flags, got lam"),
+        ("out.tif", {"method": "split"}, "method must be one of"),
+        ("out.tif", {"memory": "lots"}, "expected a size"),
+        ("out.tif", {"boundary": "zero"}, "give psf or blind"),
+        ("out.tif", {"psf": "disk:2", "blind": 9}, "not both"),
+        ("out.tif", {"mask": np.ones(3)}, "must be a file name"),
+        ("out.tif", {"psf": "disk:2", "save_psf": "in.tif", "force": True}, "reads that file"),
+        ("in.tif", {}, "exists"),
+    ],
+)
+def test_bad_input_loses_nothing(blurred, output, options, cause):
+    before = blurred.read_bytes()
+    with pytest.raises((ValueError, TypeError, OSError), match=cause):
+        invgd.restore_file(blurred, output, **options)
+    assert [path.name for path in blurred.parent.iterdir()] == ["in.tif"]
+    assert blurred.read_bytes() == before
