@@ -91,8 +91,9 @@ def _without_blur(plan: Deblurring, cause: str) -> Deblurring:
     check.warn(cause)
     noise = plan.statistics.noise
     noise = replace(noise, rule=noise.rule and replace(noise.rule, blurred=None))
+    statistics = replace(plan.statistics, noise=noise)
     return replace(
-        plan, statistics=replace(plan.statistics, noise=noise), psf=impulse(plan.psf.shape), beta=0.0,
+        plan, statistics=statistics, psf=impulse(plan.psf.shape), beta=0.0,
         bounds=None, dark=None, keeps_flux=False,
     )  # fmt: skip
 

@@ -45,7 +45,7 @@ def restore_in_tiles(
     def start(record: resume.Record) -> Run:
         flags, kernel = options, psf
         if record.version == 1:
-            flags = replace(options, noise="white", bounds=None)
+            flags = replace(options, noise="white", bounds="auto" if psf is None else None)
             kernel = stored and stored.kernel
         return Run(job, image, dtype, format_, kernel, flags, listener, workers, record)
 

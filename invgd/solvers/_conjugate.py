@@ -22,7 +22,8 @@ from invgd.solvers._structure import random_signs
 # sooner make the run swing.
 _FALL, _FEWEST_STEPS, _MOST_STEPS = 0.3, 3, 60
 _CG_WIDTH, _WIDEST, _WIDENING = 0.55, 50.0, 1.5
-_SHORT_ROUND, _LONG_ROUND = 8, 45
+_SHORT_ROUND, _LONG_ROUND = 8, 25
+_OF_GAP = 0.7  # A round also ends when the gradient counts this much beside the multipliers' gap.
 # The way gone since this share of the steps, times a factor, is taken for the way still to go.
 _DRIFT_SINCE, _DRIFT_FACTOR = 0.7, 2.5
 _STIFF = 100.0  # The regularizer's mean curvature over the data's.
@@ -42,7 +43,8 @@ class ConjugateGradients:
         self._moves = conjugate_moves(state, self._gradients(), stretches=True)
         self._stride = state.model().size // _SNAPSHOT_SIZE | 1
         self._snapshots = deque([(0, self._snapshot())])
-        self._rounds = self._count = self._refresh_at = 0
+        self._rounds = self._count = self._refresh_at = self._steps_in_round = 0
+        self._enough = 0.0
 
     def round(self, is_lenient: bool) -> Iterator[Step]:
         state, goal = self._state, math.inf
@@ -51,15 +53,22 @@ class ConjugateGradients:
             self._moves = conjugate_moves(state, self._gradients(), stretches=True)
         for count, move in enumerate(islice(self._moves, _MOST_STEPS), 1):
             if count == 1 and self._has_kinks:
-                goal = _FALL * self.gradient_norm
+                goal = max(_FALL * self.gradient_norm, self._enough)
             step = take(move, state, state.value, is_lenient)
             self._count += 1
             yield step if isinstance(step, Ending) else (step, step * move.length)
             if count >= _FEWEST_STEPS and self.gradient_norm < goal:
                 break
+        self._steps_in_round = count
+
+    def balance(self, gap: float) -> None:
+        """Adapt to the multipliers' gap, as the norm of a gradient that would count as much."""
+        self._enough = _OF_GAP * gap
         # Wider kinks make the rounds shorter, and the multipliers slower.
-        factor = _WIDENING if count > _LONG_ROUND else 1 / _WIDENING if count <= _SHORT_ROUND else 1
-        self.width = min(max(factor * self.width, _CG_WIDTH), _WIDEST)
+        if self.gradient_norm < gap or self._steps_in_round <= _SHORT_ROUND:
+            self.width = max(self.width / _WIDENING, _CG_WIDTH)
+        elif self._steps_in_round > _LONG_ROUND:
+            self.width = min(self.width * _WIDENING, _WIDEST)
 
     def objective_changed(self) -> None:
         self._refresh_at = 0

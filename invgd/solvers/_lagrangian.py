@@ -182,6 +182,8 @@ class LagrangianRun(Run):
         pull = norm(of_prior) or self._scales.stand_in or sys.float_info.min
         gap, rounding = self._update_multipliers() / _GAP_SHARE, self._scales.rounding / pull
         self.optimality = max(inner.gradient_norm / pull, gap)
+        if isinstance(inner, ConjugateGradients):
+            inner.balance(gap * pull)
         # What rounding leaves of the gradient, no step can remove.
         left = max((inner.gradient_norm - 3 * self._scales.rounding) / pull, gap)
         distance, allowed = inner.distance(), self._allowed_distance()

@@ -21,7 +21,8 @@ from invgd.solvers.beta.risk import Trials
 from invgd.solvers.beta.rules import Choice, choose_beta
 from invgd.solvers.beta.sample import sampled
 
-_TRIAL_TOLERANCE, _TRIAL_STEPS = 0.02, 350
+_TRIAL_TOLERANCES = {"auto": 0.02, "discrepancy": 0.004}  # A minimum forgives more than a root.
+_TRIAL_STEPS = 350
 _CHEAP_STEPS = 5000  # With fewer unknowns, a trial may take more steps.
 _MOST_REWEIGHTINGS, _SAME_LEVEL = 3, 1.15
 
@@ -44,13 +45,13 @@ def with_beta_chosen(problem: Problem, solver: Solver, x0: Any, is_lenient: bool
 class _Fitter:
     """Trial solves. β belongs to the problem, so they are ours, but for a fixed step count."""
 
-    def __init__(self, solver: Solver, start: NDArray, is_lenient: bool) -> None:
+    def __init__(self, solver: Solver, start: NDArray, is_lenient: bool, rule: str) -> None:
         self._start, self._is_lenient = start, is_lenient
         self._solver: Any = solver
         if solver.tol > 0:
             is_named = solver.preconditioner is None or isinstance(solver.preconditioner, str)
             self._solver = AugmentedLagrangian(
-                tol=_TRIAL_TOLERANCE,
+                tol=_TRIAL_TOLERANCES[rule],
                 max_iter=_TRIAL_STEPS * (2 if start.size < _CHEAP_STEPS else 1),
                 preconditioner="auto" if is_named else solver.preconditioner,
             )
@@ -96,7 +97,7 @@ def _chosen(
         problem = problem.replace(loss=fixed_loss(problem))
     if solver.preconditioner is None or isinstance(solver.preconditioner, str):
         problem, start = sampled(problem, start)  # A user's preconditioner fits only the whole.
-    fitter = _Fitter(solver, start, is_lenient)
+    fitter = _Fitter(solver, start, is_lenient, problem.beta)
     trials = Trials(problem, fitter, fitter.influence)
     rough = rough_model(problem, start)
     guess = 2 * first_guess(problem, rough)  # Too large a β is the quicker to try.
