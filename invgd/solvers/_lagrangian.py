@@ -37,6 +37,7 @@ _MOST_ENTRIES = 20_000_000  # Of an operator's matrix.
 _GAP_SHARE = 0.3  # The multipliers must agree to this share of the tolerance.
 _RESOLVED = 0.03  # Beside the regularizer's pull, the most rounding at which β is lowered further.
 _ROUGHLY = 0.3  # The optimality at which β is lowered further.
+_OF_MISFIT = 0.2  # A trial's misfit must rest to this share of the tolerance.
 _MOST_STALLS = 12
 _STIFFEST = 1e8  # The regularizer's curvature over the data's, which a factorisation can resolve.
 
@@ -190,7 +191,10 @@ class LagrangianRun(Run):
         if left < _FAR * tol < self.optimality and isinstance(inner, ConjugateGradients):
             is_flat = norm(state.x - state.x.mean()) <= allowed
             left = max(left, 0.0 if is_flat else inner.smooth_imbalance(of_prior))
-        has_settled = distance <= allowed or (self._is_trial and self.count > _TRIAL_PATIENCE)
+        has_settled = distance <= allowed
+        if self._is_trial:
+            has_settled &= isinstance(inner, Newton) or self._misfit_rests()
+            has_settled |= self.count > _TRIAL_PATIENCE
         is_overdue = self._is_trial and self.count > 2 * _TRIAL_PATIENCE
         is_solved = left < tol * (_FAR if is_overdue else inner.accuracy) and has_settled
 
@@ -213,6 +217,11 @@ class LagrangianRun(Run):
         if self.count >= self._solver.max_iter:
             return _OUT_OF_STEPS if tol else AS_ASKED
         return None
+
+    def _misfit_rests(self) -> bool:
+        """Over the last third of the run. Ripples that are small beside x may still move it."""
+        recent = self.history["misfit"][-max(self.count // 3, 6) :]
+        return not recent or max(recent) - min(recent) <= _OF_MISFIT * self._solver.tol * recent[-1]
 
     def _has_drifted_long(self) -> bool:
         return self.count > _DRIFT_PATIENCE and not self._fits(self._state.x, _MODEST)
