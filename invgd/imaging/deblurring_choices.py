@@ -16,7 +16,7 @@ from invgd import _checks as check
 from invgd.imaging.darkness import dark_levels, photon_levels
 from invgd.imaging.deblurring import VARIANCE_POWER, Deblurring
 from invgd.imaging.deblurring_errors import PsfError, drawn_errors, is_extended, ordinary_lights
-from invgd.imaging.doubts import REFUTED, Doubt, doubt_of, refutes_psf
+from invgd.imaging.doubts import CAPPED, REFUTED, Doubt, doubt_of, refutes_psf
 from invgd.imaging.risks import Risks, Search
 from invgd.imaging.source import Source
 from invgd.imaging.stages import Stages
@@ -189,9 +189,11 @@ def _tried(
     if source.is_trusting:
         return Trial(_UNSEEN_DETAIL * risks.best(search), 0.0)
     beta, risk = _with_least_risk(plan, risks, search, band, least)
-    return Trial(
-        beta, risk, doubt_of(plan, risks, search, beta, start) if plan.beta == "auto" else None
-    )
+    if plan.beta != "auto":
+        return Trial(beta, risk)
+    is_capped = beta == _MOST_OF_CONTRAST * plan.statistics.contrast and field.plateau > 1
+    capped = Doubt(beta, CAPPED) if is_capped else None
+    return Trial(beta, risk, doubt_of(plan, risks, search, beta, start) or capped)
 
 
 def _with_least_risk(

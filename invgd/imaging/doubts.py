@@ -26,6 +26,10 @@ REFUTED = (
     "the image holds detail that this PSF would have removed, so it is not deblurred: check the "
     "PSF's size and direction, mask any defects, or give beta to deblur it anyway"
 )
+CAPPED = (
+    "β ran to the most that is allowed, since the noise seems as strong as the picture: fine "
+    "detail such as print may have passed for correlated noise; give noise='white', or beta"
+)
 
 
 class Doubt(NamedTuple):

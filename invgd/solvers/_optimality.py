@@ -39,7 +39,7 @@ def measure_scales(state: State) -> Scales:
 
 def optimality_of(problem: Problem, x: NDArray) -> float:
     """The measure for a model that any solver has given."""
-    state = make_state(problem, x.astype(np.result_type(x.dtype, float)).ravel(), "jacobi")
+    state = make_state(problem, x.flatten(), "jacobi")
     left = norm(state.gradient())
     pull = norm(state.prior_gradient()) if state.penalties else measure_scales(state).stand_in
     return left / pull if pull else math.inf if left else 0.0

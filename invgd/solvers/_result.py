@@ -28,7 +28,7 @@ class Result:
         sigma: The noise level used or estimated; `None` if none was needed. With several sets of
             data, a tuple.
         optimality: How far x is from a minimiser, as the share of the regularizer's pull that the
-            data do not balance; 0 at the minimiser. `solve` gives it, and recipes do not.
+            data do not balance; 0 at the minimiser. `solve` gives it, unless `tol` is 0.
         history: One value for each step: `step` (its size), `misfit` (root mean square of the
             weighted residual), `change` (‖Δx‖/‖x‖), `objective`, and for IRLS `inner_iterations`.
         stages: The results of a recipe's stages, by name, in order.

@@ -76,7 +76,7 @@ def solve(
         run = fastest_run(solver, problem, start)
         run.is_lenient = not check_adjoint
         result = finish(run, watch)
-        if result.optimality is None and result.beta is not None:
+        if result.optimality is None and result.beta is not None and solver.tol:
             result = replace(result, optimality=optimality_of(problem, result.x))
     report(result, solver)
     return result

@@ -6,7 +6,6 @@ square of its Fourier transform is the spectrum of the nearest circulant. One pr
 matrix that is diagonal in that basis.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -71,9 +70,9 @@ class Gram:
         if (blur := self.blur()) is not None and self.dtype.kind != "c":
             transfer = transfer_function(blur.psf, self.dims, axes, self._real)
             return self.mean_weight() * (transfer.real**2 + transfer.imag**2)
-        return self._probed(
-            lambda x: fft.spectrum_of(x, axes), functools.partial(_smoothed, axes)
-        ) / math.prod(self.dims[a] for a in axes)
+        return self._probed(lambda x: fft.spectrum_of(x, axes)) / math.prod(
+            self.dims[a] for a in axes
+        )
 
     def matrix(self) -> scipy.sparse.csr_array:
         """The sparse matrix if the operator is local and offers it, else the diagonal."""
@@ -138,7 +137,9 @@ class Gram:
         return list(np.ix_(*((2 * np.pi * f).astype(self._real) for f in cycles)))
 
     def _probed(
-        self, transform: Callable[[NDArray], NDArray], calm: Callable[[NDArray], NDArray]
+        self,
+        transform: Callable[[NDArray], NDArray],
+        calm: Callable[[NDArray], NDArray] = np.asarray,
     ) -> NDArray:
         operator: Any = self.operator
         root = np.sqrt(self._all_weights(), dtype=self._real).ravel()
@@ -163,13 +164,3 @@ def _evened(diagonal: NDArray) -> NDArray:
     """Even, if it varies no more than a few probes would make it: noise only does harm."""
     mean = diagonal.mean()
     return np.full_like(diagonal, mean) if diagonal.var() < 4 / _PROBES * mean**2 else diagonal
-
-
-def _smoothed(axes: tuple[int, ...], spectrum: NDArray) -> NDArray:
-    """With less of the probes' noise. The mean is geometric, so that peaks do not spread."""
-    from scipy.ndimage import uniform_filter
-
-    logs = np.log(np.maximum(spectrum, 1e-9 * spectrum.max()))
-    sides = [3 if axis in axes else 1 for axis in range(spectrum.ndim)]
-    smooth = np.exp(uniform_filter(logs, sides, mode="mirror"))
-    return np.where(spectrum > 3 * smooth, spectrum, smooth)

@@ -252,7 +252,8 @@ def test_cosmic_rays_are_found_on_a_ground_that_is_noisier_than_the_light():
 @pytest.mark.parametrize("camera", ["tone curve", "resized"])
 def test_letters_taken_for_noise_are_not_flattened(camera):
     image, kernel, truth, _ = scenes.spoilt("text", camera, None, 0.1, 100)
-    assert gain(deblur(image, kernel), image, truth) > 0.1
+    with pytest.warns(UserWarning, match="the most that is allowed"):
+        assert gain(deblur(image, kernel), image, truth) > 0.1
 
 
 @pytest.mark.parametrize("name", ["camera", "grass", "page", "shepp_logan_phantom", "horse"])
