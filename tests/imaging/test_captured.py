@@ -43,6 +43,7 @@ def stars(rng):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("case", list(harm.cases())[::5], ids=lambda case: "-".join(map(str, case)))
+@pytest.mark.filterwarnings("ignore:β ran to the most that is allowed")
 def test_a_slice_of_the_benchmark_does_no_harm(case):
     image, kernel, truth, good = scenes.spoilt(*case, seed=0, side=128)
     assert gain(denoise(image) if kernel is None else deblur(image, kernel), image, truth, good) > 0
