@@ -41,12 +41,13 @@ def stars(rng):
     return truth, rng.normal(ndimage.convolve(truth, KERNEL), 10)
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("case", list(harm.cases())[::5], ids=lambda case: "-".join(map(str, case)))
-@pytest.mark.filterwarnings("ignore:β ran to the most that is allowed")
 def test_a_slice_of_the_benchmark_does_no_harm(case):
     image, kernel, truth, good = scenes.spoilt(*case, seed=0, side=128)
-    assert gain(denoise(image) if kernel is None else deblur(image, kernel), image, truth, good) > 0
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "β ran to the most that is allowed")
+        result = denoise(image) if kernel is None else deblur(image, kernel)
+    assert gain(result, image, truth, good) > 0
 
 
 @pytest.mark.parametrize(
