@@ -13,6 +13,7 @@ __all__ = [
     "Cauchy",
     "Charbonnier",
     "ConvergenceWarning",
+    "Denoiser",
     "Huber",
     "Lp",
     "Noise",
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
     from invgd.objective import (
         Cauchy,
         Charbonnier,
+        Denoiser,
         Huber,
         Lp,
         Problem,
@@ -57,7 +59,7 @@ _HOMES = {
     "noise": ["Noise"],
     "objective": [
         *("Cauchy", "Charbonnier", "Huber", "Lp", "Quadratic", "Tukey"),
-        *("Problem", "Regularizer"),
+        *("Denoiser", "Problem", "Regularizer"),
     ],
     "operators": ["psf"],
     "solvers": ["Result", "diffuse", "solve"],

@@ -53,12 +53,13 @@ def denoise(
         sigma: The noise's overall standard deviation; measured if `None`.
         beta: The strength of smoothing, in the image's units; or `"auto"`, or `"discrepancy"`.
         method: `"auto"` is fast: total variation, or a smoother prior if that promises less error.
-            `"nonlocal"` adds a pass over similar patches, for the best quality. `"diffusion"` is
-            the paper's flow, which has no β. `"hybrid"` is that flow, the paper's formula for β,
-            and three IRLS iterations.
+            `"best"` goes on with `Denoiser()`, for the best quality. `"nonlocal"` is between the
+            two. `"diffusion"` is the paper's flow, which has no β. `"hybrid"` is that flow, the
+            paper's formula for β, and three IRLS iterations.
         sharpen: Finish with ten steps of Tukey's diffusion, which crisps edges.
         channel_axis: The axis of colour channels, which then share their edges.
-        regularizer: In place of the method's own, built for the image's shape.
+        regularizer: In place of the method's own, built for the image's shape. A `Denoiser` takes
+            the place of ours in `method="best"`.
         solver: In place of the method's own, for its main stage.
         mask: True where a pixel is valid. The others may be NaN, and are filled in.
         spacing: The distance between pixels along each spatial axis. Only the ratios count.
@@ -122,12 +123,14 @@ def deblur(
             `"periodic"`, `"reflect"` or `"zero"`.
         bounds: `(low, high)` on the result, each a number or `None`. `"auto"` keeps an image that
             is light on a dark ground above its dark level; `None` sets no bound.
-        method: `"auto"` is fast: total variation and a Hessian term. `"nonlocal"` follows it with
-            a pass over similar patches, for the best quality. `"descent"` is the paper's lagged
-            steepest descent. `"split"` is its scheme for heavy noise: denoise, deblur, sharpen.
+        method: `"auto"` is fast: total variation and a Hessian term. `"best"` goes on with
+            `Denoiser()` as the prior, for the best quality. `"nonlocal"` is between the two.
+            `"descent"` is the paper's lagged steepest descent. `"split"` is its scheme for heavy
+            noise: denoise, deblur, sharpen.
         sharpen: Finish with ten steps of Tukey's diffusion, which crisps edges.
         channel_axis: The axis of colour channels, which then share their edges.
-        regularizer: In place of the method's own, built for the image's shape.
+        regularizer: In place of the method's own, built for the image's shape. A `Denoiser` takes
+            the place of ours in `method="best"`.
         solver: In place of the method's own, for its main stage.
         mask: True where a pixel is valid. The others may be NaN, and are filled in.
         spacing: The distance between pixels along each spatial axis. Only the ratios count.

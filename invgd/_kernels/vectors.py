@@ -6,7 +6,7 @@ A complex array counts as twice as many real numbers, so `dot` is the real inner
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from invgd._kernels.jit import kernel
 from invgd._kernels.threads import run
@@ -45,6 +45,10 @@ def difference(a: NDArray, b: NDArray | None, weights: NDArray | None, out: NDAr
     """out = weights·(a − b)."""
     _over(_difference, a, b, weights, out)
     return out
+
+
+def random_signs(size: int, dtype: DTypeLike = float, seed: int = 0) -> NDArray:
+    return (2 * np.random.default_rng(seed).integers(0, 2, size, np.int8) - 1).astype(dtype)
 
 
 def mix(matrix: NDArray, channels: NDArray) -> NDArray:

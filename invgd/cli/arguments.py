@@ -69,7 +69,7 @@ def _denoise(commands: Any) -> _Parser:
     """
     parser = _command(commands, "denoise", "IN... -o OUT", "remove noise", examples)
     _add_files(parser)
-    _add_recipe_flags(parser, ("auto", "diffusion", "hybrid", "nonlocal"))
+    _add_recipe_flags(parser, ("auto", "diffusion", "hybrid", "nonlocal", "best"))
     parser.set_defaults(psf=None, blind=None, save_psf=None)
     return parser
 
@@ -121,7 +121,7 @@ def _deblur(commands: Any) -> _Parser:
         help="limits on the result, either of which may be empty, or none "
         "(default: auto, the dark level of an image that is light on dark)",
     )
-    _add_recipe_flags(parser, ("auto", "descent", "split", "nonlocal"))
+    _add_recipe_flags(parser, ("auto", "descent", "split", "nonlocal", "best"))
     return parser
 
 
@@ -255,7 +255,12 @@ def _add_recipe_flags(parser: _Parser, methods: tuple[str, ...]) -> None:
         default="auto",
         help="a number (larger smooths more), auto or discrepancy (default: auto)",
     )
-    recipe.add_argument("--method", choices=methods, default="auto", help="(default: auto)")
+    recipe.add_argument(
+        "--method",
+        choices=methods,
+        default="auto",
+        help="auto is fast; best takes longer, for the best quality (default: auto)",
+    )
     recipe.add_argument("--sharpen", action="store_true", help="finish by sharpening the edges")
     recipe.add_argument(
         "--mask",

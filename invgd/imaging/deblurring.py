@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from invgd._kernels.fft import fast_size
+from invgd.imaging import best
 from invgd.imaging.darkness import with_flux_of
 from invgd.imaging.recipe import FEWEST_SATURATED, Recipe, Window
 from invgd.imaging.stages import Stages
@@ -23,9 +24,9 @@ from invgd.noise.field import Repair
 from invgd.objective import Huber, Problem, Regularizer
 from invgd.operators import Blur, Gradient, Hessian
 from invgd.sampling.layout import Pixels, filled
-from invgd.solvers import GradientDescent, NonlinearCG, Solver
+from invgd.solvers import ADMM, GradientDescent, NonlinearCG, Solver
 
-METHODS = ("auto", "descent", "split", "nonlocal")
+METHODS = ("auto", "descent", "split", "nonlocal", "best")
 BOUNDARIES = ("unknown", "periodic", "reflect", "zero")
 
 # Set on blurred photographs, and on the seeded scenes of benchmarks/scenes.py.
@@ -41,6 +42,10 @@ _BRIGHT_SPOT, _DEEP_RING = 5.0, 8.0  # In contrasts: above the mean, and below t
 # which patches are alike, beside the contrast; and the weights that let the pilot's β suit it.
 _NONLOCAL_THRESHOLD, _ALIKE = 0.04, 0.2
 _NONLOCAL_WEIGHT, _NONLOCAL_HESSIAN_WEIGHT = 3.2, 0.07
+# The patches of method="best": their first noise level, beside the contrast; how far it may fall,
+# in how many steps; and the last penalty, beside the blur's mean power.
+_FIRST_LEVEL, _MOST_FALL, _PATCH_STEPS = 0.5, 8.0, 12
+_LAST_PENALTY, _FOREIGN_PENALTY = 2.5, 0.7
 # Tolerances, set on the same. The margin settles last, and is a smaller share of a large image;
 # small lights on a dark ground keep sharpening for longer.
 _TOLERANCE, _LARGE_TOLERANCE, _DARK_TOLERANCE, _PAPER_TOLERANCE = 1e-3, 1.25e-3, 4e-4, 2e-4
@@ -106,11 +111,12 @@ class Deblurring(Recipe):
             problem, start, given or paper or self.default_solver(), stages, is_spare
         )
         if self.adapts and self.is_dark and (weights := self._reweighted(problem, x)) is not None:
-            x = stages.solve(
-                "reweighted", problem.replace(weights=weights), self.default_solver(), x
-            )
+            problem = problem.replace(weights=weights)
+            x = stages.solve("reweighted", problem, self.default_solver(), x)
         if self.adapts and self.can_ring and (spots := self._ringing_spots(repair, x)) is not None:
             x = self._around(spots, repair, stages)
+        elif self.refinement is not None:
+            x = self._refined(problem, x, stages)
         if self.method == "nonlocal":
             problem = problem.replace(regularizer=self._nonlocal_prior(x))
             x = stages.solve("nonlocal", problem, self.solver or self.default_solver(), x)
@@ -134,6 +140,18 @@ class Deblurring(Recipe):
             start = self._smoothed(data, self._paper_prior(data.shape), stages)
             problem = problem.replace(data=start if rotated else self.statistics.unrotated(start))
         return stages.solve("deblur", problem, solver, start, overwrite)
+
+    def _refined(self, problem: Problem, x: NDArray, stages: Stages) -> NDArray:
+        refinement: Any = self.refinement
+        variance, prior = refinement.level**2, self._working_prior()
+        penalty = (_LAST_PENALTY if self.denoiser is None else _FOREIGN_PENALTY) * np.sum(
+            self.psf**2
+        )
+        last = math.sqrt(variance / penalty)
+        first = max(_FIRST_LEVEL * self.statistics.contrast, last)
+        sigmas = np.geomspace(first, max(last, first / _MOST_FALL), _PATCH_STEPS).tolist()
+        solver = ADMM(sigmas=sigmas, preconditioner="fourier")
+        return best.refined(problem, x, prior, variance, solver, stages, refinement.kept[0])
 
     def _reweighted(self, problem: Problem, x: NDArray) -> NDArray | None:
         """Lower weights round whatever x cannot explain, such as a star that the PSF does not fit.

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from invgd import _checks as check
+from invgd.imaging.best import Refinement
 from invgd.imaging.darkness import dark_levels, photon_levels
 from invgd.imaging.deblurring import VARIANCE_POWER, Deblurring
 from invgd.imaging.deblurring_errors import PsfError, drawn_errors, is_extended, ordinary_lights
@@ -47,17 +48,23 @@ _MOST_OF_CONTRAST = 0.17
 _FEWEST_TO_TRY = 100  # With fewer data, the guess is better than an estimate of the risk.
 _GROUND_BETA, _LEAST_GROUND_WEIGHT = 0.3, 0.02  # The first is in noise levels.
 
+# For method="best", set on other photographs and on the captured shakes: the denoiser's β beside
+# the variance of white noise and of other errors, and the share of the default's result it keeps.
+_FOR_NOISE, _FOR_ERRORS, _KEPT, _KEPT_ON_DARK = 0.67, 1.3, 0.15, 0.4
+
 
 class Trial(NamedTuple):
     beta: float
     risk: float
     doubt: Doubt | None = None
+    level: float = 0.0  # Of all the error in the data.
 
 
 def completed(plan: Deblurring, source: Source, psf_error: PsfError) -> Deblurring:
     """The plan with its bounds, its prior, β and the weight of an empty ground chosen."""
     rule, plan = plan.beta, _with_bounds(plan, source)
-    if not (plan.adapts or isinstance(rule, str)):
+    is_best = plan.method == "best"
+    if not (plan.adapts or isinstance(rule, str) or is_best):
         return plan
     noise = plan.statistics.noise
     sample = noise.repair(source.sample(tile_sides(plan.psf), SAMPLE_SIZE))
@@ -68,7 +75,7 @@ def completed(plan: Deblurring, source: Source, psf_error: PsfError) -> Deblurri
 
     apart = plan.adapts and source.is_mostly_empty
     candidates = [plan, replace(plan, is_smooth=True)] if plan.adapts and band.is_smooth else [plan]
-    if isinstance(rule, str) or len(candidates) > 1:
+    if isinstance(rule, str) or len(candidates) > 1 or is_best:
         is_exact = source.is_trusting or np.count_nonzero(plan.psf) == 1
         error = None if is_exact else psf_error
         trials = [_tried(each, sample, source, band, error) for each in candidates]
@@ -78,13 +85,31 @@ def completed(plan: Deblurring, source: Source, psf_error: PsfError) -> Deblurri
                 return _without_blur(plan, trial.doubt.message)
             check.warn(trial.doubt.message)
             trial = trial._replace(beta=trial.doubt.beta)
+        own = trial
+        if is_best and rule == "discrepancy":
+            own = _tried(replace(plan, beta="auto"), sample, source, band, error)
         plan = replace(plan, beta=trial.beta if isinstance(rule, str) else rule)
+        if is_best:
+            plan = replace(plan, refinement=_refinement(plan, own, band))
     if not apart:
         return plan
     for_ground = _GROUND_BETA * plan.least_noise * noise.plateau
     return replace(
         plan, ground_weight=float(np.clip(plan.beta / for_ground, _LEAST_GROUND_WEIGHT, 1))
     )
+
+
+def _refinement(plan: Deblurring, own: Trial, band: StopBand) -> Refinement | None:
+    """The patches' strength follows β, from the noise level at our own choice of it."""
+    is_smooth = band.is_smooth and not plan.is_dark  # Patches smooth too little for such a scene.
+    if not (own.level and plan.beta) or (is_smooth and plan.denoiser is None):
+        return None
+    sensor = min(plan.statistics.sigma, own.level) ** 2
+    variance = _FOR_NOISE * sensor + _FOR_ERRORS * (own.level**2 - sensor)
+    if plan.is_dark:
+        variance = own.level**2
+    level = math.sqrt(variance) * (plan.beta / own.beta) ** (1 / (1 + _USUAL_POWER))
+    return Refinement(level, (_KEPT_ON_DARK if plan.is_dark else _KEPT,) * 2)
 
 
 def _without_blur(plan: Deblurring, cause: str) -> Deblurring:
@@ -102,7 +127,7 @@ def _with_bounds(plan: Deblurring, source: Source) -> Deblurring:
     noise, channels = plan.statistics.noise, len(source.overview.values)
     dark = lowest = None
     is_blur = plan.psf.min() > -0.05 * plan.psf.max() and np.count_nonzero(plan.psf) > 1
-    if is_blur and plan.method in ("auto", "nonlocal"):
+    if is_blur and plan.method in ("auto", "nonlocal", "best"):
         overview = noise.repair(source.overview).measured()
         sample = noise.repair(source.sample()).measured() if source.is_mostly_empty else overview
         dark = dark_levels(noise, overview, sample)
@@ -187,13 +212,13 @@ def _tried(
         sensor = plan.as_data(problem, np.pad(plan.least_noise * field.draw(values), margins))
         return Trial(Risks(problem, fit, sensor, [None]).matching_misfit(search), 0.0)
     if source.is_trusting:
-        return Trial(_UNSEEN_DETAIL * risks.best(search), 0.0)
+        return Trial(_UNSEEN_DETAIL * risks.best(search), 0.0, level=level)
     beta, risk = _with_least_risk(plan, risks, search, band, least)
     if plan.beta != "auto":
-        return Trial(beta, risk)
+        return Trial(beta, risk, level=level)
     is_capped = beta == _MOST_OF_CONTRAST * plan.statistics.contrast and field.plateau > 1
-    capped = Doubt(beta, CAPPED) if is_capped else None
-    return Trial(beta, risk, doubt_of(plan, risks, search, beta, start) or capped)
+    capped = Doubt(beta, CAPPED) if is_capped and not band.is_smooth else None
+    return Trial(beta, risk, doubt_of(plan, risks, search, beta, start) or capped, level)
 
 
 def _with_least_risk(

@@ -1,20 +1,23 @@
 """Denoising: total variation or a smoother prior, the paper's two schemes, and a nonlocal pass."""
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
+from invgd.imaging import best
 from invgd.imaging.recipe import Recipe
 from invgd.imaging.stages import Stages
 from invgd.noise.field import Repair
 from invgd.objective import Huber, Problem, Regularizer
 from invgd.operators import Gradient, Hessian
+from invgd.patches import Covariance
 from invgd.sampling.layout import Pixels, filled
-from invgd.solvers import IRLS, GradientDescent, NonlinearCG, Solver, estimate_beta
+from invgd.solvers import ADMM, IRLS, GradientDescent, NonlinearCG, Solver, estimate_beta
 
-METHODS = ("auto", "diffusion", "hybrid", "nonlocal")
+METHODS = ("auto", "diffusion", "hybrid", "nonlocal", "best")
 
 # Set on the FMD and W2S frames and on the seeded scenes of benchmarks/scenes.py.
 _VARIANCE_POWER = 0.35  # A datum's weight is its variance to minus this power.
@@ -27,6 +30,9 @@ _LEAST_NOISE = 0.02  # Beside the contrast.
 # and the weight of the Hessian.
 _PILOT_SHARE, _NONLOCAL_THRESHOLD, _ALIKE, _NONLOCAL_HESSIAN_WEIGHT = 0.6, 0.1, 0.5, 0.06
 _NONLOCAL_SOLVER = NonlinearCG(tol=0, max_iter=14, stretch=True)
+# The patches fill holes themselves if more than this share is missing: from a level beside the
+# contrast, in so many steps.
+_FEW_HOLES, _FIRST_FOR_HOLES, _STEPS_FOR_HOLES = 0.02, 0.5, 16
 _HYBRID_SOLVER = IRLS(tol=0, max_iter=3, inner_tol=0.03)
 
 
@@ -75,6 +81,8 @@ class Denoising(Recipe):
             x = stages.solve("irls", problem, solver, x)
         elif self.method != "diffusion":
             x = self.denoised(problem, x, stages)
+        if self.refinement is not None:
+            x = self._refined(problem, data, x, repair.pixels, stages)
         if self.sharpen:
             self._sharpened(x, stages, data)
 
@@ -91,8 +99,45 @@ class Denoising(Recipe):
             beta = min(float(problem.beta), most)
             pilot = problem.replace(beta=beta, regularizer=self._total_variation(start.shape))
             start = stages.solve("pilot", pilot, self._variation_steps(beta), start)
-        given = self.solver if self.method == "auto" else None
+        given = self.solver if self.method in ("auto", "best") else None
         return stages.solve("denoise", problem, given or self._default_solver(problem), start)
+
+    @property
+    def is_plain_picture(self) -> bool:
+        """A picture with edges all over it, in white noise: total variation has nothing to add."""
+        noise = self.statistics.noise
+        is_white = not noise.curves and noise.plateau == 1
+        return (
+            is_white
+            and len(self.layout.grid) == 2
+            and not self.is_smooth
+            and self.ground_weight == 1
+        )
+
+    def _refined(
+        self, problem: Problem, data: NDArray, x: NDArray, pixels: Pixels, stages: Stages
+    ) -> NDArray:
+        refinement: Any = self.refinement
+        statistics, (on_content, on_ground) = self.statistics, refinement.kept
+        kept: Any = on_content
+        if on_ground != on_content:
+            kept = np.where(
+                self._content(pixels), x.dtype.type(on_content), x.dtype.type(on_ground)
+            )
+        if problem.count < (1 - _FEW_HOLES) * data.size:
+            level = refinement.level * statistics.noise.plateau
+            first, last = max(_FIRST_FOR_HOLES * statistics.contrast, level), level
+            solver = ADMM(
+                sigmas=np.geomspace(first, max(last, first / 5), _STEPS_FOR_HOLES).tolist()
+            )
+            return best.refined(problem, x, self._working_prior(), level**2, solver, stages, kept)
+        if pixels.valid is not None:
+            data = np.where(pixels.valid.all(axis=0), data, x)
+        field, levels = replace(statistics.noise, sigma=1.0), self.levels(pixels)
+        noise = [Covariance.of(field, tile, statistics.colours) for tile in levels.swapaxes(0, 1)]
+        prior = self._working_prior(noise=noise, pilot=None if self.is_plain_picture else x)
+        plain = problem.replace(operator=None, data=data, weights=None)
+        return best.refined(plain, x, prior, refinement.level**2, ADMM(), stages, kept)
 
     def _total_variation(self, dims: tuple[int, ...]) -> Regularizer:
         return self._regularizer(

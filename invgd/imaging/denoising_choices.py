@@ -6,6 +6,7 @@ from typing import NamedTuple
 from numpy.typing import NDArray
 
 from invgd import _checks as check
+from invgd.imaging.best_choices import refinement_for
 from invgd.imaging.denoising import Denoising
 from invgd.imaging.risks import Risks, Search
 from invgd.imaging.smoothness import linear_risk
@@ -40,6 +41,20 @@ class Trial(NamedTuple):
 
 def completed(plan: Denoising, source: Source) -> Denoising:
     """The plan with its prior, its β and the weight of an empty ground chosen."""
+    if plan.method != "best":
+        return _with_beta(plan, source)
+    own = _with_beta(replace(plan, beta="auto"), source)
+    if own.statistics.noise.is_rough or not (own.beta and own.statistics.sigma):
+        return _with_beta(plan, source)
+    refinement = refinement_for(own, source)
+    if plan.beta != "auto":
+        beta = _with_beta(plan, source).beta if isinstance(plan.beta, str) else plan.beta
+        refinement = refinement._replace(level=refinement.level * beta / own.beta)
+        own = replace(own, beta=beta)
+    return replace(own, refinement=refinement if refinement.level else None)
+
+
+def _with_beta(plan: Denoising, source: Source) -> Denoising:
     rule = plan.beta
     has_own_rule = plan.method in ("diffusion", "hybrid") and rule == "auto"
     if has_own_rule or not (plan.adapts or isinstance(rule, str)):

@@ -27,7 +27,14 @@ def is_portable(regularizer: Regularizer, layout: Layout) -> bool:
     )
 
 
-def require_fit(regularizer: Regularizer, shape: tuple[int, ...]) -> None:
+def require_fit(regularizer: Regularizer, shape: tuple[int, ...], method: str) -> None:
+    if method in ("nonlocal", "best"):
+        raise ValueError(f"regularizer cannot be given with method={method!r}, which makes its own")
+    if regularizer.proximal:
+        raise ValueError(
+            f"regularizer may be a Denoiser alone, with the default method, got {regularizer!r} "
+            f"with method={method!r}: state a Problem, and solve it"
+        )
     if not check.fits(regularizer.dims, shape):
         raise ValueError(
             f"regularizer is for shape {regularizer.dims}, but image has shape {shape}"

@@ -13,15 +13,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgd.imaging import priors
+from invgd.imaging.best import Refinement, WorkingPrior
 from invgd.imaging.source import Source, noise_of
 from invgd.imaging.stages import Stages, Stopped
 from invgd.imaging.statistics import Statistics
 from invgd.noise import Noise, defects
 from invgd.noise.content import content_reach, find_content
 from invgd.noise.field import LEVEL_BOX, Repair
-from invgd.objective import Huber, Problem, Regularizer, Tukey
+from invgd.objective import Denoiser, Huber, Problem, Regularizer, Tukey
 from invgd.objective.penalties import Penalty
-from invgd.objective.problem import Flow, checked_beta, checked_regularizer
+from invgd.objective.problem import Flow, checked_beta
+from invgd.objective.regularizer import checked_regularizer
 from invgd.operators import Gradient, NonlocalGradient
 from invgd.operators.mixing import ChannelRotation
 from invgd.sampling.layout import Layout, Pixels, filled
@@ -59,6 +61,8 @@ class Recipe:
     adapts: bool
     is_smooth: bool = False  # Whether it has chosen the prior for smooth images.
     ground_weight: float = 1.0  # Of the data where there is only noise, beside the content's.
+    denoiser: Denoiser | None = None  # A user's, for `method="best"`.
+    refinement: Refinement | None = None  # Once chosen for that method, if there is noise.
     # How the image was formed, which tiles must know too.
     psf: Any = None
     boundary: str = "unknown"
@@ -82,12 +86,12 @@ class Recipe:
         """Check the options and measure the image. What is still to be chosen is left open."""
         beta, solver = checked_beta(beta), checked_solver(solver)
         is_portable = True
+        if isinstance(regularizer, Denoiser) and options["method"] in ("auto", "best"):
+            foreign = None if regularizer.function is None else regularizer
+            regularizer, options = None, options | {"method": "best", "denoiser": foreign}
         if regularizer is not None:
-            if options["method"] == "nonlocal":
-                raise ValueError(
-                    "regularizer cannot be given with method='nonlocal', which makes its own"
-                )
-            priors.require_fit(checked_regularizer(regularizer), image.shape)
+            regularizer = checked_regularizer(regularizer)
+            priors.require_fit(regularizer, image.shape, options["method"])
             is_portable = priors.is_portable(regularizer, layout)
         if is_lazy(image) and not is_portable:
             raise ValueError(
@@ -98,7 +102,7 @@ class Recipe:
         measured = field.repair(overview).measured()
         free = regularizer is None
         statistics = Statistics.of(measured, field, centre=centre and is_portable, free=free)
-        is_ours = regularizer is None and solver is None and options["method"] == "auto"
+        is_ours = regularizer is None and solver is None and options["method"] in ("auto", "best")
         plan = cls(
             layout=layout,
             statistics=statistics,
@@ -241,6 +245,11 @@ class Recipe:
         operator = kind(dims, axes=self.layout.axes, spacing=self.layout.spacing, **options)
         return Regularizer(
             operator, penalty, channel_axis=0, channel_weights=self.statistics.colour_weights
+        )
+
+    def _working_prior(self, **known: Any) -> WorkingPrior:
+        return WorkingPrior(
+            layout=self.layout, statistics=self.statistics, foreign=self.denoiser, **known
         )
 
     def _given_prior(self, dims: tuple[int, ...], window: Window) -> Regularizer | None:

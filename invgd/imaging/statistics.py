@@ -11,13 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgd._kernels import vectors
+from invgd.noise.colours import principal_colours
 from invgd.noise.field import Field
 from invgd.sampling.layout import Pixels
 
-_COLOUR_LAG = 4  # Differences over a few pixels lift the edges above the noise.
 _MOST_CHROMA_WEIGHT = 3.0
-# Channels whose noise differs by more than this factor are not mixed, which would spread it.
-_UNLIKE_CHANNELS = 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +38,7 @@ class Statistics:
         size = contrast or noise.sigma or 1.0
         # Far from one, squares would leave the range of float32. A power of two changes no digit.
         unit = 2.0 ** round(math.log2(size)) if free and not 1e-6 < size < 1e6 else 1.0
-        mixes = free and not _has_unlike_channels(sample, noise)
-        powers, colours = _principal_colours(sample, size) if mixes else (np.ones(1), None)
+        powers, colours = principal_colours(sample, noise, size) if free else (np.ones(1), None)
         # Colours with weak edges, such as chroma, can be smoothed harder.
         edges = np.maximum(powers - 2 * (noise.sigma / size) ** 2, 1e-12)
         weights = np.minimum((edges[0] / edges) ** 0.25, _MOST_CHROMA_WEIGHT)
@@ -70,31 +67,3 @@ class Statistics:
             values *= self.unit
         values += self.level
         return values
-
-
-def _has_unlike_channels(sample: Pixels, noise: Field) -> bool:
-    variance = noise.relative_variance(sample.values) if len(sample.values) > 1 else None
-    if variance is None:
-        return False
-    each = variance.reshape(len(variance), -1).mean(axis=1)
-    return bool(each.max() > _UNLIKE_CHANNELS**2 * each.min())
-
-
-def _principal_colours(sample: Pixels, size: float) -> tuple[NDArray, NDArray | None]:
-    """The power of the edges in each principal colour, in units of `size`, and the colours."""
-    values, valid = sample
-    if len(values) == 1:
-        return np.ones(1), None
-    axis = 2 + int(np.argmax(values.shape[2:]))
-    lag = min(_COLOUR_LAG, values.shape[axis] - 1)
-
-    def ends(array: NDArray) -> tuple[NDArray, NDArray]:
-        lines = np.moveaxis(array, axis, -1)
-        return lines[..., lag:], lines[..., : lines.shape[-1] - lag]
-
-    jumps = np.subtract(*ends(values), dtype=float) / size
-    whole = np.ones(jumps.shape[1:], bool) if valid is None else np.logical_and(*ends(valid)).all(0)
-    jumps = jumps[:, whole]
-    powers, directions = np.linalg.eigh(np.einsum("ci,di->cd", jumps, jumps) / max(whole.sum(), 1))
-    colours = directions.T[::-1]
-    return powers[::-1], colours * np.where(colours.sum(axis=1, keepdims=True) < 0, -1, 1)

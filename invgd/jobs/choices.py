@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from invgd.imaging.best import Refinement
 from invgd.imaging.deblurring import Deblurring
 from invgd.imaging.recipe import Recipe
 from invgd.noise import Noise
@@ -25,6 +26,8 @@ def choices_of(plan: Recipe) -> dict[str, Any]:
         "survey": {name: getattr(plan.statistics, name) for name in _STATISTICS},
         "saturation": plan.saturation,
     }
+    if plan.method == "best":
+        choices["refinement"] = plan.refinement
     if isinstance(plan, Deblurring):
         is_point = np.count_nonzero(plan.psf) == 1
         choices |= {
@@ -67,7 +70,7 @@ def with_choices(plan: Recipe, choices: dict[str, Any]) -> Recipe:
         statistics = replace(
             statistics, **found | {"colours": colours, "colour_weights": tuple(weights)}
         )
-    is_rule = isinstance(plan.beta, str)
+    is_rule, refinement = isinstance(plan.beta, str), choices.get("refinement")
     plan = replace(
         plan,
         statistics=statistics,
@@ -75,6 +78,7 @@ def with_choices(plan: Recipe, choices: dict[str, Any]) -> Recipe:
         is_smooth=choices["is_smooth"],
         ground_weight=choices["ground_weight"],
         saturation=choices.get("saturation", plan.saturation),
+        refinement=refinement and Refinement(refinement[0], tuple(refinement[1])),
     )
     if not isinstance(plan, Deblurring):
         return plan

@@ -15,8 +15,8 @@ from invgd.jobs.options import Options
 
 # At its peak, a method holds about this many arrays the size of its image.
 _ARRAYS = {
-    "denoise": {"auto": 9, "diffusion": 10, "hybrid": 20, "nonlocal": 35},
-    "deblur": {"auto": 28, "descent": 28, "split": 30, "nonlocal": 55},
+    "denoise": {"auto": 9, "diffusion": 10, "hybrid": 20, "nonlocal": 35, "best": 22},
+    "deblur": {"auto": 28, "descent": 28, "split": 30, "nonlocal": 55, "best": 45},
 }
 # More for denoising with a mask. Only a wide hole brings in multigrid, but any tile may hold one.
 _ARRAYS_FOR_HOLES, _ARRAYS_FOR_MULTIGRID = 15, 220

@@ -10,8 +10,8 @@ from invgd.io.limits import MAX_PIXELS, MAX_PSF_PIXELS
 from invgd.jobs import notation
 
 METHODS = {
-    "denoise": ("auto", "diffusion", "hybrid", "nonlocal"),
-    "deblur": ("auto", "descent", "split", "nonlocal"),
+    "denoise": ("auto", "diffusion", "hybrid", "nonlocal", "best"),
+    "deblur": ("auto", "descent", "split", "nonlocal", "best"),
 }
 _PATHS = ("psf", "save_psf", "mask", "report", "reference")
 _OF_KNOWN_BLUR = ("boundary", "bounds", "spacing", "fix_psf")

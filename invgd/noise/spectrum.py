@@ -31,6 +31,13 @@ class Spectrum:
         places = frequencies(sides) * np.array(power.shape)[:, None]
         return ndimage.map_coordinates(power, places, order=1, mode="nearest") / power.mean()
 
+    def in_colours(self, colours: NDArray) -> NDArray:
+        """`power` for the colours that these rows mix from the channels, each of variance one."""
+        if len(self.colours) < len(colours):  # A grey image's noise, given for a colour one.
+            return np.repeat(self.power, len(colours), axis=0)
+        shares = (colours @ (self.colours / self._deviations).T) ** 2
+        return np.einsum("cd,d...->c...", shares, self.power)
+
     def shaped(self, white: NDArray) -> NDArray:
         """This noise, made from white noise of shape (channel, tile, *grid)."""
         axes = [axis - self.power.ndim for axis, n in enumerate(self.power.shape) if axis and n > 1]

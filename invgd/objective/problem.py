@@ -14,7 +14,8 @@ from invgd import _checks as check
 from invgd.objective.data import NAMES, DataTerm, joined, separate_terms
 from invgd.objective.losses import LeastSquares, loss_term
 from invgd.objective.part import Part
-from invgd.objective.regularizer import Regularizer
+from invgd.objective.proximal import ProximalPart
+from invgd.objective.regularizer import Regularizer, checked_regularizer
 from invgd.operators.base import Operator, backward, sides
 from invgd.operators.diffusion import Diffusion
 from invgd.operators.nonlinear import linearised, predict
@@ -33,7 +34,8 @@ class Problem:
             or `None` for the identity. If it is flat, the model's shape is the regularizer's.
         data: b, real or complex, flat or shaped as the operator's output. Its precision is the
             result's: float64 stays float64, and integers and float32 give float32.
-        regularizer: R, or `None` to fit the data alone.
+        regularizer: R: a `Regularizer`, a `Denoiser`, a PyProximal `ProxOperator`, or a list of
+            them to be added; or `None` to fit the data alone.
         beta: β ≥ 0; or `"auto"`, which minimises an estimate of the error; or `"discrepancy"`,
             which makes the misfit as large as noise of level `sigma` may be.
         sigma: The noise's standard deviation in a datum of weight one, which the choice of β
@@ -63,7 +65,7 @@ class Problem:
         self,
         operator: Any,
         data: Any,
-        regularizer: Regularizer | None = None,
+        regularizer: Any = None,
         *,
         beta: float | str = "auto",
         sigma: Any = None,
@@ -121,7 +123,7 @@ class Problem:
         """The objective at x, whether or not x is within the bounds. β must be a number."""
         flat = self._checked(x)
         value = self._frozen_loss(flat)[1]
-        return value + sum(part.value(flat) for part in self._scaled_parts())
+        return value + self._scaled_regularizer().value(flat)
 
     def gradient(self, x: ArrayLike) -> NDArray:
         """The derivative of `value`, shaped as x. For a complex x, ∂/∂real + i·∂/∂imaginary.
@@ -158,6 +160,15 @@ class Problem:
         return () if self.regularizer is None else self.regularizer.parts
 
     @property
+    def proximal(self) -> tuple[ProximalPart, ...]:
+        """The regularizer's priors that have only a proximal step."""
+        return () if self.regularizer is None else self.regularizer.proximal
+
+    @property
+    def has_denoiser(self) -> bool:
+        return any(part.prior.is_denoiser and part.scale for part in self.proximal)
+
+    @property
     def is_robust(self) -> bool:
         """Whether the loss is a penalty."""
         return hasattr(self.loss, "weight")
@@ -181,12 +192,17 @@ class Problem:
         return loss, loss.freeze(np.ascontiguousarray(predicted, loss.data.dtype)), predicted
 
     def _scaled_parts(self) -> tuple[Part, ...]:
+        prior = self._scaled_regularizer()
+        prior.require_smooth()
+        return prior.parts
+
+    def _scaled_regularizer(self) -> Regularizer:
         if isinstance(self.beta, str):
             raise ValueError(
                 f"beta must be a number to evaluate a problem, got {self.beta!r}: use "
                 f"problem.replace(beta=solve(problem).beta)"
             )
-        return (self.beta * self.regularizer).parts if self.beta else ()
+        return self.beta * self.regularizer if self.beta else Regularizer.of(())
 
     def __repr__(self) -> str:
         options = {"beta": self.beta, "sigma": self.sigma, "loss": self.loss}
@@ -223,16 +239,11 @@ class Flow(Problem):
             raise ValueError("image has masked values, which diffusion cannot honour: use denoise")
         check.finite_array("image", image, allow_complex=True)
         super().__init__(None, image, checked_regularizer(regularizer))
+        self.regularizer.require_smooth()
 
     def _set_model(self, **stated: Any) -> None:
         super()._set_model(**stated)
         self.beta = math.inf
-
-
-def checked_regularizer(regularizer: Any) -> Regularizer:
-    if not isinstance(regularizer, Regularizer):
-        raise TypeError(f"regularizer must be Regularizer(operator, penalty), got {regularizer!r}")
-    return regularizer
 
 
 def checked_beta(beta: Any) -> float | str:
@@ -244,7 +255,7 @@ def checked_beta(beta: Any) -> float | str:
 
 
 def _model_shape(term: DataTerm, regularizer: Regularizer | None) -> tuple[int, ...]:
-    own = term.dims if regularizer is None else regularizer.dims
+    own = term.dims if regularizer is None else regularizer.dims or term.dims
     if not check.fits(term.dims, own):
         source = "data" if term.operator is None else "the operator's input"
         raise ValueError(f"regularizer is for shape {own}, but {source} has shape {term.dims}")

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from invgd import _checks as check
 from invgd.objective.part import Part
 from invgd.objective.penalties import Penalty, checked_penalty
+from invgd.objective.proximal import ProximalPart, ProxOperatorPrior, is_prox_operator
 from invgd.operators.base import as_operator, factors
 from invgd.operators.diffusion import Diffusion
 
@@ -23,7 +24,8 @@ class Regularizer:
 
     If the operator's `dimsd` is `(k, *dims)`, as a gradient's is, s is the norm over the leading
     axis, also when that operator is composed with flat ones; otherwise it is taken entry by entry.
-    Regularizers add, and are multiplied or divided by a number.
+    Regularizers add, and are multiplied or divided by a number. A `Denoiser` or a PyProximal
+    `ProxOperator` can be added too.
 
     Args:
         operator: D: a PyLops or SciPy operator, or a matrix.
@@ -43,6 +45,8 @@ class Regularizer:
     """
 
     __array_ufunc__ = None  # So that a NumPy scalar on the left leaves `*` to us.
+    parts: tuple[Part, ...] = ()
+    proximal: tuple[ProximalPart, ...] = ()  # The priors that have only a proximal step.
 
     def __init__(
         self,
@@ -73,27 +77,49 @@ class Regularizer:
             given = check.finite_array("reference", np.atleast_1d(reference), allow_complex=True)
             reference = check.broadcast("reference", given, dims).flatten()
         part = Part(operator, checked_penalty("penalty", penalty), grouped, gains, reference)
-        self.parts: tuple[Part, ...] = (part,)
+        self.parts = (part,)
 
     @property
     def dims(self) -> tuple[int, ...]:
-        """The shape of the model."""
-        return max((tuple(part.operator.dims) for part in self.parts), key=len)
+        """The shape of the model; `()` if any will do."""
+        each = [tuple(part.operator.dims) for part in self.parts]
+        return max(
+            [*each, *(part.prior.dims for part in self.proximal if not part.is_stacked)],
+            key=len,
+            default=(),
+        )
 
     def value(self, x: ArrayLike) -> float:
         """R(x)."""
         flat = self._checked(x)
-        return sum(part.value(flat) for part in self.parts)
+        smooth = sum(part.value(flat) for part in self.parts)
+        return smooth + sum(part.value(flat) for part in self.proximal)
 
     def diffusion(self, x: ArrayLike) -> Diffusion:
         """The regularizer frozen at x: L(x) = Dᴴ diag(ρ′(s)/s) D."""
+        self.require_smooth()
         flat = self._checked(x)
         return functools.reduce(Diffusion.__add__, (part.diffusion(flat) for part in self.parts))
 
     def gradient(self, x: ArrayLike) -> NDArray:
         """L(x)·(x − reference), shaped as x. An adaptive threshold counts as a constant."""
+        self.require_smooth()
         flat = self._checked(x)
         return np.reshape(sum(part.gradient(flat) for part in self.parts), np.shape(x))
+
+    def require_smooth(self) -> None:
+        if self.proximal:
+            raise TypeError(
+                f"{self.proximal[0].prior!r} has a proximal step but no derivative: solve with "
+                f"ADMM(), which is the default"
+            )
+
+    @staticmethod
+    def of(parts: Iterable[Part], proximal: Iterable[ProximalPart] = ()) -> "Regularizer":
+        """The sum of these parts."""
+        made = Regularizer.__new__(Regularizer)
+        made.parts, made.proximal = tuple(parts), tuple(proximal)
+        return made
 
     def with_parts(self, parts: Iterable[Part]) -> "Regularizer":
         other = copy.copy(self)
@@ -102,16 +128,17 @@ class Regularizer:
 
     def _checked(self, x: ArrayLike) -> NDArray:
         array = check.finite_array("x", x, allow_complex=True)
-        if not check.fits(array.shape, self.dims):
+        if self.dims and not check.fits(array.shape, self.dims):
             raise ValueError(f"x has shape {array.shape}, but the regularizer is for {self.dims}")
         return array.astype(check.working_dtype(array.dtype), copy=False).ravel()
 
-    def __add__(self, other: "Regularizer") -> "Regularizer":
-        if not isinstance(other, Regularizer):
+    def __add__(self, other: Any) -> "Regularizer":
+        if not (isinstance(other, Regularizer) or is_prox_operator(other)):
             return NotImplemented
-        if not check.fits(self.dims, other.dims):
+        other = checked_regularizer(other)
+        if self.dims and other.dims and not check.fits(self.dims, other.dims):
             raise ValueError(f"cannot add regularizers for shapes {self.dims} and {other.dims}")
-        return self.with_parts(self.parts + other.parts)
+        return Regularizer.of(self.parts + other.parts, self.proximal + other.proximal)
 
     def __radd__(self, other: int) -> "Regularizer":
         return self if other == 0 else NotImplemented  # `sum` starts from zero.
@@ -120,7 +147,10 @@ class Regularizer:
         if not isinstance(factor, numbers.Real):
             return NotImplemented
         scale = check.non_negative("the factor of a regularizer", factor)
-        return self.with_parts(replace(part, scale=part.scale * scale) for part in self.parts)
+        return Regularizer.of(
+            (replace(part, scale=part.scale * scale) for part in self.parts),
+            (replace(part, scale=part.scale * scale) for part in self.proximal),
+        )
 
     __rmul__ = __mul__
 
@@ -130,11 +160,26 @@ class Regularizer:
         return self * (1 / check.positive("the divisor of a regularizer", divisor))
 
     def __repr__(self) -> str:
+        names = [f"Regularizer({part.operator!r}, {part.penalty!r})" for part in self.parts]
+        names += [repr(part.prior) for part in self.proximal]
+        scales = [part.scale for part in self.parts] + [part.scale for part in self.proximal]
         return " + ".join(
-            f"{part.scale:g} * " * (part.scale != 1)
-            + f"Regularizer({part.operator!r}, {part.penalty!r})"
-            for part in self.parts
+            f"{scale:g} * " * (scale != 1) + name for scale, name in zip(scales, names, strict=True)
         )
+
+
+def checked_regularizer(regularizer: Any) -> Regularizer:
+    """From one of ours, a PyProximal operator, or a list of such to be added."""
+    if isinstance(regularizer, list | tuple) and regularizer:
+        return functools.reduce(Regularizer.__add__, map(checked_regularizer, regularizer))
+    if is_prox_operator(regularizer):
+        return Regularizer.of((), [ProximalPart(ProxOperatorPrior(regularizer))])
+    if not isinstance(regularizer, Regularizer):
+        raise TypeError(
+            f"regularizer must be Regularizer(operator, penalty), a Denoiser or a PyProximal "
+            f"ProxOperator, got {regularizer!r}"
+        )
+    return regularizer
 
 
 def _grouped(

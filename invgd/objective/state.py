@@ -123,11 +123,12 @@ class State:
         self._is_measured = True
         return *vectors.dots(d, gradient, d), self._sum.curvature(d)
 
-    def curvatures(self, d: NDArray) -> list[float]:
-        """The frozen curvature along d of the data term, and of the regularizer."""
+    def mean_curvatures(self) -> tuple[float, float]:
+        """The frozen curvature of the data term and of the regularizer, in a random direction."""
         self._is_measured = False
-        fit, *others = (term.curvature(d) for term in self._sum.terms)
-        return [fit, sum(others)]
+        signs = vectors.random_signs(self.x.size, self.x.dtype)
+        fit, *others = (term.curvature(signs) / signs.size for term in self._sum.terms)
+        return fit, sum(others)
 
     def apply(self, v: NDArray, out: NDArray) -> NDArray:
         """The frozen Hessian times v, on the entries that may move."""

@@ -1,5 +1,6 @@
 """Solvers for any `Problem`, and the choice of β. Nothing here knows of images."""
 
+from invgd.solvers._admm import ADMM
 from invgd.solvers._descent import GradientDescent, NonlinearCG
 from invgd.solvers._driver import Solver
 from invgd.solvers._irls import IRLS
@@ -13,6 +14,7 @@ from invgd.solvers.beta.formula import estimate_beta
 from invgd.solvers.beta.path import beta_path
 
 __all__ = [
+    "ADMM",
     "IRLS",
     "AugmentedLagrangian",
     "GradientDescent",

@@ -15,12 +15,11 @@ from invgd.solvers._driver import Ending
 from invgd.solvers._moves import Step, take
 from invgd.solvers._optimality import norm
 from invgd.solvers._preconditioners import Probes, make_preconditioner
-from invgd.solvers._structure import random_signs
 
 # Set on CT, MRI, inpainting, blur and sparse recovery, at ordinary and at tiny β.
 # A round of CG goes on until the gradient has fallen to a share. Multipliers that are updated
 # sooner make the run swing.
-_FALL, _FEWEST_STEPS, _MOST_STEPS = 0.3, 3, 60
+_FALL, _MOST_STEPS = 0.3, 60
 _CG_WIDTH, _WIDEST, _WIDENING = 0.55, 50.0, 1.5
 _SHORT_ROUND, _LONG_ROUND = 8, 25
 _OF_GAP = 0.7  # A round also ends when the gradient counts this much beside the multipliers' gap.
@@ -34,9 +33,10 @@ class ConjugateGradients:
     """A few steps of nonlinear CG in each round."""
 
     accuracy = 1.0  # The optimality to reach, as a share of the tolerance.
+    width = _CG_WIDTH  # Of the rounded kinks, in typical magnitudes.
+    fewest_steps = 3  # In a round.
 
     def __init__(self, state: State, preconditioner: Any, probes: Probes, has_kinks: bool) -> None:
-        self.width = _CG_WIDTH  # Of the rounded kinks, in typical magnitudes.
         self.gradient_norm = math.inf  # Before the last step.
         self._state, self._has_kinks = state, has_kinks
         self._preconditioner = make_preconditioner(preconditioner, state, True, probes)
@@ -57,7 +57,7 @@ class ConjugateGradients:
             step = take(move, state, state.value, is_lenient)
             self._count += 1
             yield step if isinstance(step, Ending) else (step, step * move.length)
-            if count >= _FEWEST_STEPS and self.gradient_norm < goal:
+            if count >= self.fewest_steps and self.gradient_norm < goal:
                 break
         self._steps_in_round = count
 
@@ -91,7 +91,7 @@ class ConjugateGradients:
         state = self._state
         if self._gradient.dtype != pull.dtype or not state.penalties:  # In Fourier coordinates.
             return 0.0
-        of_data, of_prior = state.curvatures(random_signs(state.x.size, state.x.dtype))
+        of_data, of_prior = state.mean_curvatures()
         centred = state.x - state.x.mean()
         along = abs(vectors.dot(pull, centred)) * (of_prior > _STIFF * of_data)
         return abs(vectors.dot(self._gradient, centred)) / along if along else 0.0

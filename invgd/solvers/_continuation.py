@@ -9,7 +9,6 @@ from invgd.objective.penalties import Quadratic, is_kinked
 from invgd.objective.state import State
 from invgd.operators.nonlinear import NonlinearOperator
 from invgd.solvers._optimality import norm
-from invgd.solvers._structure import random_signs
 
 # The regularizer's first curvature, beside the data's, and the factor by which β then falls: for
 # kinks under conjugate gradients and under Newton's method, and for a quadratic regularizer, with
@@ -82,9 +81,7 @@ class Continuation:
 
     def _balanced(self) -> float:
         """The boost at which the regularizer has its share of the data's mean curvature."""
-        of_data, of_prior = self._state.curvatures(
-            random_signs(self._state.x.size, self._state.x.dtype)
-        )
+        of_data, of_prior = self._state.mean_curvatures()
         return self.boost * self._share * of_data / of_prior if of_prior > 0 else 1.0
 
     def _set(self, boost: float) -> None:

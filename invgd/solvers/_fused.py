@@ -9,16 +9,23 @@ from invgd.objective.problem import Flow, Problem
 from invgd.objective.swept import SweptState, can_sweep
 from invgd.solvers._descent import GradientDescent
 from invgd.solvers._driver import Run, Solver
+from invgd.solvers._lagrangian import AugmentedLagrangian
 from invgd.solvers._moves import Descent, DescentRun, Move
 
 
-def fastest_run(solver: Solver, problem: Problem, x0: NDArray) -> Run:
-    """The solver's own run, or a fused one that takes the same steps."""
+def require_suited(solver: Solver, problem: Problem) -> None:
+    if problem.proximal and isinstance(solver, Descent | AugmentedLagrangian):
+        problem.regularizer.require_smooth()
     if isinstance(problem, Flow) and not isinstance(solver, Descent):
         raise TypeError(
             f"a diffusion's solver must be GradientDescent(), NonlinearCG() or IRLS(), got "
             f"{solver.name}"
         )
+
+
+def fastest_run(solver: Solver, problem: Problem, x0: NDArray) -> Run:
+    """The solver's own run, or a fused one that takes the same steps."""
+    require_suited(solver, problem)
     if isinstance(solver, GradientDescent) and can_sweep(problem, x0):
         if solver.preconditioner is None and problem.weights is None:
             return DescentRun(solver, SweptState(problem, x0, momentum=None))

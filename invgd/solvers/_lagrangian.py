@@ -15,7 +15,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgd._kernels.vectors import as_real
-from invgd.objective.penalties import is_kinked
 from invgd.objective.problem import Problem
 from invgd.solvers._conjugate import ConjugateGradients
 from invgd.solvers._continuation import Continuation
@@ -24,8 +23,7 @@ from invgd.solvers._moves import make_state, require_finite
 from invgd.solvers._newton import Newton
 from invgd.solvers._optimality import measure_scales, norm
 from invgd.solvers._preconditioners import Probes, is_refresh_due
-from invgd.solvers._smoothing import Multipliers
-from invgd.solvers._structure import random_signs
+from invgd.solvers._smoothing import Multipliers, kinked_terms
 
 # Real unknowns: up to the first Newton's steps are the quicker, and up to the second they take
 # over if conjugate gradients are slow.
@@ -138,12 +136,11 @@ class LagrangianRun(Run):
         choice = "jacobi" if is_dense else self._solver.preconditioner
         self._state = state = make_state(self.problem, x, choice, for_multipliers=True)
         require_finite(state)
-        terms = [*state.penalties, *(term for _, term in state.loss.penalties)]
-        self._kinked: list[Any] = [term for term in terms if is_kinked(term.part.penalty)]
+        self._kinked = kinked_terms(state)
         inherited = earlier if len(earlier) == len(self._kinked) else itertools.repeat(None)
         stiffest = math.inf
         if is_dense and self._kinked:
-            stiffest = _STIFFEST * state.curvatures(random_signs(x.size, x.dtype))[0]
+            stiffest = _STIFFEST * state.mean_curvatures()[0] * x.size
         self._multipliers = [
             Multipliers(term, before, stiffest if term in state.penalties else math.inf)
             for term, before in zip(self._kinked, inherited, strict=False)

@@ -12,13 +12,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgd._kernels import vectors
-from invgd.objective.penalties import Huber, Penalty
+from invgd._kernels.vectors import random_signs
+from invgd.objective.penalties import Huber, Penalty, is_kinked
+from invgd.objective.state import State
 from invgd.objective.terms import PlainPenalty
 from invgd.operators.base import forward
-from invgd.solvers._structure import random_signs
 
 # As the output vanishes, these shares of the largest so far stand in for its mean and its norm.
 _LEAST_MEAN, _LEAST_NORM = 1e-3, 1e-2
+
+
+def kinked_terms(state: State) -> list[Any]:
+    """Of the regularizer and of the loss."""
+    terms = [*state.penalties, *(term for _, term in state.loss.penalties)]
+    return [term for term in terms if is_kinked(term.part.penalty)]
 
 
 class Multipliers:

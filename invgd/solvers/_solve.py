@@ -9,17 +9,20 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from invgd._kernels.threads import limited_to
+from invgd._kernels.vectors import random_signs
 from invgd.objective.problem import Flow, Problem
 from invgd.objective.regularizer import Regularizer
 from invgd.operators.nonlinear import NonlinearOperator
+from invgd.solvers._admm import ADMM
 from invgd.solvers._derivatives import check_derivatives
 from invgd.solvers._descent import GradientDescent
 from invgd.solvers._driver import Solver, finish, report
-from invgd.solvers._fused import fastest_run
+from invgd.solvers._fused import fastest_run, require_suited
 from invgd.solvers._lagrangian import AugmentedLagrangian
 from invgd.solvers._moves import Descent
 from invgd.solvers._optimality import optimality_of
 from invgd.solvers._result import Result
+from invgd.solvers._shape import with_model_shape
 from invgd.solvers._start import starting_model
 from invgd.solvers._users import FunctionSolver
 from invgd.solvers._watch import Callback, watching
@@ -43,7 +46,8 @@ def solve(
 
     Args:
         problem: What to minimise.
-        solver: By default `AugmentedLagrangian()`. One of your own is a function `(problem, x0)`
+        solver: By default `AugmentedLagrangian()`, or `ADMM()` for a `Denoiser` or a
+            `ProxOperator`. One of your own is a function `(problem, x0)`
             that returns the model or yields successive ones. It gets a problem whose β is a number,
             and a start in the model's shape.
         x0: The first model. By default the data, if they look like a model, else their
@@ -62,29 +66,35 @@ def solve(
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, got {type(problem).__name__}")
-    solver = checked_solver(solver) or AugmentedLagrangian()
+    solver = checked_solver(solver) or (ADMM() if problem.proximal else AugmentedLagrangian())
+    require_suited(solver, problem)
     with limited_to(workers), watching(callback, progress, solver) as watch:
-        start = starting_model(problem, x0, finds_level=not isinstance(solver, Descent))
+        problem, finds_level = with_model_shape(problem, x0), not isinstance(solver, Descent)
+        start = starting_model(problem, x0, finds_level=finds_level)
         if check_adjoint:
             check_derivatives(problem, start)
         if x0 is None and isinstance(problem.operator, NonlinearOperator):
             _require_slope(problem, start)
         if isinstance(problem.beta, str):
-            problem = with_beta_chosen(problem, solver, x0, is_lenient=not check_adjoint)
+            is_same = finds_level == (solver.tol > 0)
+            of_trials = (
+                start if is_same else starting_model(problem, x0, finds_level=solver.tol > 0)
+            )
+            problem = with_beta_chosen(problem, solver, of_trials, is_lenient=not check_adjoint)
             if problem.terms:  # Their weights may have changed.
-                start = starting_model(problem, x0, finds_level=not isinstance(solver, Descent))
+                start = starting_model(problem, x0, finds_level=finds_level)
         run = fastest_run(solver, problem, start)
         run.is_lenient = not check_adjoint
         result = finish(run, watch)
-        if result.optimality is None and result.beta is not None and solver.tol:
+        is_measurable = result.beta is not None and not problem.proximal
+        if result.optimality is None and is_measurable and solver.tol:
             result = replace(result, optimality=optimality_of(problem, result.x))
     report(result, solver)
     return result
 
 
 def _require_slope(problem: Problem, start: NDArray) -> None:
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], start.size)
-    if not np.any(problem.operator.linearised(start) @ signs):
+    if not np.any(problem.operator.linearised(start) @ random_signs(start.size)):
         raise ValueError("x0 is needed: at the default start the Jacobian is zero")
 
 

@@ -7,11 +7,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from invgd import _checks as check
 from invgd._kernels import vectors
+from invgd._kernels.vectors import random_signs
 from invgd.objective.problem import Problem
 from invgd.operators.base import backward, forward, is_ours
 from invgd.operators.blur import Blur
 from invgd.operators.nonlinear import NonlinearOperator, predict
-from invgd.solvers._structure import random_signs
 
 
 def starting_model(problem: Problem, x0: ArrayLike | None, *, finds_level: bool = True) -> NDArray:
@@ -64,6 +64,14 @@ def _default_start(problem: Problem, finds_level: bool) -> NDArray:
             np.sum(weights * np.abs(forward(operator, x) - data) ** 2) for x in (start, filled)
         ]
         return filled if costs[1] < costs[0] else start
+    return start
+
+
+def rough_model(problem: Problem, start: NDArray) -> NDArray:
+    """A model about as rough as the solution: the start, or a step on from a flat one."""
+    is_flat = not any(part.output(start).any() for part in problem.parts)
+    if is_flat or isinstance(problem.operator, NonlinearOperator):
+        return back_projected(problem, start).astype(start.dtype, casting="unsafe")
     return start
 
 

@@ -14,19 +14,15 @@ from typing import Any
 import numpy as np
 import pylops
 import scipy.sparse
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
 from invgd._kernels import fft
-from invgd._kernels.vectors import as_real
+from invgd._kernels.vectors import as_real, random_signs
 from invgd.operators.base import Differences, backward, factors, forward, matrix_of
 from invgd.operators.blur import Blur, transfer_function
 from invgd.operators.mixing import ChannelRotation
 
 _PROBES = 8
-
-
-def random_signs(size: int, dtype: DTypeLike = float, seed: int = 0) -> NDArray:
-    return (2 * np.random.default_rng(seed).integers(0, 2, size, np.int8) - 1).astype(dtype)
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from invgd import patches
 from invgd.imaging.recipe import Recipe
 from invgd.objective import Problem
 from invgd.operators import Hessian, NonlocalGradient
@@ -31,6 +32,8 @@ def overlap_for(plan: Recipe, recording: Recording, masked: bool) -> tuple[int, 
     if plan.psf is not None:
         axes = range(plan.psf.ndim)
         reaches.append(np.array([_blur_reach(plan, *stages["deblur"], axis) for axis in axes]))
+    if plan.refinement is not None:
+        reaches.append(np.full(len(plan.layout.grid), patches.REACH[len(plan.layout.grid)]))
     # Each stage spreads the last one's error, and spreads add as variances do.
     reach = np.linalg.norm(reaches, axis=0) + _HOLE * masked
     return tuple(math.ceil(pixels) for pixels in np.maximum(reach, plan.reach()))

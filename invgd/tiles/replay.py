@@ -76,7 +76,9 @@ def record_stages(plan: Recipe, image: Any, mask: Any) -> Recording:
     sides = np.full(len(layout.grid), _TILE_SIDE[len(layout.grid)])
     if plan.psf is not None:
         sides = np.maximum(sides, 3 * np.array(plan.psf.shape))
-    is_fixed = plan.method in ("auto", "nonlocal") and not (plan.sharpen or plan.regularizer)
+    is_fixed = plan.method in ("auto", "nonlocal", "best") and not (
+        plan.sharpen or plan.regularizer
+    )
     sample = layout.sample(
         image, mask, sides.tolist(), _SMALL_SAMPLE if is_fixed else _LARGE_SAMPLE
     )

@@ -20,8 +20,10 @@ class Span(NamedTuple):
     side: int
 
     @classmethod
-    def around(cls, core: slice, overlap: int, side: int, wraps: bool) -> "Span":
+    def around(cls, core: slice, overlap: int, side: int, wraps: bool, period: int = 1) -> "Span":
+        """It starts at a multiple of `period`, for which the overlap has room."""
         start, stop = core.start - overlap, core.stop + overlap
+        start += -start % period
         if wraps:
             stop = start + fast_size(stop - start)
         if wraps and stop - start >= side:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgd import _checks as check
+from invgd import patches
 from invgd._kernels.threads import limited_to
 from invgd.imaging.recipe import Recipe
 from invgd.tiles.overlap import overlap_for
@@ -39,7 +40,10 @@ class Tiling:
 
     def span(self, axis: int, core: slice) -> Span:
         """What to read along a spatial axis, to restore `core` of it."""
-        return Span.around(core, self.overlap[axis], self.plan.layout.grid[axis], self._wraps)
+        grid = self.plan.layout.grid
+        # Patches lie on a mesh, which must be the whole image's.
+        period = 1 if self.plan.refinement is None else patches.PERIOD[len(grid)]
+        return Span.around(core, self.overlap[axis], grid[axis], self._wraps, period)
 
     def read(self, source: Any, spans: Sequence[Span]) -> NDArray:
         """A tile with its overlap, from anything that can be sliced."""

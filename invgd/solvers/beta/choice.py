@@ -2,7 +2,6 @@
 
 import logging
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,25 +10,26 @@ from invgd import _checks as check
 from invgd.objective.data import slices
 from invgd.objective.losses import fixed_loss
 from invgd.objective.problem import Problem
-from invgd.operators.nonlinear import NonlinearOperator
-from invgd.solvers._driver import Solver, finish
-from invgd.solvers._fused import fastest_run
-from invgd.solvers._lagrangian import AugmentedLagrangian, LagrangianRun
-from invgd.solvers._start import back_projected, starting_model
-from invgd.solvers.beta.guess import first_guess, read_noise_level, with_noise_level
+from invgd.solvers._driver import Solver
+from invgd.solvers._start import rough_model
+from invgd.solvers.beta.fitter import Fitter
+from invgd.solvers.beta.guess import (
+    depends_on_beta,
+    first_guess,
+    read_noise_level,
+    with_noise_level,
+)
 from invgd.solvers.beta.risk import Trials
 from invgd.solvers.beta.rules import Choice, choose_beta
 from invgd.solvers.beta.sample import sampled
 
-_TRIAL_TOLERANCES = {"auto": 0.02, "discrepancy": 0.004}  # A minimum forgives more than a root.
-_TRIAL_STEPS = 350
-_CHEAP_STEPS = 5000  # With fewer unknowns, a trial may take more steps.
 _MOST_REWEIGHTINGS, _SAME_LEVEL = 3, 1.15
 
 
-def with_beta_chosen(problem: Problem, solver: Solver, x0: Any, is_lenient: bool) -> Problem:
+def with_beta_chosen(problem: Problem, solver: Solver, start: NDArray, is_lenient: bool) -> Problem:
     """The problem with a number for β, and the noise level that goes with it."""
-    start = starting_model(problem, x0, finds_level=solver.tol > 0)
+    if not depends_on_beta(problem, start):
+        return problem.replace(beta=1.0)
     if problem.terms:
         problem, choice = _for_several(problem, solver, start, is_lenient)
     else:
@@ -42,53 +42,6 @@ def with_beta_chosen(problem: Problem, solver: Solver, x0: Any, is_lenient: bool
     return problem.replace(beta=choice.beta)
 
 
-class _Fitter:
-    """Trial solves. β belongs to the problem, so they are ours, but for a fixed step count."""
-
-    def __init__(self, solver: Solver, start: NDArray, is_lenient: bool, rule: str) -> None:
-        self._start, self._is_lenient = start, is_lenient
-        self._solver: Any = solver
-        if solver.tol > 0:
-            is_named = solver.preconditioner is None or isinstance(solver.preconditioner, str)
-            self._solver = AugmentedLagrangian(
-                tol=_TRIAL_TOLERANCES[rule],
-                max_iter=_TRIAL_STEPS * (2 if start.size < _CHEAP_STEPS else 1),
-                preconditioner="auto" if is_named else solver.preconditioner,
-            )
-        self._is_fixed = solver.tol == 0
-        self._runs: dict[int, tuple[NDArray, LagrangianRun]] = {}  # By the model that each gave.
-        self._latest: Any = None
-        self._origin: LagrangianRun | None = None
-        self.effort = 0.0
-
-    def __call__(self, problem: Problem, nearby: NDArray | None) -> NDArray:
-        if self._is_fixed:
-            run = fastest_run(self._solver, problem, self._start.copy())
-        else:
-            earlier = self._common(problem) if nearby is None else self._runs.pop(id(nearby))[1]
-            run = self._latest = LagrangianRun(
-                self._solver, problem, self._start.copy(), earlier, is_trial=True
-            )
-        run.is_lenient = self._is_lenient
-        result = finish(run)
-        self.effort = result.iterations if result.converged else math.inf
-        if not self._is_fixed:
-            self._runs[id(result.x)] = result.x, self._latest
-        return result.x
-
-    def _common(self, problem: Problem) -> LagrangianRun:
-        """Where every chain starts. Each then has the same way to go, and errs in the same way."""
-        if self._origin is None:
-            above = problem.replace(beta=2 * problem.beta)
-            self._origin = LagrangianRun(self._solver, above, self._start.copy(), is_trial=True)
-            self._origin.is_lenient = self._is_lenient
-            finish(self._origin)
-        return self._origin
-
-    def influence(self) -> NDArray | None:
-        return None if self._is_fixed else self._latest.influence()
-
-
 def _chosen(
     problem: Problem, solver: Solver, start: NDArray, is_lenient: bool
 ) -> tuple[Choice, Trials]:
@@ -97,20 +50,12 @@ def _chosen(
         problem = problem.replace(loss=fixed_loss(problem))
     if solver.preconditioner is None or isinstance(solver.preconditioner, str):
         problem, start = sampled(problem, start)  # A user's preconditioner fits only the whole.
-    fitter = _Fitter(solver, start, is_lenient, problem.beta)
+    fitter = Fitter(problem, solver, start, is_lenient)
     trials = Trials(problem, fitter, fitter.influence)
     rough = rough_model(problem, start)
     guess = 2 * first_guess(problem, rough)  # Too large a β is the quicker to try.
     choice = choose_beta(trials, guess, rough, None, lambda: fitter.effort)
     return choice, trials
-
-
-def rough_model(problem: Problem, start: NDArray) -> NDArray:
-    """A model about as rough as the solution: the start, or a step on from a flat one."""
-    is_flat = not any(part.output(start).any() for part in problem.parts)
-    if is_flat or isinstance(problem.operator, NonlinearOperator):
-        return back_projected(problem, start).astype(start.dtype, casting="unsafe")
-    return start
 
 
 def _for_several(

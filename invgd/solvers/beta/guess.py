@@ -1,5 +1,7 @@
 """Where the search for β starts."""
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -8,10 +10,13 @@ from invgd.noise.white import noise_level, rough_noise_level
 from invgd.objective.data import DataTerm
 from invgd.objective.losses import Losses, fixed_loss
 from invgd.objective.problem import Problem
+from invgd.objective.proximal import ProximalPart
 from invgd.operators.blur import Blur
 from invgd.operators.nonlinear import predict
+from invgd.solvers._start import rough_model
 
 _LEAST_OF_ROUGH = 0.1
+_SMALL_MOVE, _MOST_DECADES = 0.05, 14
 
 
 def with_noise_level(problem: Problem) -> Problem:
@@ -56,8 +61,44 @@ def first_guess(problem: Problem, start: NDArray) -> float:
         noise_pull = scale * float(np.mean(jumps**2 * fixed_loss(problem).weight(jumps))) or 1.0
         if problem.operator is None:  # The regularizer has to pull as hard on those jumps.
             start = problem.data.ravel()
-    pull = 0.0
+    if problem.has_denoiser:  # Its β is a variance, of each part of a complex number.
+        scale = next(part.scale for part in problem.proximal if part.prior.is_denoiser)
+        return noise_pull / (1 + np.iscomplexobj(problem.data)) / (scale or 1)
+    pull = sum(_proximal_pull(part, start.reshape(problem.dims)) for part in problem.proximal)
     for part in problem.parts:
         s = part.magnitudes(part.output(start))
         pull += part.scale * float(np.sum(part.weigh(s)[1] * s**2, dtype=float))
     return noise_pull * min(start.size, problem.count) / pull if pull > 0 else 1.0
+
+
+def depends_on_beta(problem: Problem, start: NDArray) -> bool:
+    """Constraints alone do not."""
+    x = rough_model(problem, start).reshape(problem.dims) if problem.proximal else start
+    if problem.parts or problem.has_denoiser or not x.any():
+        return True
+    return any(_proximal_pull(part, x) for part in problem.proximal)
+
+
+def _proximal_pull(part: ProximalPart, x: NDArray) -> float:
+    """The rate at which its value grows with the size of x; zero for a constraint.
+
+    A proximal step that moves x a little gives the slope: the move over the step's weight.
+    """
+    size = float(np.linalg.norm(x))
+    if not (size and part.scale):
+        return 0.0
+
+    def move(weight: float) -> NDArray:
+        return x - part.step(x, weight)
+
+    weight = size / math.sqrt(x.size)
+    first = moved = move(weight)
+    is_far = bool(np.linalg.norm(first) > _SMALL_MOVE * size)
+    for _ in range(_MOST_DECADES):
+        weight *= 0.1 if is_far else 10.0
+        moved = move(weight)
+        if (np.linalg.norm(moved) > _SMALL_MOVE * size) != is_far:
+            break
+    if np.linalg.norm(moved - first) <= 1e-5 * size:
+        return 0.0
+    return abs(float(np.vdot(moved, x).real)) / weight

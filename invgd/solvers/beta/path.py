@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from invgd import _checks as check
-from invgd.objective.problem import Problem, checked_regularizer
+from invgd.objective.problem import Problem
+from invgd.objective.regularizer import checked_regularizer
 from invgd.objective.state import State
 from invgd.solvers._result import Result
 from invgd.solvers._solve import AnySolver, solve
-from invgd.solvers._start import starting_model
-from invgd.solvers.beta.choice import rough_model
+from invgd.solvers._start import rough_model, starting_model
 from invgd.solvers.beta.guess import first_guess, with_noise_level
 
 
@@ -44,7 +44,7 @@ def beta_path(
 
     Returns:
         An object with the arrays `beta` (ascending), `misfit` (root mean square) and `penalty`
-        (R(x)), and the list `results`.
+        (R(x); NaN for a `Denoiser`), and the list `results`.
     """
     checked_regularizer(problem.regularizer)
     if betas is None:
@@ -60,5 +60,5 @@ def beta_path(
         trial = problem.replace(beta=float(beta))
         results.insert(0, solve(trial, solver, x0=nearby, check_adjoint=check_adjoint))
     misfit = [State(problem.replace(beta=0.0), r.x.flatten()).misfit() for r in results]
-    penalty = [problem.regularizer.value(result.x) for result in results]
+    penalty = [np.nan if problem.has_denoiser else problem.regularizer.value(r.x) for r in results]
     return BetaPath(values, np.array(misfit), np.array(penalty), results)

@@ -77,4 +77,8 @@ class Assessor:
         )
 
     def _roughness_of(self, x: NDArray) -> float:
-        return sum(norm(np.array(part.output(x.ravel()))) for part in self.trials.problem.parts)
+        problem, x = self.trials.problem, x.ravel()
+        outputs = [part.output(x) for part in problem.parts]
+        return sum(
+            norm(np.array(each)) for each in outputs + [x - x.mean()] * bool(problem.proximal)
+        )

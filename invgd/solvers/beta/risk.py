@@ -12,11 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from invgd._kernels.vectors import as_real
+from invgd._kernels.vectors import as_real, random_signs
 from invgd.objective.losses import Losses
 from invgd.objective.problem import Problem
 from invgd.operators.nonlinear import predict
-from invgd.solvers._structure import random_signs
 from invgd.solvers.beta.counts import count_variances
 
 # Solves a problem, perhaps from the solution for a nearby β, and returns the model.

@@ -90,7 +90,9 @@ def _least_risk(
         told.insert(0, doubts.CORRELATED)
     if problem.loss != "poisson" and (has_errors or sigma is None):
         sigma = math.sqrt(implied)
-    beta = curve.beta(place) * (1 if problem.operator is None else _UNSEEN_DETAIL)
+    beta = curve.beta(place) * (
+        1 if problem.operator is None or problem.has_denoiser else _UNSEEN_DETAIL
+    )
     return Choice(beta, sigma, told), max(curve.variance / (given or implied or 1), 1)
 
 

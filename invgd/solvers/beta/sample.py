@@ -19,18 +19,22 @@ _SMALLEST_SAMPLE = 80_000
 def sampled(problem: Problem, start: NDArray) -> tuple[Problem, NDArray]:
     """A stack of tiles of the problem and of its start; the problem itself if it cannot be cut.
 
-    It can be when every operator is local and known: the identity or a blur, and differences.
+    It can be when every operator is local and known: the identity or a blur, and differences or a
+    denoiser.
     """
     blur, dims, parts = problem.operator, problem.dims, problem.parts
     is_local = (
         (blur is None or (type(blur) is Blur and blur.dims == blur.dimsd == dims))
         and all(type(p.operator) in (Gradient, Hessian) and p.operator.dims == dims for p in parts)
         and all(p.reference is None for p in parts)
+        and all(part.prior.is_denoiser for part in problem.proximal)
         and not any(np.ndim(end) for end in problem.bounds or ())
     )
     if not is_local:
         return problem, start
     axes = {axis for part in parts for axis in part.operator.axes}
+    for part in problem.proximal:
+        axes |= set(range(len(dims))) - {part.prior.colour_axis(dims)}  # type: ignore[attr-defined]
     sizes = (1,) * len(dims) if blur is None else blur.psf.shape
     least = TILE_SIDE[min(len(axes), 3)] // (2 if blur is None else 1)
     sides = [
@@ -50,14 +54,19 @@ def sampled(problem: Problem, start: NDArray) -> tuple[Problem, NDArray]:
         weights = inside if weights is None else weights * inside
     if data.size > start.size / 2 or (weights is not None and weights.sum() < 0.01 * data.size):
         return problem, start
-    regularizer = problem.regularizer.with_parts(
-        replace(
-            part,
-            operator=part.operator.on_grid(data.shape, [axis + 1 for axis in part.operator.axes]),
-            grouped=tuple(axis + (axis > 0) for axis in part.grouped),
-            gains=part.gains[:, None],
-        )
-        for part in parts
+    regularizer = problem.regularizer.of(
+        (
+            replace(
+                part,
+                operator=part.operator.on_grid(
+                    data.shape, [axis + 1 for axis in part.operator.axes]
+                ),
+                grouped=tuple(axis + (axis > 0) for axis in part.grouped),
+                gains=part.gains[:, None],
+            )
+            for part in parts
+        ),
+        (replace(part, is_stacked=True) for part in problem.proximal),
     )
     operator = None if blur is None else Blur(data.shape, blur.psf[None])
     background = None if problem.background is None else stacked(problem.background)

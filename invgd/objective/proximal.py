@@ -1,0 +1,90 @@
+"""Priors that have only a proximal step, which a splitting solver takes in turn with the data's."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from invgd import _checks as check
+
+
+class Hint(NamedTuple):
+    """What a solver knows beyond the point that it hands to a prior."""
+
+    pilot: NDArray  # A model with less noise.
+    count: int  # type: ignore[assignment]  # The steps so far.
+    progress: float  # The share of its schedule that is done.
+
+
+class Prior(Protocol):
+    @property
+    def is_denoiser(self) -> bool:
+        """If so, a step's weight is a variance, and there is no value."""
+
+    @property
+    def dims(self) -> tuple[int, ...]:
+        """The model's shape; `()` if any will do."""
+
+    def step(self, point: NDArray, weight: float, hint: Hint | None) -> NDArray:
+        """The z that minimises weight·R(z) + ½‖z − point‖², in the shape of `point`."""
+
+    def value(self, x: NDArray) -> float: ...
+
+
+@dataclass(frozen=True, eq=False)
+class ProximalPart:
+    """scale·R(x). With `is_stacked`, each slice along the model's first axis is a model."""
+
+    prior: Prior
+    scale: float = 1.0
+    is_stacked: bool = False
+
+    def step(self, point: NDArray, weight: float, hint: Hint | None = None) -> NDArray:
+        if not self.is_stacked:
+            return self.prior.step(point, self.scale * weight, hint)
+        hints = [hint and hint._replace(pilot=hint.pilot[n]) for n in range(len(point))]
+        pairs = zip(point, hints, strict=True)
+        return np.stack([self.prior.step(each, self.scale * weight, own) for each, own in pairs])
+
+    def value(self, x: NDArray) -> float:
+        return self.scale * self.prior.value(x) if self.scale else 0.0
+
+
+def is_prox_operator(candidate: Any) -> bool:
+    """By its method, so that PyProximal need not be installed."""
+    return callable(getattr(candidate, "prox", None)) and not isinstance(candidate, type)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ProxOperatorPrior:
+    operator: Any
+    is_denoiser: bool = False
+    dims: tuple[int, ...] = ()
+
+    def step(self, point: NDArray, weight: float, hint: Hint | None) -> NDArray:
+        result = self.operator.prox(point.flatten(), weight)
+        return checked_step(f"the prox of {self!r}", result, point, (point.size,))
+
+    def value(self, x: NDArray) -> float:
+        value = self.operator(x.flatten())
+        if isinstance(value, bool | np.bool_):  # A constraint says whether it holds.
+            return 0.0 if value else math.inf
+        return float(np.real(value))
+
+    def __repr__(self) -> str:
+        return type(self.operator).__name__
+
+
+def checked_step(name: str, result: Any, point: NDArray, *shapes: tuple[int, ...]) -> NDArray:
+    """What a user's function made of `point`, as a new array like it. It may have these shapes."""
+    if result is None:
+        raise TypeError(f"{name} returned None, but must return an array of shape {point.shape}")
+    array = check.numeric_array(f"the result of {name}", result, allow_complex=True)
+    if array.shape not in (point.shape, *shapes):
+        raise ValueError(f"{name} returned shape {array.shape} for a model of shape {point.shape}")
+    check.require_finite(f"the result of {name}", array)
+    return np.array(array if np.iscomplexobj(point) else array.real, point.dtype).reshape(
+        point.shape
+    )
