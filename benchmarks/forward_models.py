@@ -2,6 +2,7 @@
 
 import numpy as np
 import pylops
+import scipy.fft
 import scipy.sparse
 
 
@@ -24,3 +25,37 @@ def fourier_sampling(side: int) -> pylops.LinearOperator:
     kept = np.sort(np.argsort(luck)[: side**2 // 4])
     transform = pylops.signalprocessing.FFT2D((side, side), engine="scipy", dtype="complex64")
     return pylops.Restriction(side**2, kept, dtype="complex64") @ transform
+
+
+def coil_model(
+    kspace: np.ndarray, mask: np.ndarray
+) -> tuple[pylops.LinearOperator, np.ndarray, np.ndarray]:
+    """Parallel MRI from centred k-space: the operator, its samples, and the image of all of them.
+
+    The coils' sensitivities come from the middle of k-space, which the mask holds in full.
+    """
+    axes, shape = (-2, -1), mask.shape
+
+    def images(spectra: np.ndarray) -> np.ndarray:
+        return np.fft.fftshift(np.fft.ifft2(np.fft.ifftshift(spectra, axes), norm="ortho"), axes)
+
+    rows, columns = (np.pad(np.hanning(22), ((n - 21) // 2, (n - 22) // 2)) for n in shape)
+    blurred = images(kspace * mask * np.outer(rows, columns))
+    maps = (blurred / np.linalg.norm(blurred, axis=0)).astype(np.complex64)
+    kept = np.broadcast_to(np.fft.ifftshift(mask), kspace.shape)
+
+    def forward(x: np.ndarray) -> np.ndarray:
+        return scipy.fft.fft2(maps * x.reshape(shape), norm="ortho")[kept]
+
+    def backward(y: np.ndarray) -> np.ndarray:
+        spectra = np.zeros(kspace.shape, y.dtype)
+        spectra[kept] = y
+        return (maps.conj() * scipy.fft.ifft2(spectra, norm="ortho")).sum(axis=0).ravel()
+
+    full = images(kspace)
+    operator = pylops.FunctionOperator(
+        forward, backward, int(kept.sum()), mask.size, dtype="complex64"
+    )
+    operator.dims = shape
+    samples = scipy.fft.fft2(full, norm="ortho")[kept].astype(np.complex64)
+    return operator, samples, np.abs((maps.conj() * full).sum(axis=0))

@@ -28,7 +28,9 @@ MARGINS = {
     "two_instruments": 0,
     "varying_blur": 2,
 }
-OTHERS = [path.stem for path in SOURCES if path.stem not in {*MARGINS, "paper", "showcase"}]
+OTHERS = [
+    path.stem for path in SOURCES if path.stem not in {*MARGINS, "denoisers", "paper", "showcase"}
+]
 
 
 @pytest.fixture
@@ -58,6 +60,13 @@ def test_example_beats_its_baseline(name, run, capsys):
     baseline, *ours = map(float, re.findall(r": (\S+) dB", capsys.readouterr().out))
     assert min(ours) >= baseline + MARGINS[name]
     assert is_drawn(f"{name}.png")
+
+
+def test_our_denoiser_leads_its_example(run, capsys):
+    run("denoisers")
+    *others, ours = map(float, re.findall(r": (\S+) dB", capsys.readouterr().out))
+    assert ours > max(others) + 0.3
+    assert is_drawn("denoisers.png")
 
 
 @pytest.mark.parametrize("name", OTHERS)

@@ -49,8 +49,9 @@ _FEWEST_TO_TRY = 100  # With fewer data, the guess is better than an estimate of
 _GROUND_BETA, _LEAST_GROUND_WEIGHT = 0.3, 0.02  # The first is in noise levels.
 
 # For method="best", set on other photographs and on the captured shakes: the denoiser's β beside
-# the variance of white noise and of other errors, and the share of the default's result it keeps.
-_FOR_NOISE, _FOR_ERRORS, _KEPT, _KEPT_ON_DARK = 0.67, 1.3, 0.15, 0.4
+# the error's variance, and the share of the default's result that is kept. They are for white
+# noise, for other errors, and for lights on a dark ground.
+_FOR_NOISE, _FOR_ERRORS, _ON_DARK = (0.67, 0.15), (1.35, 0.45), (1.0, 0.4)
 
 
 class Trial(NamedTuple):
@@ -104,12 +105,11 @@ def _refinement(plan: Deblurring, own: Trial, band: StopBand) -> Refinement | No
     is_smooth = band.is_smooth and not plan.is_dark  # Patches smooth too little for such a scene.
     if not (own.level and plan.beta) or (is_smooth and plan.denoiser is None):
         return None
-    sensor = min(plan.statistics.sigma, own.level) ** 2
-    variance = _FOR_NOISE * sensor + _FOR_ERRORS * (own.level**2 - sensor)
-    if plan.is_dark:
-        variance = own.level**2
-    level = math.sqrt(variance) * (plan.beta / own.beta) ** (1 / (1 + _USUAL_POWER))
-    return Refinement(level, (_KEPT_ON_DARK if plan.is_dark else _KEPT,) * 2)
+    of_errors = 1 - min(plan.statistics.sigma / own.level, 1) ** 2
+    strength, kept = np.add(_FOR_NOISE, of_errors * np.subtract(_FOR_ERRORS, _FOR_NOISE)).tolist()
+    strength, kept = _ON_DARK if plan.is_dark else (strength, kept)
+    level = own.level * math.sqrt(strength) * (plan.beta / own.beta) ** (1 / (1 + _USUAL_POWER))
+    return Refinement(level, (kept, kept))
 
 
 def _without_blur(plan: Deblurring, cause: str) -> Deblurring:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from numpy.typing import NDArray
 
 from invgd import _checks as check
+from invgd.imaging.best import Refinement
 from invgd.imaging.best_choices import refinement_for
 from invgd.imaging.denoising import Denoising
 from invgd.imaging.risks import Risks, Search
@@ -26,6 +27,7 @@ from invgd.solvers.beta.sample import TILE_SIDE
 # how far ahead that must be to repay its time.
 _WORTH_TRYING, _WORTH_TAKING = 0.05, 0.06
 _USUAL_BETA, _NONLOCAL_BETA = 0.7, 1.2  # In noise levels: where the search starts.
+_FOR_HOLES = 2.0  # The noise level that patches assume, beside β, if none could be measured.
 _FEWEST_TO_CROSS_VALIDATE = 100
 # Even the heaviest smoothing removes less than this share of a noise that is not there.
 _LEAST_REMOVED = 0.6
@@ -44,9 +46,10 @@ def completed(plan: Denoising, source: Source) -> Denoising:
     if plan.method != "best":
         return _with_beta(plan, source)
     own = _with_beta(replace(plan, beta="auto"), source)
-    if own.statistics.noise.is_rough or not (own.beta and own.statistics.sigma):
+    is_measured = own.statistics.sigma > 0 and not own.statistics.noise.is_rough
+    if not own.beta or not (is_measured or source.mask is not None):
         return _with_beta(plan, source)
-    refinement = refinement_for(own, source)
+    refinement = refinement_for(own, source) if is_measured else Refinement(_FOR_HOLES * own.beta)
     if plan.beta != "auto":
         beta = _with_beta(plan, source).beta if isinstance(plan.beta, str) else plan.beta
         refinement = refinement._replace(level=refinement.level * beta / own.beta)

@@ -44,7 +44,7 @@ class ConjugateGradients:
         self._stride = state.model().size // _SNAPSHOT_SIZE | 1
         self._snapshots = deque([(0, self._snapshot())])
         self._rounds = self._count = self._refresh_at = self._steps_in_round = 0
-        self._enough = 0.0
+        self.enough = 0.0  # A norm of the gradient at which any round may end.
 
     def round(self, is_lenient: bool) -> Iterator[Step]:
         state, goal = self._state, math.inf
@@ -53,7 +53,7 @@ class ConjugateGradients:
             self._moves = conjugate_moves(state, self._gradients(), stretches=True)
         for count, move in enumerate(islice(self._moves, _MOST_STEPS), 1):
             if count == 1 and self._has_kinks:
-                goal = max(_FALL * self.gradient_norm, self._enough)
+                goal = max(_FALL * self.gradient_norm, self.enough)
             step = take(move, state, state.value, is_lenient)
             self._count += 1
             yield step if isinstance(step, Ending) else (step, step * move.length)
@@ -63,7 +63,7 @@ class ConjugateGradients:
 
     def balance(self, gap: float) -> None:
         """Adapt to the multipliers' gap, as the norm of a gradient that would count as much."""
-        self._enough = _OF_GAP * gap
+        self.enough = _OF_GAP * gap
         # Wider kinks make the rounds shorter, and the multipliers slower.
         if self.gradient_norm < gap or self._steps_in_round <= _SHORT_ROUND:
             self.width = max(self.width / _WIDENING, _CG_WIDTH)

@@ -5,6 +5,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from invgd.objective.penalties import Quadratic
@@ -45,6 +46,10 @@ class DataStep:
             for term, before in zip(kinked_terms(self.state), inherited, strict=False)
         ]
         self.width: float = ConjugateGradients.width if earlier is None else earlier.width
+        #: Of the data term, as a mean over all directions.
+        self.curvature: float = (
+            earlier.curvature if earlier else self.state.mean_curvatures()[0] or 1.0
+        )
         self._inner: Any = None
         self.count = 0  # Of the last solve's steps.
         self.gap = 0.0  # Of the multipliers of kinked penalties.
@@ -74,7 +79,9 @@ class DataStep:
         if is_new:
             self._inner = ConjugateGradients(self.state, self._preconditioner, self.probes, True)
             self._inner.fewest_steps, self._inner.width = 2, self.width
-        self.count = 0
+        # Below the gradient's own rounding, no step helps.
+        rounding = np.finfo(self.state.dtype).eps * (self.curvature + penalty) * self.state.size
+        self._inner.enough, self.count = 10 * float(rounding), 0
         for step in self._inner.round(is_lenient):
             if isinstance(step, Ending):
                 return None if step.converged else step

@@ -48,17 +48,15 @@ class DenoiserRun(SplittingRun):
         self._variance = self.problem.beta * part.scale
         if solver.sigmas:
             self.begin_at(self.x)
-        elif earlier is None:
-            self.convex: Convex = _convex_start(self.problem, part, self.x.ravel(), self.is_lenient)
-            self.begin_at(self.convex.x)
-            curvature = self.data.state.mean_curvatures()[0] or 1.0
-            self.last_penalty: float = curvature * (
-                _OWN_PENALTY if part.prior.is_ours else _FOREIGN_PENALTY
-            )
+            self._sigmas = solver.sigmas
         else:
-            self.convex, self.last_penalty = earlier.convex, earlier.last_penalty
+            self.convex: Convex = (
+                earlier.convex
+                if earlier
+                else _convex_start(self.problem, part, self.x.ravel(), self.is_lenient)
+            )
             self.begin_at(self.convex.x)
-        self._sigmas = solver.sigmas or self._scheduled()
+            self._sigmas = self._scheduled(_OWN_PENALTY if part.prior.is_ours else _FOREIGN_PENALTY)
         self.penalty = self._variance / self._sigmas[0] ** 2
 
     def hint(self, copy: NDArray) -> Hint:
@@ -72,10 +70,10 @@ class DenoiserRun(SplittingRun):
             return _APART
         return Ending("the denoiser's schedule of noise levels is complete", True)
 
-    def _scheduled(self) -> list[float]:
+    def _scheduled(self, last_penalty: float) -> list[float]:
         count = _TRIAL_STEPS if self.is_trial else _STEPS
         count = count if self.solver.tol else max(min(count, self.solver.max_iter), 1)
-        last = math.sqrt(self._variance / self.last_penalty)
+        last = math.sqrt(self._variance / (last_penalty * self.data.curvature))
         first = max(_FIRST_LEVEL * self.convex.slope, last)
         gone = np.minimum(np.arange(1, count + 1) / (0.9 * count), 1) ** 2
         return (first * max(last / first, 1 / _MOST_FALL) ** gone).tolist()

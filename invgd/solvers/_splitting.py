@@ -23,6 +23,7 @@ _FIRST_PENALTY, _LEAST_PENALTY, _MOST_PENALTY = 0.3, 1e-9, 1e9
 # at each of the first steps, and then at longer and longer intervals.
 _MOST_CHANGE, _IMBALANCE, _EARLY = 4.0, 3.0, 10
 _PROGRESS, _PATIENCE, _CYCLING = 0.8, 25, 0.02  # Of the optimality: a factor, steps, and a level.
+_LEAST_SPREAD = 0.05  # As the model vanishes, this share of its largest spread stands in.
 _LEAST_PULL = 1e-3  # Beside the model's spread; it stands in for a constraint that does not bind.
 
 
@@ -145,17 +146,18 @@ class BalancedRun(SplittingRun):
     def begin(self, earlier: "BalancedRun | None") -> None:
         self.begin_at(self.x if earlier is None else earlier.x)
         self._least_penalty, self._best, self._best_at = _LEAST_PENALTY, math.inf, 0
+        self.widest: float = _spread(self.x) if earlier is None else earlier.widest
         if earlier is None:
-            self.curvature: float = self.data.state.mean_curvatures()[0] or 1.0
-            self.penalty = _FIRST_PENALTY * self.curvature
+            self.penalty = _FIRST_PENALTY * self.data.curvature
             return
-        self.curvature, self.copies = earlier.curvature, list(earlier.copies)
+        self.copies = list(earlier.copies)
         self.multipliers = [u.copy() for u in earlier.multipliers]
         self.penalty = earlier.penalty * self.problem.beta / earlier.problem.beta
 
     def after_step(self, apart: float, moved: float) -> Ending | None:
         x, data = self.x, self.data
-        spread = norm((x - x.mean()).ravel()) or data.state.size
+        self.widest = max(self.widest, spread := _spread(x))
+        spread = max(spread, _LEAST_SPREAD * self.widest) or data.state.size
         pull = max(norm(u.ravel()) for u in self.multipliers) + _LEAST_PULL * spread or 1.0
         primal = apart / max(spread, _LEAST_PULL * pull)
         dual = moved / pull
@@ -171,7 +173,7 @@ class BalancedRun(SplittingRun):
         return None
 
     def _balance(self, ratio: float, optimality: float) -> None:
-        share = self.penalty / self.curvature
+        share = self.penalty / self.data.curvature
         if optimality < _PROGRESS * self._best:
             self._best, self._best_at = optimality, self.count
         elif self.count - self._best_at > _PATIENCE and optimality > _CYCLING:
@@ -181,4 +183,8 @@ class BalancedRun(SplittingRun):
             share *= min(max(math.sqrt(ratio), 1 / _MOST_CHANGE), _MOST_CHANGE)
         elif share >= self._least_penalty:
             return
-        self.set_penalty(min(max(share, self._least_penalty), _MOST_PENALTY) * self.curvature)
+        self.set_penalty(min(max(share, self._least_penalty), _MOST_PENALTY) * self.data.curvature)
+
+
+def _spread(x: NDArray) -> float:
+    return norm((x - x.mean()).ravel())

@@ -2,14 +2,17 @@
 
 import logging
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from invgd import _checks as check
+from invgd.noise import Noise
 from invgd.objective.data import slices
 from invgd.objective.losses import fixed_loss
 from invgd.objective.problem import Problem
+from invgd.solvers._admm import is_direct
 from invgd.solvers._driver import Solver
 from invgd.solvers._start import rough_model
 from invgd.solvers.beta.fitter import Fitter
@@ -23,6 +26,7 @@ from invgd.solvers.beta.risk import Trials
 from invgd.solvers.beta.rules import Choice, choose_beta
 from invgd.solvers.beta.sample import sampled
 
+_MOST_FOR_DENOISER = 256  # Beside the guess. Its result never turns flat, to end the search.
 _MOST_REWEIGHTINGS, _SAME_LEVEL = 3, 1.15
 
 
@@ -30,6 +34,8 @@ def with_beta_chosen(problem: Problem, solver: Solver, start: NDArray, is_lenien
     """The problem with a number for β, and the noise level that goes with it."""
     if not depends_on_beta(problem, start):
         return problem.replace(beta=1.0)
+    if (sigma := _level_for_our_denoiser(problem)) is not None:
+        return problem.replace(beta=sigma**2 / problem.proximal[0].scale, sigma=sigma)
     if problem.terms:
         problem, choice = _for_several(problem, solver, start, is_lenient)
     else:
@@ -40,6 +46,18 @@ def with_beta_chosen(problem: Problem, solver: Solver, start: NDArray, is_lenien
         check.warn(doubt)
     logging.getLogger("invgd").info("chose beta = %.4g with sigma = %s", *choice[:2])
     return problem.replace(beta=choice.beta)
+
+
+def _level_for_our_denoiser(problem: Problem) -> float | None:
+    """If it has only to denoise, it needs no search: just the noise's level at low frequencies."""
+    prior: Any = problem.has_denoiser and is_direct(problem) and problem.proximal[0].prior
+    if not (prior and prior.is_ours and problem.beta == "auto") or np.iscomplexobj(problem.data):
+        return None
+    if problem.sigma is not None or len(problem.dims) > 3:
+        return problem.sigma
+    image, axis = problem.data.reshape(problem.dims), prior.colour_axis(problem.dims)
+    field = Noise.measure(image, channel_axis=axis, spacing=1).field
+    return field.sigma * field.plateau
 
 
 def _chosen(
@@ -54,7 +72,8 @@ def _chosen(
     trials = Trials(problem, fitter, fitter.influence)
     rough = rough_model(problem, start)
     guess = 2 * first_guess(problem, rough)  # Too large a β is the quicker to try.
-    choice = choose_beta(trials, guess, rough, None, lambda: fitter.effort)
+    limits = (1e-13 * guess, _MOST_FOR_DENOISER * guess) if problem.has_denoiser else None
+    choice = choose_beta(trials, guess, rough, limits, lambda: fitter.effort)
     return choice, trials
 
 
