@@ -10,35 +10,38 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from invgd._kernels.jit import helper, kernel, square
+from invgd._kernels.jit import helper, inline, kernel, square
 from invgd._kernels.weights import weigh_row
 
 TAPS = 4
 
 
-@helper
-def _difference(x: NDArray, c: int, row: int, tables: Any, k: int, out: NDArray) -> None:
-    """Fill the start of `out` with difference `k` along the row that begins at index `row`."""
-    offsets, factors, _, spans, _, _ = tables
-    p, q, r, s = row + offsets[k, 0], row + offsets[k, 1], row + offsets[k, 2], row + offsets[k, 3]
-    fq, fr, fs = factors[k, 1], factors[k, 2], factors[k, 3]
-    for i in range(spans[k, 1]):  # The coefficients sum to zero; this form keeps constants exact.
-        base = x[c, p + i]
-        out[i] = fq * (x[c, q + i] - base) + fr * (x[c, r + i] - base) + fs * (x[c, s + i] - base)
+@inline
+def _taps(row: int, tables: Any, k: int) -> Any:
+    """The indices and coefficients of difference `k`, along the row that begins at index `row`."""
+    offsets, factors = tables[0], tables[1]
+    places = row + offsets[k, 0], row + offsets[k, 1], row + offsets[k, 2], row + offsets[k, 3]
+    return places, (factors[k, 1], factors[k, 2], factors[k, 3])
+
+
+@inline
+def _difference(x: NDArray, c: int, i: int, taps: Any) -> Any:
+    (p, q, r, s), (fq, fr, fs) = taps
+    base = x[c, p + i]  # The coefficients sum to zero; this form keeps constants exact.
+    return fq * (x[c, q + i] - base) + fr * (x[c, r + i] - base) + fs * (x[c, s + i] - base)
 
 
 @helper
-def _squares(x: NDArray, r: int, tables: Any, scratch: NDArray, out: NDArray) -> None:
+def _squares(x: NDArray, r: int, tables: Any, out: NDArray) -> None:
     _, _, fits, spans, gains, width = tables
     for i in range(width):
         out[i] = 0
     for c in range(len(x)):
         for k in range(len(fits)):
             if fits[k, r]:
-                _difference(x, c, np.uint64(r) * width, tables, k, scratch)
-                first, gain = spans[k, 0], gains[c]
+                taps, first, gain = _taps(np.uint64(r) * width, tables, k), spans[k, 0], gains[c]
                 for i in range(spans[k, 1]):
-                    out[first + i] += gain * square(scratch[i])
+                    out[first + i] += gain * square(_difference(x, c, i, taps))
 
 
 @kernel
@@ -46,13 +49,9 @@ def weigh(
     start: int, stop: int, x: NDArray, w: NDArray, tables: Any, rule: int, threshold: float
 ) -> float:
     total, width = 0.0, tables[-1]
-    scratch, row, values = (
-        np.empty(width, x.dtype),
-        np.empty(width, w.dtype),
-        np.empty(width, w.dtype),
-    )
+    row, values = np.empty(width, w.dtype), np.empty(width, w.dtype)
     for r in range(start, stop):
-        _squares(x, r, tables, scratch, row)
+        _squares(x, r, tables, row)
         total += weigh_row(row, width, rule, threshold, values)
         for i in range(width):
             w[np.uint64(r) * width + i] = row[i]
@@ -62,9 +61,9 @@ def weigh(
 @kernel
 def energy(start: int, stop: int, x: NDArray, w: NDArray, tables: Any) -> float:
     total, width = 0.0, tables[-1]
-    scratch, row = np.empty(width, x.dtype), np.empty(width, w.dtype)
+    row = np.empty(width, w.dtype)
     for r in range(start, stop):
-        _squares(x, r, tables, scratch, row)
+        _squares(x, r, tables, row)
         for i in range(width):
             total += w[np.uint64(r) * width + i] * row[i]
     return total
@@ -82,10 +81,9 @@ def diverge(
             for k in range(len(fits)):
                 if not fits[k, r]:
                     continue
-                _difference(x, c, row, tables, k, flux)
-                first, length = row + spans[k, 0], spans[k, 1]
+                taps, first, length = _taps(row, tables, k), row + spans[k, 0], spans[k, 1]
                 for i in range(length):
-                    flux[i] *= w[first + i]
+                    flux[i] = w[first + i] * _difference(x, c, i, taps)
                 for tap in range(TAPS):
                     target, factor = row + offsets[k, tap], scale * gains[c] * factors[k, tap]
                     if factor != 0:

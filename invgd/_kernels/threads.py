@@ -10,7 +10,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from typing import Any
 
 from invgd import _checks as check
@@ -86,6 +86,18 @@ def run(
         # Each pass starts where the last one ended, on data that is still in the cache.
         _share(run_block, phase[::-1] if next(_calls) % 2 else phase)
     return None if sums[0] is None else sum(sums)
+
+
+def side_by_side(*calls: Callable[[], Any]) -> list[Any]:
+    """The results of calls that share nothing, each in this thread's context."""
+    results: list[Any] = [None] * len(calls)
+    contexts = [copy_context() for _ in calls]
+
+    def call(number: int) -> None:
+        results[number] = contexts[number].run(calls[number])
+
+    _share(call, range(len(calls))[::-1])
+    return results
 
 
 def _share(task: Callable[[int], None], items: Sequence[int]) -> None:

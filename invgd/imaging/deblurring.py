@@ -24,7 +24,7 @@ from invgd.noise.field import Repair
 from invgd.objective import Huber, Problem, Regularizer
 from invgd.operators import Blur, Gradient, Hessian
 from invgd.sampling.layout import Pixels, filled
-from invgd.solvers import ADMM, GradientDescent, NonlinearCG, Solver
+from invgd.solvers import ADMM, GradientDescent, NonlinearCG, ScaledDescent, Solver
 
 METHODS = ("auto", "descent", "split", "nonlocal", "best")
 BOUNDARIES = ("unknown", "periodic", "reflect", "zero")
@@ -48,8 +48,9 @@ _FIRST_LEVEL, _MOST_FALL, _PATCH_STEPS = 0.5, 8.0, 12
 _LAST_PENALTY, _FOREIGN_PENALTY = 2.5, 0.7
 # Tolerances, set on the same. The margin settles last, and is a smaller share of a large image;
 # small lights on a dark ground keep sharpening for longer.
-_TOLERANCE, _LARGE_TOLERANCE, _DARK_TOLERANCE, _PAPER_TOLERANCE = 1e-3, 1.25e-3, 4e-4, 2e-4
+_TOLERANCE, _LARGE_TOLERANCE, _DARK_TOLERANCE, _PAPER_TOLERANCE = 1e-3, 1.9e-3, 4e-4, 2e-4
 _LARGE = 750**2
+_PHOTON_STEPS, _START_BOX = 24, 5  # For photon counts, from their means over a box.
 _CORE = 0.2  # The share of the PSF's peak above which it counts as bright.
 LEAST_NOISE = 2e-3  # Beside the contrast: no kernel is exact, nor is float32.
 
@@ -61,11 +62,14 @@ class Deblurring(Recipe):
     #: The ground's level in each channel, if the image is light on a dark ground.
     dark: Any = None
     keeps_flux: bool = False  # Whether the light above that level is conserved.
+    counts_photons: bool = False  # Whether the working unit is one photon, under the Poisson loss.
 
     def problem(self, repair: Repair) -> tuple[Problem, NDArray]:
         """Weighted least squares on a model that includes the unseen margin; and its start."""
         pixels = Pixels(self.filled(repair), repair.measured().valid)
         data, margins = self.statistics.centred(pixels.values), self.margins(pixels.values.shape)
+        if self.counts_photons:
+            return self._poisson_problem(data.clip(0, out=data), pixels.valid, margins)
         weights = self._weights(pixels, self.variance(pixels.values), VARIANCE_POWER)
         if np.any(margins):
             weights = np.pad(np.ones(data.shape, bool) if weights is None else weights, margins)
@@ -75,6 +79,19 @@ class Deblurring(Recipe):
         ) or self._default_prior(data.shape)
         level, bounds = self.saturation_level(pixels), self._working_bounds(data.shape)
         return self._least_squares(self._blur(data.shape), data, weights, prior, level, bounds)
+
+    def _poisson_problem(
+        self, counts: NDArray, valid: NDArray | None, margins: list[tuple[int, int]]
+    ) -> tuple[Problem, NDArray]:
+        """Weighted by the mean variance, so that β means what it does for least squares."""
+        weights = np.full(counts.shape, self.statistics.sigma**2, counts.dtype)
+        weights = np.pad(weights if valid is None else weights * valid, margins)
+        start = ndimage.uniform_filter(counts, (1, 1, *[_START_BOX] * (counts.ndim - 2)))
+        counts, start = np.pad(counts, margins), np.pad(start, margins, mode="edge")
+        prior = self._regularizer(Gradient, counts.shape, Huber(self.statistics.sigma))
+        options: Any = {"weights": weights, "bounds": self._working_bounds(counts.shape)}
+        blur = self._blur(counts.shape)
+        return Problem(blur, counts, prior, beta=self.beta, loss="poisson", **options), start
 
     def variance(self, values: NDArray) -> NDArray | None:
         """Of each datum's error, over sigma². A PSF's error grows with the light it spreads."""
@@ -110,7 +127,8 @@ class Deblurring(Recipe):
         x = self.deblurred(
             problem, start, given or paper or self.default_solver(), stages, is_spare
         )
-        if self.adapts and self.is_dark and (weights := self._reweighted(problem, x)) is not None:
+        is_reweighted = self.adapts and self.is_dark and not self.counts_photons
+        if is_reweighted and (weights := self._reweighted(problem, x)) is not None:
             problem = problem.replace(weights=weights)
             x = stages.solve("reweighted", problem, self.default_solver(), x)
         if self.adapts and self.can_ring and (spots := self._ringing_spots(repair, x)) is not None:
@@ -197,7 +215,9 @@ class Deblurring(Recipe):
     def reach(self) -> NDArray:
         return super().reach() + (2 * np.array(self.extent) + np.array(self.core)) * self.is_dark
 
-    def default_solver(self) -> Solver:
+    def default_solver(self) -> Any:
+        if self.counts_photons:
+            return ScaledDescent(tol=0, max_iter=_PHOTON_STEPS)
         tol = _TOLERANCE if math.prod(self.layout.grid) < _LARGE else _LARGE_TOLERANCE
         if self.is_dark and self.adapts:
             tol = _DARK_TOLERANCE
@@ -268,8 +288,8 @@ class Deblurring(Recipe):
     def margins(self, shape: tuple[int, ...]) -> list[tuple[int, int]]:
         """Room for the kernel's reach on each side, and then up to a fast FFT size."""
         extra = [
-            fast_size(side + size - 1, last=axis == len(shape) - 1) - side
-            for axis, side, size in zip(self.layout.axes, shape[2:], self.extent, strict=True)
+            fast_size(side + size - 1) - side
+            for side, size in zip(shape[2:], self.extent, strict=True)
         ]
         if self.boundary != "unknown":
             extra = [0] * len(extra)

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from invgd import _checks as check
+from invgd.imaging import photons
 from invgd.imaging.best import Refinement
 from invgd.imaging.darkness import dark_levels, photon_levels
 from invgd.imaging.deblurring import VARIANCE_POWER, Deblurring
@@ -74,6 +75,8 @@ def completed(plan: Deblurring, source: Source, psf_error: PsfError) -> Deblurri
     if not source.is_trusting and rule == "auto" and refutes_psf(band, plan):
         return _without_blur(plan, REFUTED)
 
+    if (counting := _for_small_lights(plan, sample, band)) is not None:
+        return counting
     apart = plan.adapts and source.is_mostly_empty
     candidates = [plan, replace(plan, is_smooth=True)] if plan.adapts and band.is_smooth else [plan]
     if isinstance(rule, str) or len(candidates) > 1 or is_best:
@@ -98,6 +101,19 @@ def completed(plan: Deblurring, source: Source, psf_error: PsfError) -> Deblurri
     return replace(
         plan, ground_weight=float(np.clip(plan.beta / for_ground, _LEAST_GROUND_WEIGHT, 1))
     )
+
+
+def _for_small_lights(plan: Deblurring, sample: Repair, band: StopBand) -> Deblurring | None:
+    """The plan for photon counts, if the data are such and their lights are small."""
+    counting = photons.in_counts(plan)
+    if counting is None or plan.saturation_level(sample.pixels) is not None:
+        return None
+    values = plan.filled(sample)
+    if is_extended(plan, band, ordinary_lights(plan, values, np.ones(values.shape, bool))[0]):
+        return None
+    if isinstance(counting.beta, str):
+        return replace(counting, beta=photons.chosen_beta(_on_sample(counting, sample), sample))
+    return counting
 
 
 def _refinement(plan: Deblurring, own: Trial, band: StopBand) -> Refinement | None:
@@ -206,7 +222,11 @@ def _tried(
     if plan.is_dark:
         weights = weights * lights
     risks = Risks(
-        problem, fit, plan.as_data(problem, np.pad(noise, margins)), [np.pad(weights, margins)]
+        problem,
+        fit,
+        plan.as_data(problem, np.pad(noise, margins)),
+        [np.pad(weights, margins)],
+        at_once=plan.regularizer is None,
     )
     if plan.beta == "discrepancy":
         sensor = plan.as_data(problem, np.pad(plan.least_noise * field.draw(values), margins))
@@ -267,7 +287,7 @@ def _without_amplifying(plan: Deblurring, risks: Risks, beta: float, search: Sea
     if plan.is_dark or not isinstance(trials.problem.operator, Blur):
         return beta
     while beta < search.highest:
-        trials.misfit_and_fitted(beta, risks.noise)
+        trials.misfit_and_fitted(beta, risks.noise, risks.at_once)
         response, change = trials.latest_response.ravel(), trials.latest.ravel() - trials.data
         amplified = risks.mean(response**2)
         as_it_came = risks.mean(change**2 + 2 * response * risks.noise.ravel()) - amplified

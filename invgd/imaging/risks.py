@@ -35,12 +35,19 @@ class Score(NamedTuple):
 class Risks:
     """Stein's estimate for a problem whose noise is like `noise`, one draw of it.
 
-    Each region holds a weight for each datum, or is `None` for all of them alike.
+    Each region holds a weight for each datum, or is `None` for all of them alike. `at_once` says
+    that `fit` may run on two threads at a time.
     """
 
     def __init__(
-        self, problem: Problem, fit: Fit, noise: NDArray, regions: Sequence[NDArray | None]
+        self,
+        problem: Problem,
+        fit: Fit,
+        noise: NDArray,
+        regions: Sequence[NDArray | None],
+        at_once: bool = False,
     ) -> None:
+        self.at_once = at_once
         self.trials, self.noise = Trials(problem, fit), noise
         self._regions = [
             None
@@ -53,7 +60,7 @@ class Risks:
     def score(self, beta: float, region: int = 0) -> Score:
         key = round(math.log(beta), 6)
         if key not in self._scores:
-            parts = self.trials.misfit_and_fitted(beta, self.noise)
+            parts = self.trials.misfit_and_fitted(beta, self.noise, self.at_once)
             self._scores[key] = [
                 Score(*(self.mean(part, each) for part in parts))
                 for each in range(len(self._regions))

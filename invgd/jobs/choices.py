@@ -36,6 +36,7 @@ def choices_of(plan: Recipe) -> dict[str, Any]:
             "keeps_flux": plan.keeps_flux,
             "is_point": is_point,
         }
+        choices |= {"counts_photons": True} if plan.counts_photons else {}
     return _plain(choices)
 
 
@@ -89,6 +90,7 @@ def with_choices(plan: Recipe, choices: dict[str, Any]) -> Recipe:
         bounds=bounds,
         dark=choices["dark"] and np.array(choices["dark"]),
         keeps_flux=choices["keeps_flux"],
+        counts_photons=choices.get("counts_photons", False),
         psf=psf,
     )
 

@@ -5,25 +5,27 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from invgd._kernels import vectors
+from invgd._kernels import bounds, vectors
+from invgd._kernels.threads import run
 from invgd.objective.problem import Problem
 from invgd.objective.state import State
 
 
 class BoundedState(State):
     def __init__(self, problem: Problem, start: NDArray, for_multipliers: bool = False) -> None:
-        self.low, self.high = (np.asarray(end, start.dtype) for end in problem.bounds or ())
+        self.low, self.high = (
+            np.broadcast_to(np.asarray(end, start.dtype), start.shape)
+            for end in problem.bounds or ()
+        )
         super().__init__(problem, np.clip(start, self.low, self.high, out=start), for_multipliers)
 
     def gradient(self) -> NDArray:
-        gradient = self.full_gradient()
-        self.free = np.where(gradient > 0, self.x > self.low, self.x < self.high)
-        return self.restrict(gradient)
+        gradient, x, self.free = self.full_gradient(), self.x, np.empty(self.x.size, bool)
+        run(bounds.hold, x.size, x.size, gradient, x, self.low, self.high, self.free)
+        return gradient
 
     def restrict(self, v: NDArray) -> NDArray:
-        if self.free is not None:
-            v *= self.free
-        return v
+        return v if self.free is None else vectors.difference(v, None, self.free, v)
 
     def move(self, step: float, d: NDArray) -> None:
         self._before = self.x.copy()
@@ -34,8 +36,6 @@ class BoundedState(State):
         super().move(shorter, d)
 
     def _leaves_line(self) -> bool:
-        if not (np.any(self.x < self.low) or np.any(self.x > self.high)):
-            return False
-        np.clip(self.x, self.low, self.high, out=self.x)
-        self.size = math.sqrt(vectors.dot(self.x, self.x))
-        return True
+        both = run(bounds.clip, self.x.size, self.x.size, self.x, self.low, self.high)
+        self.size = math.sqrt(both.real)
+        return both.imag > 0

@@ -8,7 +8,8 @@ import numpy as np
 import pylops
 from numpy.typing import NDArray
 
-from invgd._kernels import vectors
+from invgd._kernels import counts, vectors
+from invgd._kernels.threads import run
 from invgd.objective.part import Part
 from invgd.objective.penalties import Penalty, adapts
 from invgd.objective.terms import PlainPenalty, Term
@@ -114,24 +115,17 @@ class Poisson(LeastSquares):
         super().__init__(data, weights)
         self._background = background
         self._unit = min(1.0, float(data.mean())) or 1.0
-        self._dark = data == 0
-        self._counts = np.where(self._dark, self._unit, data)
-        self._floor = 1e-3 * np.where(self._dark, -self._unit, data)
+        self._lit = self._weighted(data)
+        self._slope, self._bend = np.empty_like(data), np.empty_like(data)
 
     def freeze(self, x: NDArray) -> float:
         x = x if self._background is None else x + self._background
-        self.squared_misfit = self._total((x - self.data) ** 2)
-        mean = np.maximum(x, self._floor)
-        below = x - mean
-        ratio = np.where(self._dark, 1, mean / self._counts)
-        slope = np.where(self._dark, 1, 1 - 1 / ratio)
-        bend = 1 / (self._counts * ratio**2)
-        # With no count the loss is a straight line. A little curvature keeps steps finite.
-        bend = np.where(self._dark, np.where(below < 0, 1e3, 0.1) / (mean + self._unit), bend)
-        self._slope = self._weighted(slope + bend * below)
-        self._set_weights(self._weighted(bend))
-        deviance = np.where(self._dark, mean, self.data * (ratio - 1 - np.log(ratio)))
-        return self._total(deviance + below * (slope + bend * below / 2))
+        ratios, unit = np.empty_like(x), x.dtype.type(self._unit)
+        arrays = x, self.data, self.given, unit, self._slope, self._bend, ratios
+        both = run(counts.freeze, x.size, 2 * x.size, *arrays)
+        self.squared_misfit = both.imag
+        self._set_weights(self._bend)
+        return both.real - vectors.dot(self._lit, np.log(ratios, out=ratios))
 
     def gradient(self, x: NDArray, out: NDArray, add: bool) -> None:
         out[:] = self._slope

@@ -6,6 +6,7 @@ from invgd.solvers._driver import Solver
 from invgd.solvers._irls import IRLS
 from invgd.solvers._lagrangian import AugmentedLagrangian
 from invgd.solvers._result import Result
+from invgd.solvers._scaled import ScaledDescent
 from invgd.solvers._solve import checked_solver as checked_solver
 from invgd.solvers._solve import diffuse, iterate, solve
 from invgd.solvers._watch import Callback as Callback
@@ -20,6 +21,7 @@ __all__ = [
     "GradientDescent",
     "NonlinearCG",
     "Result",
+    "ScaledDescent",
     "Solver",
     "beta_path",
     "diffuse",

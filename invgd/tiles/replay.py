@@ -16,7 +16,7 @@ from invgd.objective import Problem
 from invgd.objective.part import Part
 from invgd.objective.penalties import Penalty, adapts
 from invgd.objective.state import State
-from invgd.solvers import GradientDescent, Solver
+from invgd.solvers import GradientDescent, ScaledDescent, Solver
 
 # A threshold follows the mean slope, which takes many tiles to measure. Where nothing adapts, a
 # few tiles tell what the stages are.
@@ -110,6 +110,8 @@ class Replay(Stages):
         if is_plain and solver.tol and solver == log.solver and log.steps:
             # Denoising stops short of its minimum, so tiles must stop equally short.
             solver = replace(solver, tol=0, max_iter=len(log.steps))
+        if isinstance(solver, ScaledDescent):  # It too stops short, and its steps are chaotic.
+            solver = replace(solver, steps=log.steps)
         self.latest = super().solve(name, problem, solver, start, overwrite)
         return self.latest
 

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from invgd._kernels.threads import side_by_side
 from invgd._kernels.vectors import as_real, random_signs
 from invgd.objective.losses import Losses
 from invgd.objective.problem import Problem
@@ -105,14 +106,22 @@ class Trials:
         squares = np.abs(self.predict(beta) - self.data) ** 2
         return float(np.sum(self.weights * squares, dtype=np.float64))
 
-    def misfit_and_fitted(self, beta: float, noise: NDArray) -> tuple[NDArray, NDArray]:
+    def misfit_and_fitted(
+        self, beta: float, noise: NDArray, at_once: bool = False
+    ) -> tuple[NDArray, NDArray]:
         """For each datum, its squared residual and the variance of the noise that the fit follows.
 
         Stein's estimate is the first plus twice the second. `noise` is one draw of the noise,
-        which may be correlated and differ from place to place.
+        which may be correlated and differ from place to place. `at_once` lets the two solves run
+        on two threads.
         """
-        size, predicted = self._nudge, self.predict(beta)
-        response = self._nudged(beta, size * noise.ravel(), "nudged") - predicted
+        size = self._nudge
+        solves = (
+            lambda: self.predict(beta),
+            lambda: self._nudged(beta, size * noise.ravel(), "nudged"),
+        )
+        predicted, nudged = side_by_side(*solves) if at_once else [solve() for solve in solves]
+        response = nudged - predicted
         return np.abs(predicted - self.data) ** 2, (response * noise.ravel().conj()).real / size
 
     def sensitivity(self, beta: float) -> Sensitivity:
