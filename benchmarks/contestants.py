@@ -4,6 +4,7 @@ A contestant runs a given number of iterations with given settings, and shows ea
 `watch` if there is one. `SETTINGS` holds the values that the race tries for each.
 """
 
+import functools
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,12 +20,12 @@ from sporco.admm.tvl2 import TVL2Deconv
 
 from invgd import Huber, Problem, Regularizer, solve
 from invgd.operators import Gradient
-from invgd.solvers import NonlinearCG
+from invgd.solvers import NonlinearCG, Solver, SplitBregman
 
 Watch = Callable[[NDArray], None] | None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Task:
     truth: NDArray
     operator: pylops.LinearOperator
@@ -34,11 +35,48 @@ class Task:
     norm: float  # Of the operator, which the peers need and get for free.
 
 
-def invgd(task: Task, steps: int, watch: Watch, gamma: float) -> None:
+def invgd(task: Task, steps: int, watch: Watch, gamma: float | None) -> None:
+    """Split Bregman on total variation itself, or else CG with its tip rounded."""
     tv = Regularizer(Gradient(task.truth.shape), Huber(gamma))
-    solver = NonlinearCG(tol=0, max_iter=steps, preconditioner="auto", stretch=True)
+    solver: Solver = SplitBregman(tol=0, max_iter=steps)
+    if gamma is not None:
+        solver = NonlinearCG(tol=0, max_iter=steps, preconditioner="auto", stretch=True)
     callback = watch and (lambda result: watch(result.x))
     solve(Problem(task.operator, task.data, tv, beta=task.beta), solver, callback=callback)
+
+
+def scico(task: Task, steps: int, watch: Watch, rho: float, relaxation: float) -> None:
+    """Its solver is built and compiled once for each task, off the clock."""
+    solver, start = _scico_solver(task, rho, relaxation)
+    solver.x = start
+    solver.z_list, solver.z_list_old = solver.z_init(start)
+    solver.u_list = solver.u_init(start)
+    for _ in range(steps):
+        solver.step()
+        if watch:
+            watch(np.asarray(solver.x))
+    solver.x.block_until_ready()
+
+
+@functools.lru_cache(maxsize=1)
+def _scico_solver(task: Task, rho: float, relaxation: float) -> tuple[Any, Any]:
+    from scico import functional, linop, loss
+    from scico import numpy as snp
+    from scico.optimize.admm import ADMM, CircularConvolveSolver
+
+    kernel, data = snp.array(task.operator.psf.astype(np.float32)), snp.array(task.data)
+    centre = [size // 2 for size in kernel.shape]
+    blur = linop.CircularConvolve(kernel, data.shape, h_center=centre, jit=True)
+    solver = ADMM(
+        f=loss.SquaredL2Loss(y=data, A=blur),
+        g_list=[task.beta * functional.L21Norm()],
+        C_list=[linop.FiniteDifference(data.shape, circular=True, jit=True)],
+        rho_list=[rho * task.beta],
+        alpha=relaxation,
+        x0=data,
+        subproblem_solver=CircularConvolveSolver(),
+    )
+    return solver, data
 
 
 def sporco(task: Task, steps: int, watch: Watch, rho: float | None, relaxation: float) -> None:
@@ -97,7 +135,8 @@ def grid(**choices: list[Any]) -> list[dict[str, Any]]:
 
 
 SETTINGS = {
-    invgd: grid(gamma=[2, 1, 0.5, 0.2]),
+    invgd: grid(gamma=[None, 2, 1, 0.5, 0.2]),
+    scico: grid(rho=[0.1, 0.05, 0.2], relaxation=[1.8, 1.5]),
     sporco: grid(rho=[0.1, 0.05, 0.2, 0.025, 0.4, None], relaxation=[1.8, 1.5]),
     primal_dual: grid(tau=[10, 3, 1.5, 0.7, 30, 100, 300], balance=[1, 0.5, 0.25, 2]),
     split_bregman: grid(coupling=[0.05, 0.025, 0.1], inner=[10, 5, 20]),

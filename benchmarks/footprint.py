@@ -53,6 +53,17 @@ def start_up() -> Iterator[list[str]]:
         )
         first = run(*command)
         later, bare = np.median([(run(*command), run(*imports)) for _ in range(7)], axis=0)
+        environment["NUMBA_CACHE_DIR"] = str(Path(folder, "demo"))
+        first_demo, *demos = (run("-m", "invgd", "demo", "--force", "--quiet") for _ in range(4))
+    demo = float(np.median(demos))
+    times = f"{first_demo:.1f} s", f"{demo:.1f} s"
+    yield [
+        "the first `invgd demo`",
+        times[0],
+        "a later one",
+        times[1],
+        f"costs {first_demo / demo:.1f}×",
+    ]
     for case, ours in ("first run", first), ("later runs", later):
         times = f"{ours:.2f} s", f"{bare:.2f} s"
         yield [

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 from PIL import Image, ImageDraw, ImageFont
-from scipy import ndimage
+from scipy import ndimage, signal
 from skimage import color, data
 
 from invgd import psf
@@ -175,3 +175,66 @@ def spoilt(
         (image, np.ones(image.shape, bool)) if defect is None else DEFECTS[defect](rng, image)
     )
     return image.astype(np.float32), kernel, truth, good
+
+
+def camera_shot(shape: tuple[int, int]) -> tuple[NDArray, NDArray]:
+    """A colour scene, and its 8-bit shot: photons behind a Bayer filter, interpolated and toned.
+
+    Only the noise is demosaiced, so that the truth is what a mean of many shots would be.
+    """
+    pair = np.hstack([data.astronaut()[:400], data.coffee()])
+    pair = np.asarray(Image.fromarray(pair).resize((2224, 800), Image.Resampling.LANCZOS))
+    scene = np.pad(pair, [(0, shape[0]), (0, shape[1]), (0, 0)], "symmetric")[
+        : shape[0], : shape[1]
+    ]
+    light = (scene.astype(np.float32) / 255) ** 2.2
+    noise = np.random.default_rng(0).standard_normal(light.shape, np.float32)
+    noise *= np.sqrt(light / 150 + 2e-6)
+    rows, columns = np.ogrid[: shape[0], : shape[1]]
+    for channel in range(3):
+        seen = np.where(rows % 2 + columns % 2 == channel, noise[..., channel], 0)
+        line = np.array([0.5, 1, 0.5])
+        spread = (
+            [[0, 0.25, 0], [0.25, 1, 0.25], [0, 0.25, 0]] if channel == 1 else np.outer(line, line)
+        )
+        light[..., channel] += ndimage.convolve(seen, spread, mode="mirror")
+    return scene, (255 * light.clip(0, 1) ** (1 / 2.2)).round().astype(np.uint8)
+
+
+def _bead_stack(rng: Generator, shape: NDArray) -> NDArray:
+    scene = np.zeros(shape, np.float32)
+    scene.flat[rng.choice(scene.size, scene.size // 6000)] = rng.uniform(20, 60, scene.size // 6000)
+    return ndimage.gaussian_filter(scene, 0.9)
+
+
+def _filament_stack(rng: Generator, shape: NDArray) -> NDArray:
+    scene = np.zeros(shape, np.float32)
+    for _ in range(shape[1] // 3):
+        way = ndimage.gaussian_filter1d(rng.normal(size=(500, 3)), 30, 0) + rng.normal(0, 0.1, 3)
+        way /= np.linalg.norm(way, axis=1, keepdims=True)
+        path = (rng.uniform(0, shape) + way.cumsum(0) / 2).astype(int)
+        scene[*path[((path >= 0) & (path < shape)).all(axis=1)].T] = 8
+    return ndimage.gaussian_filter(scene, 0.8)
+
+
+def _cell_stack(rng: Generator, shape: NDArray) -> NDArray:
+    scene, places = np.zeros(shape, np.float32), np.ogrid[tuple(map(slice, shape))]
+    for centre in rng.uniform(0, shape, (shape[1] * shape[2] // 1300, 3)):
+        squares = sum((place - at) ** 2 for place, at in zip(places, centre, strict=True))
+        radius, level = rng.uniform(6, 14), rng.uniform(0.3, 0.6)
+        inside = [squares < radius**2 / 4, squares < radius**2]
+        scene = np.maximum(scene, np.select(inside, [1, level]))
+    return scene
+
+
+STACKS = {"beads": _bead_stack, "filaments": _filament_stack, "cells": _cell_stack}
+
+
+def photon_stack(
+    kind: str, shape: tuple[int, int, int], photons: float, seed: int
+) -> tuple[NDArray, NDArray, NDArray]:
+    """The truth, its counts and the PSF. The ground has one photon a voxel."""
+    rng, kernel = np.random.default_rng(seed), psf.gaussian((15, 11, 11), (2.5, 1.5, 1.5))
+    scene = photons * STACKS[kind](rng, np.add(shape, kernel.shape) - 1) + 1
+    counts = rng.poisson(signal.fftconvolve(scene, kernel, "valid").clip(0))
+    return scene[7:-7, 5:-5, 5:-5], counts.astype(np.float32), kernel.astype(np.float32)

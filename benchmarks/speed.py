@@ -1,11 +1,15 @@
-"""Speed beside the peers, in float32. Name sections on the command line to print only those."""
+"""Speed beside the peers, in float32. Name sections on the command line to rerun only those."""
 
 import os
 import platform
 import sys
+import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import contestants
 import footprint
@@ -15,11 +19,23 @@ import pyamg
 import pylops
 import scipy.fft
 import scipy.sparse
-from common import DOCS, mosaic, noisy, psnr, publish, seconds, shake_kernels, shaken, tuned
+from common import (
+    DOCS,
+    mosaic,
+    noisy,
+    psnr,
+    publish,
+    random_shake,
+    seconds,
+    shake_kernels,
+    shaken,
+    tuned,
+)
 from contestants import Task
 from forward_models import fourier_sampling, projections
 from numpy.typing import ArrayLike, NDArray
 from race import Contestant, Finish, best_settings, finish, scores_until
+from scenes import STACKS, camera_shot, photon_stack
 from skimage import data, restoration
 from skimage.transform import resize
 
@@ -29,16 +45,18 @@ from invgd.solvers import GradientDescent, estimate_beta
 
 Row = list[str]
 KERNEL = shake_kernels()[0].astype(np.float32)
+LUCY = "`richardson_lucy`, 50 steps"
 NAMES = {
     contestants.invgd: "invgd",
     contestants.sporco: "SPORCO ADMM",
+    **({contestants.scico: "SCICO ADMM"} if find_spec("scico") else {}),
     contestants.primal_dual: "PyProximal primal-dual",
     contestants.split_bregman: "PyLops split Bregman",
 }
 
 
-def timed(time: float, score: float | None = None) -> str:
-    text = f"{1e3 * time:.3g} ms" if time < 0.9995 else f"{time:.3g} s"
+def timed(taken: float, score: float | None = None) -> str:
+    text = f"{1e3 * taken:.3g} ms" if taken < 0.9995 else f"{taken:.3g} s"
     return text if score is None else f"{text}, {score:.2f} dB"
 
 
@@ -58,14 +76,27 @@ def measured(
     return seconds(call, repeats), psnr(call(), truth)
 
 
+def once(call: Callable[[], Any]) -> tuple[float, Any]:
+    start, result = time.perf_counter(), call()
+    return time.perf_counter() - start, result
+
+
+def in_turn(ours: Callable[[], Any], theirs: Callable[[], Any], truth: NDArray) -> list[Any]:
+    """Each side's median time and its score. Turns share out the machine's slow spells."""
+    scores = [psnr(call(), truth) for call in (ours, theirs)]
+    times = np.median([(once(ours)[0], once(theirs)[0]) for _ in range(3)], axis=0)
+    return list(zip(times, scores, strict=True))
+
+
 def denoising() -> Iterator[Row]:
     truth = mosaic(2048)
     image, part = noisy(truth, 25), np.s_[:1024, :1024]
     _, weight = tuned(
         lambda w: psnr(restoration.denoise_tv_chambolle(image[part], w), truth[part]), 10, 40
     )
-    ours = measured(lambda: denoise(image), truth, 11)
-    theirs = measured(lambda: restoration.denoise_tv_chambolle(image, weight), truth, 3)
+    ours, theirs = in_turn(
+        lambda: denoise(image), lambda: restoration.denoise_tv_chambolle(image, weight), truth
+    )
     yield faster("`denoise`, 2048²", ours, "`denoise_tv_chambolle`", theirs)
 
     truth, image = truth[part], image[part].copy()
@@ -186,11 +217,71 @@ def plot(finishes: dict[Contestant, Finish], goal: float) -> None:
 
 
 def deblurring() -> Iterator[Row]:
-    truth, image = shaken(mosaic(1023 + len(KERNEL)), KERNEL, 2.55)
+    for kernel in sorted([random_shake(13, 4), random_shake(23, 3), *shake_kernels()], key=len):
+        yield deblurring_row(kernel.astype(np.float32))
+
+
+def deblurring_row(kernel: NDArray) -> Row:
+    truth, image = shaken(mosaic(1023 + len(kernel)), kernel, 2.55)
     unit = image.clip(0) / 255
-    ours = measured(lambda: deblur(image, KERNEL), truth)
-    theirs = measured(lambda: 255 * restoration.richardson_lucy(unit, KERNEL), truth, 3)
-    yield faster("`deblur`, real borders, 1024²", ours, "`richardson_lucy`, 50 steps", theirs)
+    ours, theirs = in_turn(
+        lambda: deblur(image, kernel),
+        lambda: 255 * restoration.richardson_lucy(unit, kernel),
+        truth,
+    )
+    return faster(f"`deblur`, 1024², shake {len(kernel)} wide", ours, LUCY, theirs)
+
+
+def photon_counts() -> Iterator[Row]:
+    for kind in STACKS:
+        yield photon_row(kind)
+
+
+def photon_row(kind: str) -> Row:
+    """The peer is timed for 50 steps, and scored at its best stop with mirrored borders."""
+    truth, counts, kernel = photon_stack(kind, (48, 192, 192), photons=50, seed=100)
+    blur, x = Blur(counts.shape, kernel, boundary="reflect"), np.full_like(counts, counts.mean())
+    scores = [0.0]
+    while len(scores) < 150 and scores[-1] == max(scores):
+        x = x * (blur.H @ (counts / (blur @ x)))
+        scores.append(psnr(x, truth, truth.max()))
+    deblur(counts[:, :64, :64], kernel)
+    ours, result = once(lambda: deblur(counts, kernel))
+    theirs = once(lambda: restoration.richardson_lucy(counts, kernel, clip=False))[0]
+    case, peer = f"`deblur`, photons, 48×192×192, {kind}", f"{LUCY}; best at {np.argmax(scores)}"
+    return faster(case, (ours, psnr(result, truth, truth.max())), peer, (theirs, max(scores)))
+
+
+def camera() -> Iterator[Row]:
+    import cv2
+
+    truth, image = camera_shot((3000, 4000))
+    part = np.s_[:512, :1024]
+
+    def means(pixels: NDArray, h: float) -> NDArray:
+        return cv2.fastNlMeansDenoisingColored(pixels[..., ::-1].copy(), None, h, 1.5 * h)[
+            ..., ::-1
+        ]
+
+    h = tuned(lambda h: psnr(means(image[part], h), truth[part]), 2, 12)[1]
+    denoise(image[part], channel_axis=-1)
+    calls = (lambda: denoise(image, channel_axis=-1)), (lambda: means(image, h))
+    ours, theirs = ((taken, psnr(result, truth)) for taken, result in map(once, calls))
+    yield faster("`denoise`, 12 megapixels, camera noise", ours, "OpenCV's colour NL-means", theirs)
+
+
+def choosing() -> Iterator[Row]:
+    truth = resize(data.camera().astype(float), (128, 128), anti_aliasing=True)
+    tv = Regularizer(Gradient(truth.shape), Huber())
+    for name, operator, sigma in (
+        ("CT", projections(128, 30), 50),
+        ("MRI", fourier_sampling(128), 5),
+    ):
+        clean = (operator @ truth.ravel()).astype(operator.dtype)
+        problem = Problem(operator, noisy(clean.view(np.float32), sigma).view(operator.dtype), tv)
+        given = problem.replace(beta=solve(problem).beta)
+        whole, one = (seconds(partial(solve, each), 3) for each in (problem, given))
+        yield costs(f"choosing β, {name}, 128²", whole - one, "one solve", one)
 
 
 def own_operator(
@@ -224,19 +315,29 @@ def operators() -> Iterator[Row]:
 
 
 def scaling() -> Iterator[Row]:
-    def per_megapixel(name: str, side: int) -> float:
-        if name == "denoise":
-            image = noisy(mosaic(side), 25)
-            return seconds(lambda: denoise(image), 3) / (side / 1024) ** 2
-        _, image = shaken(mosaic(side - 1 + len(KERNEL)), KERNEL, 2.55)
-        return seconds(lambda: deblur(image, KERNEL), 3) / (side / 1024) ** 2
+    recipes = {
+        "`denoise`": (1024, denoise, lambda side: noisy(mosaic(side), 25)),
+        "`denoise`, camera noise": (
+            1024,
+            partial(denoise, channel_axis=-1),
+            lambda side: camera_shot((side, side))[1],
+        ),
+        '`denoise(method="best")`': (
+            512,
+            partial(denoise, method="best"),
+            lambda side: noisy(mosaic(side), 25),
+        ),
+        "`deblur`": (1024, partial(deblur, psf=KERNEL), shaken_mosaic),
+        '`deblur(method="best")`': (400, partial(deblur, psf=KERNEL, method="best"), shaken_mosaic),
+    }
+    for name, (side, recipe, make) in recipes.items():
+        small, large = make(side), make(round(side * 10**0.5))
+        base, taken = seconds(partial(recipe, small), 2), once(partial(recipe, large))[0]
+        yield costs(f"{name}, ten times the pixels", taken, f"at {side}²", base)
 
-    for name in ("denoise", "deblur"):
-        base = per_megapixel(name, 1024)
-        for side in (1021, 4096):
-            yield costs(
-                f"`{name}`, {side}², per 1024² pixels", per_megapixel(name, side), "at 1024²", base
-            )
+
+def shaken_mosaic(side: int) -> NDArray:
+    return shaken(mosaic(side - 1 + len(KERNEL)), KERNEL, 2.55)[1]
 
 
 def machine() -> str:
@@ -246,23 +347,12 @@ def machine() -> str:
 
 
 def main() -> None:
-    sections = [
-        denoising,
-        deblurring,
-        periodic,
-        operators,
-        steps,
-        scaling,
-        footprint.memory,
-        footprint.start_up,
-    ]
-    if chosen := [section for section in sections if section.__name__ in sys.argv[1:]]:
-        for section in chosen:
-            for row in section():
-                print(*row, sep=" | ", flush=True)
-        return
-    rows = [row for section in sections for row in section()]
-    publish("speed.md", "speed", ["Case", "Ours", "Beside", "Theirs", "Ratio"], rows)
+    sections = [denoising, camera, deblurring, photon_counts, periodic, operators, choosing, steps]
+    sections += [scaling, footprint.memory, footprint.start_up]
+    for section in sections:
+        if section.__name__ in (sys.argv[1:] or [section.__name__]):
+            header = ["Case", "Ours", "Beside", "Theirs", "Ratio"]
+            publish("speed.md", section.__name__, header, list(section()))
     packages = [
         "numpy",
         "scipy",

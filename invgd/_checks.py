@@ -126,6 +126,7 @@ def weighted_data(
 ) -> tuple[NDArray, NDArray | None]:
     """Data in working precision, with zero where missing, and weights of the same shape."""
     array = numeric_array(name, data, allow_complex=True)
+    is_integer = array.dtype.kind in "biu"
     array = np.ascontiguousarray(array, working_dtype(array.dtype))
     if weights is not None:
         weights = broadcast(
@@ -136,11 +137,12 @@ def weighted_data(
     if np.ma.is_masked(data):
         weights = ~np.ma.getmaskarray(data) * (True if weights is None else weights)
     if weights is None:
-        require_finite(name, array, f"; mark missing values with {weights_name}")
+        if not is_integer:
+            require_finite(name, array, f"; mark missing values with {weights_name}")
         return array, None
-    if not weights.any():
+    if not (weights.flat[0] or weights.any()):
         raise ValueError(f"{weights_name} is all zero, so no data are left")
-    if np.any(array, where=weights == 0):
+    if (missing := weights == 0).any() and np.any(array, where=missing):
         array = np.where(weights, array, 0)
     require_finite(name, array, f", where {weights_name} is not zero")
     return array, np.ascontiguousarray(weights, bool if weights.dtype == bool else array.real.dtype)

@@ -24,6 +24,7 @@ from invgd.operators.blur import checked_psf
 from invgd.sampling.layout import Layout, checked_image
 from invgd.sampling.lazy import is_lazy
 from invgd.solvers import Callback, Result, Solver, checked_callback
+from invgd.tiles.in_memory import restored_in_tiles
 
 
 def denoise(
@@ -155,6 +156,9 @@ def deblur(
             centre=boundary != "zero" and not _sums_to_zero(kernel),
         )  # fmt: skip
         plan = deblurring_choices.completed(plan, source, MEASURED_PSF_ERROR)
+        is_watched = callback is not None or progress
+        if not (is_lazy(image) or is_watched) and (result := restored_in_tiles(plan, image, mask)):
+            return result
         return _run(plan, image, mask, callback, progress)
 
 
@@ -243,7 +247,7 @@ def estimate_noise(
 def _run(plan: Recipe, image: Any, mask: Any, callback: Callback | None, progress: bool) -> Result:
     if not is_lazy(image):
         return plan(image, mask, callback, progress)
-    from invgd.tiles import restore_lazily  # It needs Dask, which is optional.
+    from invgd.tiles.lazy import restore_lazily  # It needs Dask, which is optional.
 
     return restore_lazily(plan, image, mask, callback, progress)
 

@@ -17,7 +17,7 @@ TAPS = 4
 
 
 @inline
-def _taps(row: int, tables: Any, k: int) -> Any:
+def taps_of(row: int, tables: Any, k: int) -> Any:
     """The indices and coefficients of difference `k`, along the row that begins at index `row`."""
     offsets, factors = tables[0], tables[1]
     places = row + offsets[k, 0], row + offsets[k, 1], row + offsets[k, 2], row + offsets[k, 3]
@@ -25,10 +25,23 @@ def _taps(row: int, tables: Any, k: int) -> Any:
 
 
 @inline
-def _difference(x: NDArray, c: int, i: int, taps: Any) -> Any:
+def difference_at(x: NDArray, c: int, i: int, taps: Any) -> Any:
     (p, q, r, s), (fq, fr, fs) = taps
     base = x[c, p + i]  # The coefficients sum to zero; this form keeps constants exact.
     return fq * (x[c, q + i] - base) + fr * (x[c, r + i] - base) + fs * (x[c, s + i] - base)
+
+
+@inline
+def spread_flux(
+    flux: NDArray, c: int, row: int, tables: Any, k: int, scale: Any, out: NDArray
+) -> None:
+    """Add the adjoint of difference `k` to `out`."""
+    offsets, factors, _, spans, gains, _ = tables
+    for tap in range(TAPS):
+        target, factor = row + offsets[k, tap], scale * gains[c] * factors[k, tap]
+        if factor != 0:
+            for i in range(spans[k, 1]):
+                out[c, target + i] += factor * flux[i]
 
 
 @helper
@@ -39,9 +52,9 @@ def _squares(x: NDArray, r: int, tables: Any, out: NDArray) -> None:
     for c in range(len(x)):
         for k in range(len(fits)):
             if fits[k, r]:
-                taps, first, gain = _taps(np.uint64(r) * width, tables, k), spans[k, 0], gains[c]
+                taps, first, gain = taps_of(np.uint64(r) * width, tables, k), spans[k, 0], gains[c]
                 for i in range(spans[k, 1]):
-                    out[first + i] += gain * square(_difference(x, c, i, taps))
+                    out[first + i] += gain * square(difference_at(x, c, i, taps))
 
 
 @kernel
@@ -73,7 +86,7 @@ def energy(start: int, stop: int, x: NDArray, w: NDArray, tables: Any) -> float:
 def diverge(
     start: int, stop: int, x: NDArray, w: NDArray, tables: Any, scale: Any, out: NDArray, add: bool
 ) -> None:
-    offsets, factors, fits, spans, gains, width = tables
+    _, _, fits, spans, _, width = tables
     flux = np.empty(width, x.dtype)
     for r in range(start, stop):
         row = np.uint64(r) * width
@@ -81,14 +94,10 @@ def diverge(
             for k in range(len(fits)):
                 if not fits[k, r]:
                     continue
-                taps, first, length = _taps(row, tables, k), row + spans[k, 0], spans[k, 1]
+                taps, first, length = taps_of(row, tables, k), row + spans[k, 0], spans[k, 1]
                 for i in range(length):
-                    flux[i] = w[first + i] * _difference(x, c, i, taps)
-                for tap in range(TAPS):
-                    target, factor = row + offsets[k, tap], scale * gains[c] * factors[k, tap]
-                    if factor != 0:
-                        for i in range(length):
-                            out[c, target + i] += factor * flux[i]
+                    flux[i] = w[first + i] * difference_at(x, c, i, taps)
+                spread_flux(flux, c, row, tables, k, scale, out)
 
 
 @kernel

@@ -25,22 +25,22 @@ def sweep(
     rule: tuple[int, float],
     fidelity: float,
     scale: float,
-    momentum: float | None,
+    heavy_ball: tuple[float, float] | None,
     weights: NDArray | None,
 ) -> list[float]:
     """Fill `out` with g = fidelity·(x − data) + scale·Dᴴ diag(w) D x.
 
-    With a `momentum`, out = momentum·out + g / (the diagonal of g's matrix) instead. `weights`
-    multiply the fidelity and the misfit.
-    Returns Σρ, Σ|x − data|², Σ|out|² and, without a momentum, Σ w·|D out|².
+    With `heavy_ball`, a step and a momentum, `out` holds the last model and gets the next:
+    x − step·g / (the diagonal of g's matrix) + momentum·(x − out). `weights` multiply the fidelity
+    and the misfit. Returns Σρ, Σ|x − data|², Σ|out|², and Σ w·|D out|² or else Σ|out − x|².
     """
     x, data, out = (array.reshape(loops.shape) for array in (x, data, out))
     real, least = x.dtype.type, max(24 * loops.lag, 512)  # Long blocks have few ends.
     common = loops.lag, *rule, x, out, loops.tables
-    factors = real(fidelity), real(scale), None if momentum is None else real(momentum)
+    factors = real(fidelity), real(scale), heavy_ball and (real(heavy_ball[0]), real(heavy_ball[1]))
     weights = None if weights is None else weights.reshape(loops.shape)
     totals = run(_sweep, loops.count, x.size, *common, data, weights, *factors, least=least)
-    if momentum is None:
+    if heavy_ball is None:
         totals[3] += run(_energy_at_ends, loops.count, x.size, *common, least=least)
     return totals.tolist()
 
@@ -59,7 +59,7 @@ def _sweep(
     weights: NDArray | None,
     fidelity: Any,
     scale: Any,
-    momentum: Any,
+    heavy_ball: Any,
 ) -> NDArray:
     value = misfit = length = bend = 0.0
     starts, kept = tables[0][:, 0], (2 * lag + 1) * RUN
@@ -81,15 +81,22 @@ def _sweep(
                     flow, stiffness = outflow_at(x, w, i, place, tables[1], tables[3], tables[4])
                     hold = fidelity if weights is None else fidelity * weights[c, start + i]
                     pull = hold * (x[c, start + i] - data[c, start + i]) + scale * flow
-                    if momentum is not None:
-                        pull = momentum * out[c, start + i] + pull / (hold + scale * stiffness)
+                    if heavy_ball is not None:
+                        pull = heavy_ball[0] * pull / (hold + scale * stiffness)
+                        pull -= heavy_ball[1] * (x[c, start + i] - out[c, start + i])
                     scratch[i] = pull
+                # A run's sums are short enough for the array's own precision, which is quicker.
+                gaps = squares = moves = x.dtype.type(0)
                 for i in range(count):
                     gap = x[c, start + i] - data[c, start + i]
-                    out[c, start + i] = scratch[i]
-                    misfit += gap * gap if weights is None else weights[c, start + i] * gap * gap
-                    length += scratch[i] * scratch[i]
-        if momentum is None and _is_inside(k - 2 * lag, first, stop, lag):
+                    new = scratch[i] if heavy_ball is None else x[c, start + i] - scratch[i]
+                    out[c, start + i] = new
+                    gaps += gap * gap if weights is None else weights[c, start + i] * gap * gap
+                    squares += new * new
+                    moves += scratch[i] * scratch[i]
+                misfit, length = misfit + gaps, length + squares
+                bend += 0 if heavy_ball is None else moves
+        if heavy_ball is None and _is_inside(k - 2 * lag, first, stop, lag):
             bend += energy_run(k - 2 * lag, out, w, origin, tables, scratch)
     return np.array((value, misfit, length, bend))
 

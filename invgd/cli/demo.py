@@ -7,17 +7,21 @@ from dataclasses import dataclass
 from importlib import resources
 from pathlib import Path
 
+import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
+from scipy import ndimage
 
 import invgd
 from invgd import io
+from invgd._kernels.jit import compiling
 from invgd.cli.console import Console
 from invgd.cli.degrade import degrade
 from invgd.cli.figures import require_figure_path, save_figure
 from invgd.io.files import quantise
 from invgd.jobs import quality
 
+_READ_NOISE = 1.5  # In photons.
 _CREDIT = "Photograph by Lav Varshney (CC0)"
 
 
@@ -25,7 +29,8 @@ _CREDIT = "Photograph by Lav Varshney (CC0)"
 class Case:
     command: str
     damage: str
-    sigma: float
+    photons: float  # At white.
+    softness: float = 0.0  # Of the noise, in pixels: demosaicing spreads it over neighbours.
     psf: str | None = None
 
 
@@ -36,11 +41,13 @@ class Outcome:
     psnr_before: float
     psnr_after: float
     seconds: float
+    compiling_seconds: float
+    noise: str
 
 
 _CASES = (
-    Case("denoise", "Noise, σ = 20", sigma=20),
-    Case("deblur", "Motion blur and noise, σ = 1", sigma=1, psf="motion:15,30"),
+    Case("denoise", "Camera noise", photons=90, softness=0.6),
+    Case("deblur", "Motion blur and camera noise", photons=20_000, psf="motion:15,30"),
 )
 
 
@@ -53,8 +60,11 @@ def run(args: Namespace, console: Console) -> None:
     outcomes = {}
     for case in _CASES:
         outcomes[case] = outcome = _play(case, photograph, console)
-        record = {name: getattr(outcome, name) for name in ("psnr_before", "psnr_after", "seconds")}
+        record = {name: each for name, each in vars(outcome).items() if np.ndim(each) == 0}
         summary = "PSNR {psnr_before:.2f} → {psnr_after:.2f} dB in {seconds:.2f} s".format(**record)
+        if outcome.compiling_seconds:
+            summary += f", after {outcome.compiling_seconds:.1f} s of compiling"
+        summary += f"; the noise found: {outcome.noise}"
         console.result(f"{case.command}: {summary}", {"command": case.command, **record})
     save_figure(_draw(outcomes), path, overwrite=args.force)
     console.result(f"before and after: {path}", {"output": str(path)})
@@ -68,13 +78,23 @@ def _default_path(force: bool) -> Path:
 
 def _play(case: Case, photograph: io.Image, console: Console) -> Outcome:
     truth, psf = photograph.pixels, io.read_psf(case.psf) if case.psf else None
-    before = quantise(degrade(photograph, psf, case.sigma, seed=0), truth.dtype)
+    before = quantise(_shot(degrade(photograph, psf, 0, seed=0), case), truth.dtype)
     recipe, arguments = (invgd.denoise, ()) if psf is None else (invgd.deblur, (psf,))
-    start = time.perf_counter()
-    after = quantise(recipe(before, *arguments, progress=console.shows_progress).x, truth.dtype)
-    seconds = time.perf_counter() - start
+    start, compiled = time.perf_counter(), compiling.seconds
+    result = recipe(before, *arguments, progress=console.shows_progress)
+    compiled, after = compiling.seconds - compiled, quantise(result.x, truth.dtype)
+    seconds = time.perf_counter() - start - compiled
     psnr_before, psnr_after = (quality.psnr(pixels, truth, 255) for pixels in (before, after))
-    return Outcome(before, after, psnr_before, psnr_after, seconds)
+    return Outcome(before, after, psnr_before, psnr_after, seconds, compiled, str(result.noise))
+
+
+def _shot(scene: NDArray, case: Case) -> NDArray:
+    """With the noise of photons and of the read-out."""
+    random, gain = np.random.default_rng(0), 255 / case.photons
+    counts = random.normal(random.poisson(scene.clip(0) / gain), _READ_NOISE)
+    return scene + ndimage.gaussian_filter(gain * counts - scene, case.softness) * (
+        1 + case.softness
+    )
 
 
 def _draw(outcomes: dict[Case, Outcome]) -> Figure:

@@ -24,7 +24,15 @@ from invgd.noise.field import Repair
 from invgd.objective import Huber, Problem, Regularizer
 from invgd.operators import Blur, Gradient, Hessian
 from invgd.sampling.layout import Pixels, filled
-from invgd.solvers import ADMM, GradientDescent, NonlinearCG, ScaledDescent, Solver
+from invgd.solvers import (
+    ADMM,
+    GradientDescent,
+    NonlinearCG,
+    ScaledDescent,
+    Solver,
+    SplitBregman,
+    can_split,
+)
 
 METHODS = ("auto", "descent", "split", "nonlocal", "best")
 BOUNDARIES = ("unknown", "periodic", "reflect", "zero")
@@ -49,6 +57,7 @@ _LAST_PENALTY, _FOREIGN_PENALTY = 2.5, 0.7
 # Tolerances, set on the same. The margin settles last, and is a smaller share of a large image;
 # small lights on a dark ground keep sharpening for longer.
 _TOLERANCE, _LARGE_TOLERANCE, _DARK_TOLERANCE, _PAPER_TOLERANCE = 1e-3, 1.9e-3, 4e-4, 2e-4
+_BREGMAN_TOLERANCE = 3e-3
 _LARGE = 750**2
 _PHOTON_STEPS, _START_BOX = 24, 5  # For photon counts, from their means over a box.
 _CORE = 0.2  # The share of the PSF's peak above which it counts as bright.
@@ -125,7 +134,7 @@ class Deblurring(Recipe):
         given = None if self.method == "nonlocal" else self.solver
         is_spare = not np.may_share_memory(start, problem.data)
         x = self.deblurred(
-            problem, start, given or paper or self.default_solver(), stages, is_spare
+            problem, start, given or paper or self._main_solver(problem), stages, is_spare
         )
         is_reweighted = self.adapts and self.is_dark and not self.counts_photons
         if is_reweighted and (weights := self._reweighted(problem, x)) is not None:
@@ -222,6 +231,16 @@ class Deblurring(Recipe):
         if self.is_dark and self.adapts:
             tol = _DARK_TOLERANCE
         return NonlinearCG(tol=tol, max_iter=600, preconditioner="fourier", stretch=True)
+
+    def _main_solver(self, problem: Problem) -> Solver:
+        """Where nothing is missing from a periodic blur, split Bregman's steps are exact."""
+        solver, is_whole = (
+            self.default_solver(),
+            problem.weights is None and self.boundary == "periodic",
+        )
+        if is_whole and self.regularizer is None and not self.is_smooth and can_split(problem):
+            return SplitBregman(tol=_BREGMAN_TOLERANCE, max_iter=solver.max_iter)
+        return solver
 
     def _nonlocal_prior(self, pilot: NDArray) -> Regularizer:
         huber = Huber(_NONLOCAL_THRESHOLD * self.statistics.contrast)

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
 from invgd import _checks as check
@@ -28,6 +29,7 @@ from invgd.solvers.beta.sample import TILE_SIDE
 _WORTH_TRYING, _WORTH_TAKING = 0.05, 0.06
 _USUAL_BETA, _NONLOCAL_BETA = 0.7, 1.2  # In noise levels: where the search starts.
 _FOR_HOLES = 2.0  # The noise level that patches assume, beside β, if none could be measured.
+_MOST_SAMPLED = 130_000
 _FEWEST_TO_CROSS_VALIDATE = 100
 # Even the heaviest smoothing removes less than this share of a noise that is not there.
 _LEAST_REMOVED = 0.6
@@ -87,7 +89,10 @@ def _sample(plan: Denoising, source: Source) -> Pixels:
         return source.sample((40, 160), 64_000)  # Long rows are searched faster.
     if source.is_mostly_empty:  # Small tiles would hide what heavy smoothing does to the ground.
         return source.sample([TILE_SIDE[ndim]] * ndim, 130_000)
-    return source.sample()
+    values, valid = source.sample()  # A large image's is more than the estimate needs.
+    every = np.s_[:, :: -(-values[0].size // _MOST_SAMPLED)]
+    fewer = Pixels(values[every], None if valid is None else valid[every])
+    return fewer if valid is None or valid[every].any() else Pixels(values, valid)
 
 
 def _with_least_risk(plan: Denoising, sample: Repair, source: Source) -> Trial:
@@ -143,7 +148,8 @@ def _checked(trial: Trial, sample: Repair) -> Denoising:
 def _risks(plan: Denoising, sample: Repair, regions: list[NDArray | None]) -> Risks:
     problem, start = plan.problem(sample.pixels)
     noise = plan.statistics.sigma * plan.statistics.noise.draw(plan.levels(sample.pixels))
-    return Risks(problem, _fit(plan, start), plan.as_data(problem, noise), regions)
+    at_once = plan.regularizer is None and plan.solver is None
+    return Risks(problem, _fit(plan, start), plan.as_data(problem, noise), regions, at_once)
 
 
 def _fit(plan: Denoising, start: NDArray) -> Fit:

@@ -156,7 +156,8 @@ class Recipe:
         )
 
     def __call__(self, image: Any, mask: Any, callback: Callback | None, progress: bool) -> Result:
-        repair = self.statistics.noise.repair(self.layout.whole(image, mask))
+        values, valid = self.layout.whole(image, mask)
+        repair = self.statistics.noise.repair(Pixels(np.ascontiguousarray(values), valid))
         count = None if self.statistics.noise.rule is None else repair.defect_count
 
         def convert(result: Result) -> Result:
@@ -176,13 +177,16 @@ class Recipe:
         if variance is not None:
             if self.statistics.colours is not None:  # The principal colours mix the channels.
                 variance = variance.mean(axis=0, keepdims=True)
-            weights = variance.clip(_LEAST_VARIANCE) ** np.float32(-power)
+            weights = np.log(variance.clip(_LEAST_VARIANCE))  # Thrice as quick as a power.
+            np.exp(weights * np.float32(-power), out=weights)
         if self.ground_weight < 1:
             ground = np.where(self._content(pixels), 1, np.float32(self.ground_weight))[None]
             weights = ground if weights is None else weights * ground
         if weights is None:
             return pixels.valid
-        weights = np.broadcast_to(weights, pixels.values.shape).astype(pixels.values.dtype)
+        weights = np.broadcast_to(weights, pixels.values.shape).astype(
+            pixels.values.dtype, order="C"
+        )
         return weights if pixels.valid is None else weights * pixels.valid
 
     def levels(self, pixels: Pixels) -> NDArray:

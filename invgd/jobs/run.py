@@ -24,7 +24,7 @@ from invgd.jobs.masks import open_masks
 from invgd.jobs.options import Options
 from invgd.jobs.pools import Pool
 from invgd.jobs.recipes import BLANK_FRAME, choose_recipe, frame_record
-from invgd.tiles import restore_lazily
+from invgd.tiles.lazy import restore_lazily
 from invgd.tiles.tiling import Tiling
 
 # A store that is copied to a TIFF file is read plane by plane, from the top.

@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 
+from invgd._checks import working_dtype
+from invgd._kernels import levels
+from invgd._kernels.threads import run
 from invgd.noise.curve import Curve
 from invgd.noise.defects import DefectRule, neighbours
 from invgd.noise.spectrum import Spectrum
@@ -14,7 +16,6 @@ from invgd.sampling.layout import Pixels
 
 #: The side of the box whose mean stands for a pixel's noise-free level.
 LEVEL_BOX = {1: 15, 2: 5, 3: 3}
-_BLOCK = 1 << 16
 _PASSES = 3  # The bright part of a cosmic ray hides the rest of it.
 
 
@@ -73,9 +74,7 @@ class Field:
             if not curve.varies:
                 out[channel] = curve.variances[0]
                 continue
-            levels, variances = _level_around(each).ravel(), out[channel].ravel()
-            for start in range(0, levels.size, _BLOCK):  # The curve works in double precision.
-                variances[start : start + _BLOCK] = curve(levels[start : start + _BLOCK])
+            _fill_around(curve, each, out[channel])
         return out
 
     def draw(self, values: NDArray) -> NDArray:
@@ -87,7 +86,10 @@ class Field:
         for channel, each in enumerate(values if self.curves else ()):
             # Stein's formula holds for photons if each count stands for its own variance.
             curve = self._curve(channel)
-            noise[channel] *= np.sqrt(curve(each if curve.is_line else _level_around(each)))
+            spare = np.empty(each.shape, np.float32)
+            noise[channel] *= np.sqrt(
+                curve(each) if curve.is_line else _fill_around(curve, each, spare)
+            )
         return noise
 
     def repair(self, pixels: Pixels) -> Repair:
@@ -121,9 +123,15 @@ class Field:
         return self.sigma * np.sqrt(relative)
 
 
-def _level_around(tiles: NDArray) -> NDArray:
-    """The mean of a pixel's neighbours. With its own noise in it, a weight would bias the pixel."""
-    side = LEVEL_BOX[tiles.ndim - 1]
-    count = side ** (tiles.ndim - 1)
-    mean = ndimage.uniform_filter(tiles, (1, *[side] * (tiles.ndim - 1)))
-    return mean + (mean - tiles) / (count - 1)
+def _fill_around(curve: Curve, tiles: NDArray, out: NDArray) -> NDArray:
+    """The curve at the mean of a pixel's neighbours: its own noise would bias its weight."""
+    ndim = tiles.ndim - 1
+    shape = (len(tiles), *[1] * (3 - ndim), *tiles.shape[1:])
+    reach = (*[0] * (3 - ndim), *[LEVEL_BOX[ndim] // 2] * ndim)
+    slopes = [0, *(np.diff(curve.variances) / np.diff(curve.levels)), curve.slope]
+    tables = np.array(curve.levels, float), np.diff(slopes), float(curve.variances[0])
+    values = np.ascontiguousarray(tiles, working_dtype(tiles.dtype)).reshape(shape)
+    values.flags.writeable = False  # One type for the compiler, whatever the caller's array is.
+    rows = values.size // shape[-1]
+    run(levels.curve_around, rows, 4 * values.size, values, reach, *tables, out.reshape(shape))
+    return out

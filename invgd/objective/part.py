@@ -29,6 +29,7 @@ class Part:
     gains: NDArray  # Squared channel weights, which broadcast to the operator's output.
     reference: Any = None
     scale: float = 1.0
+    softness: float = 0.0  # If not zero, split Bregman shrinks the output by this much.
 
     @property
     def weights_shape(self) -> tuple[int, ...]:

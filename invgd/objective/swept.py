@@ -14,34 +14,30 @@ from invgd.operators.differences import Gradient
 
 
 class SweptState(State):
-    """A `State` that gets the next move from the freezing pass, and keeps no weights.
+    """A `State` that gets the gradient and its curvature from the freezing pass.
 
-    So it serves only steps along the gradient itself or, with a `momentum`, Jacobi steps.
+    It keeps no weights, so it serves only steps along the gradient itself.
     """
 
-    def __init__(self, problem: Problem, start: NDArray, momentum: float | None) -> None:
-        self.momentum = momentum
-        super().__init__(problem, start)
-
     def _gradient_buffers(self) -> list[NDArray]:
-        return [np.zeros_like(self.x)] + [np.empty_like(self.x)] * (self.momentum is None)
-
-    @property
-    def direction(self) -> NDArray:
-        """The gradient, or momentum·(the last direction) + gradient / diagonal."""
-        return self._gradients[0]
+        return [np.zeros_like(self.x), np.empty_like(self.x)]
 
     def freeze(self) -> None:
+        fidelity, scale, self._squared_length, energy = self._sweep(self._gradients[0], None)
+        self._curvature = fidelity * self._squared_length + scale * energy
+
+    def _sweep(self, out: NDArray, heavy_ball: tuple[float, float] | None) -> list[float]:
+        """Sets the value. Returns the factors on the two terms, and the sweep's last two sums."""
         term: Any = self.penalties[0]
         penalty = term.fixed_penalty(self.x)  # `None` on a flat image: the term drops out.
         rule = compiled_rule(penalty or Quadratic())
         fidelity, scale = float(not self.is_flow), term.part.scale * (penalty is not None)
-        value, self._misfit, self.squared_length, energy = sweep(
-            term.loops, self.x, self.loss.data, self.direction, rule, fidelity, scale,
-            self.momentum, self.loss.weights,
+        value, self._misfit, *sums = sweep(
+            term.loops, self.x, self.loss.data, out, rule, fidelity, scale, heavy_ball,
+            self.loss.weights,
         )  # fmt: skip
         self.value = fidelity * self._misfit / 2 + scale * value
-        self._curvature = fidelity * self.squared_length + scale * energy
+        return [fidelity, scale, *sums]
 
     def misfit(self) -> float:
         return math.sqrt(self._misfit / self.problem.count)
@@ -51,11 +47,29 @@ class SweptState(State):
         return self._gradients[-1]
 
     def along(self, gradient: NDArray, d: NDArray) -> tuple[float, float, float]:
-        return self.squared_length, self.squared_length, self._curvature
+        return self._squared_length, self._squared_length, self._curvature
+
+
+class HeavyBallState(SweptState):
+    """For Jacobi steps with momentum: the freezing pass writes the next model over the last."""
+
+    def __init__(self, problem: Problem, start: NDArray, step: float, momentum: float) -> None:
+        self._heavy_ball, self.next = (step, momentum), start.copy()
+        super().__init__(problem, start)
+
+    def _gradient_buffers(self) -> list[NDArray]:
+        return []
+
+    def freeze(self) -> None:
+        *_, self._next_squared_size, squared_move = self._sweep(self.next, self._heavy_ball)
+        self.length = math.sqrt(squared_move) / self._heavy_ball[0]  # Of the direction.
+
+    def move(self, step: float, d: NDArray) -> None:
+        self.x, self.next, self.size = self.next, self.x, math.sqrt(self._next_squared_size)
+        self.freeze()
 
     def retreat(self, step: float, shorter: float, d: NDArray) -> None:
-        if self.momentum is None:  # Otherwise the sweep has overwritten the way back.
-            super().retreat(step, shorter, d)
+        """The sweep has overwritten the way back."""
 
 
 def can_sweep(problem: Problem, start: NDArray) -> bool:

@@ -12,11 +12,13 @@ import numpy as np
 import pylops
 from numpy.typing import NDArray
 
-from invgd._kernels import vectors, weights
+from invgd._kernels import shrinkage, vectors, weights
 from invgd._kernels.loops import Loops
+from invgd._kernels.threads import run
 from invgd.objective.part import Part
 from invgd.objective.penalties import Penalty, compiled_rule, is_compiled, value_and_weights
 from invgd.operators.base import Differences, backward, factors, forward, is_ours
+from invgd.operators.differences import Stencil
 from invgd.operators.nonlinear import NonlinearOperator
 
 
@@ -208,11 +210,11 @@ class FusedPenalty(Term):
         self.part, self.loops = part, loops
         self.weights = np.empty(part.grid, dtype)
 
-    def fixed_penalty(self, x: NDArray) -> Penalty | None:
-        def mean() -> float:
-            return self.loops.weigh(x, self.weights, weights.SUM_ONLY, 1.0) / self.weights.size
+    def mean_magnitude(self, x: NDArray) -> float:
+        return self.loops.weigh(x, self.weights, weights.SUM_ONLY, 1.0) / self.weights.size
 
-        return self.part.fixed_penalty(mean)
+    def fixed_penalty(self, x: NDArray) -> Penalty | None:
+        return self.part.fixed_penalty(lambda: self.mean_magnitude(x))
 
     def freeze(self, x: NDArray) -> float:
         weigh = functools.partial(self.loops.weigh, x, self.weights)
@@ -234,6 +236,47 @@ class FusedPenalty(Term):
         return self.part.scale * self.loops.energy(d, self.weights)
 
 
+class SplitPenalty(FusedPenalty):
+    """A Huber term that each freezing replaces by an even quadratic round its shrunk output."""
+
+    relaxation = 1.8
+
+    def __init__(self, part: Part, loops: Loops, dtype: np.dtype) -> None:
+        super().__init__(part, loops, np.finfo(dtype).dtype)
+        self.weights.fill(1 / part.softness)
+        stencil: Any = part.operator
+        gains = part.gains.astype(self.weights.dtype).ravel()
+        rows: Any = Stencil.loops(stencil, gains, coupled=len(part.grouped) == 2)
+        self._rows = rows
+        self._carried = np.zeros((stencil.dimsd[0], *self._rows.shape), dtype)
+        self._pull: Any = None
+
+    def freeze(self, x: NDArray) -> float:
+        part, rows, ahead = self.part, self._rows, 1 if self._pull is None else self.relaxation
+        penalty: Any = part.penalty
+        settings = (
+            penalty.threshold,
+            part.softness,
+            part.scale / part.softness,
+            ahead,
+            self.relaxation,
+        )
+        self._pull = np.zeros_like(x)
+        arrays = x.reshape(rows.shape), self._carried, rows.tables
+        self.value = part.scale * run(
+            shrinkage.shrink, rows.count, 2 * x.size * rows.cost, *arrays,
+            tuple(map(self.weights.dtype.type, settings)), self._pull.reshape(rows.shape),
+            least=2 * rows.lag, apart=True,
+        )  # fmt: skip
+        return self.value
+
+    def gradient(self, x: NDArray, out: NDArray, add: bool) -> None:
+        if add:
+            vectors.add_scaled(out, 1.0, self._pull)
+        else:
+            out[:] = self._pull
+
+
 def penalty_term(
     part: Part, dtype: np.dtype, may_fuse: bool = True
 ) -> tuple[Term, PlainPenalty | FusedPenalty]:
@@ -249,7 +292,9 @@ def penalty_term(
         penalty = PlainPenalty(part)
         term = Composed(part.operator, penalty)
     else:
-        term = penalty = FusedPenalty(part, loops, real)
+        term = penalty = (
+            SplitPenalty(part, loops, dtype) if part.softness else FusedPenalty(part, loops, real)
+        )
         if rest:
             term = Composed(functools.reduce(lambda a, b: a @ b, rest), penalty)
     if part.reference is not None:

@@ -1,6 +1,8 @@
 """Solvers for any `Problem`, and the choice of β. Nothing here knows of images."""
 
 from invgd.solvers._admm import ADMM
+from invgd.solvers._bregman import SplitBregman
+from invgd.solvers._bregman import can_split as can_split
 from invgd.solvers._descent import GradientDescent, NonlinearCG
 from invgd.solvers._driver import Solver
 from invgd.solvers._irls import IRLS
@@ -23,6 +25,7 @@ __all__ = [
     "Result",
     "ScaledDescent",
     "Solver",
+    "SplitBregman",
     "beta_path",
     "diffuse",
     "estimate_beta",

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from numpy.typing import NDArray
 
 from invgd.objective.problem import Flow, Problem
-from invgd.objective.swept import SweptState, can_sweep
+from invgd.objective.swept import HeavyBallState, SweptState, can_sweep
 from invgd.solvers._descent import GradientDescent
 from invgd.solvers._driver import Run, Solver
 from invgd.solvers._lagrangian import AugmentedLagrangian
@@ -28,13 +28,14 @@ def fastest_run(solver: Solver, problem: Problem, x0: NDArray) -> Run:
     require_suited(solver, problem)
     if isinstance(solver, GradientDescent) and can_sweep(problem, x0):
         if solver.preconditioner is None and problem.weights is None:
-            return DescentRun(solver, SweptState(problem, x0, momentum=None))
+            return DescentRun(solver, SweptState(problem, x0))
         if solver.is_local and problem.beta != math.inf:
-            state = SweptState(problem, x0, solver.momentum)
-            return DescentRun(solver, state, _jacobi_moves(state, float(solver.step)))  # type: ignore[arg-type]
+            step = float(solver.step)  # type: ignore[arg-type]
+            state = HeavyBallState(problem, x0, step, solver.momentum)
+            return DescentRun(solver, state, _jacobi_moves(state, step))
     return solver.start(problem, x0)
 
 
-def _jacobi_moves(state: SweptState, step: float) -> Iterator[Move]:
+def _jacobi_moves(state: HeavyBallState, step: float) -> Iterator[Move]:
     while True:
-        yield Move(state.direction, math.sqrt(state.squared_length), step)
+        yield Move(state.next, state.length, step)

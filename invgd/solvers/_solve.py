@@ -14,6 +14,7 @@ from invgd.objective.problem import Flow, Problem
 from invgd.objective.regularizer import Regularizer
 from invgd.operators.nonlinear import NonlinearOperator
 from invgd.solvers._admm import ADMM
+from invgd.solvers._bregman import SplitBregman
 from invgd.solvers._derivatives import check_derivatives
 from invgd.solvers._descent import GradientDescent
 from invgd.solvers._driver import Solver, finish, report
@@ -69,7 +70,10 @@ def solve(
     solver = checked_solver(solver) or (ADMM() if problem.proximal else AugmentedLagrangian())
     require_suited(solver, problem)
     with limited_to(workers), watching(callback, progress, solver) as watch:
-        problem, finds_level = with_model_shape(problem, x0), not isinstance(solver, Descent)
+        problem, finds_level = (
+            with_model_shape(problem, x0),
+            not isinstance(solver, Descent | SplitBregman),
+        )
         start = starting_model(problem, x0, finds_level=finds_level)
         if check_adjoint:
             check_derivatives(problem, start)

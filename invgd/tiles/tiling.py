@@ -1,7 +1,7 @@
 """Reading and restoring one tile, anywhere in the image."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +12,7 @@ from invgd import _checks as check
 from invgd import patches
 from invgd._kernels.threads import limited_to
 from invgd.imaging.recipe import Recipe
+from invgd.solvers import Result
 from invgd.tiles.overlap import overlap_for
 from invgd.tiles.replay import Recording, Replay, StageLog
 from invgd.tiles.spans import Span
@@ -58,8 +59,14 @@ class Tiling:
 
         return joined()
 
-    def restore(self, spans: Sequence[Span], tile: NDArray, mask: NDArray | None) -> NDArray:
-        """The core of a tile that was read with these spans."""
+    def restore(
+        self,
+        spans: Sequence[Span],
+        tile: NDArray,
+        mask: NDArray | None,
+        tell: Callable[[Result], Any] | None = None,
+    ) -> NDArray:
+        """The core of a tile that was read with these spans. `tell` gets its steps, with no x."""
         layout, statistics = self.plan.layout, self.plan.statistics
         core = [span.core for span in spans]
         valid = self._valid(spans, mask, tile.shape)
@@ -71,6 +78,8 @@ class Tiling:
         with limited_to(self.workers):
             repair = statistics.noise.repair(layout.whole(tile, valid))
             self.plan.restore(repair, stages)
+            if tell:
+                tell(replace(stages.outcome(lambda result: result), x=None, stages={}))
             return layout.image(self.plan.finished(stages.latest, repair)[:, :, *core])
 
     def _valid(

@@ -1,0 +1,106 @@
+"""Split Bregman: total variation in the fewest steps, where the data have a simple spectrum."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from invgd.objective.part import Part
+from invgd.objective.penalties import Huber
+from invgd.objective.problem import Problem
+from invgd.objective.spectral import BlurredSquares
+from invgd.objective.terms import penalty_term
+from invgd.operators.differences import Stencil
+from invgd.solvers._driver import AS_ASKED, Ending, Run, Solver
+from invgd.solvers._moves import NOT_DOWNHILL, exact_move, make_state, require_finite
+from invgd.solvers._optimality import norm
+from invgd.solvers._preconditioners import make_preconditioner
+from invgd.solvers._start import rough_model
+
+_SOFTNESS = 3.0  # What shrinking takes off, in mean magnitudes. Set on blur and on MRI.
+
+
+@dataclass(frozen=True, kw_only=True)
+class SplitBregman(Solver):
+    """Goldstein and Osher's method, for least squares with `Huber` on `Gradient` or `Hessian`.
+
+    Each step shrinks the differences, and takes one preconditioned step towards them. That step
+    is exact for a periodic blur and for Fourier samples, where this is our quickest solver. On
+    other operators, prefer the default.
+
+    Args:
+        tol: Stop when ‖Δx‖/‖x‖ falls below this. `0` runs exactly `max_iter` steps.
+        max_iter: The most steps to take.
+        preconditioner: As for `GradientDescent`.
+    """
+
+    preconditioner: Any = "fourier"
+
+    def start(self, problem: Problem, x0: NDArray) -> Run:
+        if not can_split(problem):
+            raise ValueError(
+                "SplitBregman needs least squares with no bounds, and a regularizer made of Huber "
+                "penalties on Gradient or Hessian: use the default solver"
+            )
+        return _BregmanRun(self, problem, x0)
+
+
+def can_split(problem: Problem) -> bool:
+    options = problem.loss, problem.bounds, problem.saturation
+    return (
+        not problem.proximal
+        and all(option is None for option in options)
+        and all(
+            isinstance(part.operator, Stencil)
+            and type(part.penalty) is Huber
+            and part.reference is None
+            and (part.grouped == (0,) or (part.grouped == (0, 1) and 0 not in part.operator.axes))
+            for part in problem.parts
+        )
+    )
+
+
+def _split(part: Part, x: NDArray) -> Part:
+    term: Any = penalty_term(part, x.dtype)[1]
+    mean = term.mean_magnitude(x) or 1.0
+    penalty: Any = part.fixed_penalty(lambda: mean)
+    return replace(part, penalty=penalty, softness=_SOFTNESS * mean)
+
+
+class _BregmanRun(Run):
+    def __init__(self, solver: SplitBregman, problem: Problem, x0: NDArray) -> None:
+        super().__init__(problem)
+        if problem.parts:
+            rough = x0 if np.ptp(x0.real) else rough_model(problem, x0)
+            parts = (_split(part, rough) for part in problem.parts)
+            problem = problem.replace(regularizer=problem.regularizer.with_parts(parts))
+        self._solver, self._state = solver, make_state(problem, x0, solver.preconditioner)
+        require_finite(self._state)
+
+    def model(self) -> NDArray:
+        return self._state.model()
+
+    def steps(self) -> Iterator[Ending | None]:
+        solver, state = self._solver, self._state
+        preconditioner = make_preconditioner(solver.preconditioner, state, multigrid=False)
+        preconditioner.refresh()
+        is_exact = isinstance(state.loss, BlurredSquares) and solver.preconditioner is not None
+        for _ in range(solver.max_iter):
+            gradient = state.gradient()
+            direction = preconditioner(gradient)
+            step, length = 1.0, norm(direction)
+            if not is_exact:
+                step = exact_move(state, gradient, direction).step
+            if not math.isfinite(step * length):
+                yield NOT_DOWNHILL
+            state.move(step, direction)
+            change = step * length / (state.size or math.inf)
+            self.record(step=step, misfit=state.misfit(), change=change, objective=state.value)
+            yield None
+            if change < solver.tol:
+                yield Ending("the relative change fell below tol", True)
+        out_of_steps = Ending("reached max_iter before the relative change fell below tol")
+        yield out_of_steps if solver.tol else AS_ASKED
