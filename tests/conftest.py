@@ -26,13 +26,17 @@ def rng():
 
 @pytest.fixture(scope="session")
 def reference():
-    """Loads `images/NAME.png` or `kernels/NAME.npy` from the folder that INVGD_DATA names."""
+    """Loads a picture or NumPy's arrays from the folder that INVGD_DATA names."""
     if not os.environ.get("INVGD_DATA"):
         pytest.skip("needs the paper's images: set INVGD_DATA")
 
     def load(name):
         path = Path(os.environ["INVGD_DATA"], name)
-        return np.load(path) if path.suffix == ".npy" else np.asarray(Image.open(path), float)
+        return (
+            np.load(path)
+            if path.suffix in (".npy", ".npz")
+            else np.asarray(Image.open(path), float)
+        )
 
     return load
 

@@ -46,7 +46,7 @@ class Outcome:
 
 
 _CASES = (
-    Case("denoise", "Camera noise", photons=90, softness=0.6),
+    Case("denoise", "Camera noise", photons=90, softness=0.5),
     Case("deblur", "Motion blur and camera noise", photons=20_000, psf="motion:15,30"),
 )
 

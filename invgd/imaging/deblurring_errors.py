@@ -68,6 +68,9 @@ def drawn_errors(
             excess = excess * (excess.any() and band.is_even(region))
         error = min(error, max(psf_error.most * sensor, _LEAST_ERROR_SHARE * error))
         least = max(error, psf_error.least * sensor, 1e-4 * contrast)
+    if excess.any() and band.draw(excess).std() > statistics.contrast:
+        # No noise outweighs the data. It is the scene, in a microscope's cone of lost frequencies.
+        excess = np.minimum(excess, np.median(excess))
     added = np.maximum(excess, least**2 - sensor**2)
     if added.any():
         noise = noise + band.draw(added)

@@ -65,12 +65,17 @@ class Bins(NamedTuple):
 
 
 def measure_curve(
-    patches: Patches, rows: slice, expected: NDArray | None = None, highest: float = math.inf
+    patches: Patches,
+    rows: slice,
+    expected: NDArray | None = None,
+    highest: float = math.inf,
+    may_rise: bool = True,
 ) -> Curve | None:
     """The curve of the patches in `rows`; `None` if one variance describes them as well.
 
     `expected` holds the relative power of each coefficient, if the noise is correlated. `highest`
-    is the most variance to believe of a curve that wanders, since texture can pass for noise.
+    is the most variance to believe of a curve that wanders, since texture can pass for noise. With
+    `may_rise`, one that rises steadily is believed beyond that.
     """
     bins = _binned(patches, rows, expected)
     level, variance, error = (column[bins.is_noise] for column in bins[:3])
@@ -85,7 +90,7 @@ def measure_curve(
         if np.all(gaps < _OFF_THE_LINE + 2 * error):
             return Curve(np.array([level[0] + (floor - line[0]) / slope]), np.array([floor]), slope)
 
-    is_steady = expected is None and _rises_steadily(level, variance)
+    is_steady = may_rise and _rises_steadily(level, variance)
     near = variance < (math.inf if is_steady else highest)
     level, error = level[near], error[near]
     variance = variance[near]

@@ -98,9 +98,10 @@ def _measured(sample: Pixels, typical: Pixels, scene: Scene) -> Field:
         if correlated is None:
             curve = measure_curve(patches, own, highest=_WHITE_BEND * variance)
         else:
-            bend = _COLOUR_BEND if correlated[0].between_colours > 0.2 else _BEND
+            is_toned = correlated[0].between_colours > 0.2  # A tone curve flattens the variance.
+            bend = _COLOUR_BEND if is_toned else _BEND
             expected = correlated[0].of_channel(channel, patches.sides)
-            curve = measure_curve(patches, own, expected, highest=bend * variance)
+            curve = measure_curve(patches, own, expected, bend * variance, may_rise=not is_toned)
         curves.append(curve or Curve.constant(variance))
     field = _normalised(Field(1.0, tuple(curves), spectrum), typical)
     field = replace(field, is_doubtful=not is_white)

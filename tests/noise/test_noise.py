@@ -8,10 +8,11 @@ import scenes
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import ndimage
+from scipy import ndimage, signal
 from skimage import data
 
 from invgd import Noise, estimate_noise, psf
+from invgd.noise.curve import Curve
 from invgd.noise.defects import DefectRule
 from invgd.noise.field import Field
 from invgd.sampling.layout import Pixels
@@ -145,3 +146,21 @@ def test_by_hand_and_pickled(rng):
         Noise(-1)
     with pytest.warns(UserWarning, match="too few"):
         assert "not measurable" in repr(Noise.measure(np.arange(9.0) % 2))
+
+
+def test_correlated_photon_noise_still_grows_up_to_where_it_clips(rng):
+    scene = data.camera().astype(float)
+    noise = 1.6 * ndimage.gaussian_filter(3 * rng.poisson(scene / 3) - scene, 0.6)
+    measured = Noise.measure((scene + noise).round().clip(0, 255))
+    assert measured.variance(150) == pytest.approx(noise[abs(scene - 150) < 10].var(), rel=0.5)
+
+
+@pytest.mark.parametrize(("grid", "box"), [((9,), 15), ((6, 40), 5), ((4, 2, 7), 3)])
+def test_a_pixels_variance_is_the_curve_at_the_mean_of_its_neighbours(grid, box, rng):
+    values = rng.uniform(-5, 40, (1, 2, *grid))
+    curve = Curve(np.array([5.0, 15, 18]), np.array([1.0, 4, 3]), 0.5)
+    others = np.ones((1, 1, *[box] * len(grid)))
+    others.flat[others.size // 2] = 0
+    padded = np.pad(values, [(side // 2,) * 2 for side in others.shape], "symmetric")
+    expected = curve(signal.convolve(padded, others / others.sum(), "valid"))
+    assert Field(1.0, (curve,)).relative_variance(values) == pytest.approx(expected, rel=1e-5)

@@ -249,3 +249,16 @@ def test_tiles_keep_one_dark_level():
     image, kernel, *_ = scenes.spoilt("cells", "photons", None, 0.0, seed=0, side=300)
     whole, lazy = invgd.deblur(image, kernel), invgd.deblur(da.from_array(image, 150), kernel)
     assert seam_error(lazy.x.persist(), whole.x) < 0.2 * whole.sigma
+
+
+def test_a_very_large_picture_in_memory_is_deblurred_in_tiles(photo, psnr, rng, monkeypatch):
+    kernel, truth = invgd.psf.gaussian(5, 1), np.tile(photo, (1, 2))
+    image = rng.normal(ndimage.convolve(truth, kernel), 2).astype(np.float32)
+    whole = invgd.deblur(image, kernel)
+    for name, value in {"_LARGE": 100, "_LONGEST_SIDE": 128, "_MOST_OVERLAP": 1}.items():
+        monkeypatch.setattr(f"invgd.tiles.in_memory.{name}", value)
+    tiled = invgd.deblur(image, kernel)
+    assert 0 < np.std(tiled.x - whole.x) < 0.5
+    assert psnr(tiled, truth) == pytest.approx(psnr(whole, truth), abs=0.05)
+    assert (tiled.beta, tiled.converged, list(tiled.stages)) == (whole.beta, True, ["deblur"])
+    assert tiled.iterations == len(tiled.history["misfit"]) > 0

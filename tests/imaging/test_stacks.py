@@ -1,0 +1,30 @@
+import dask.array as da
+import numpy as np
+import pytest
+from common import psnr
+from scenes import photon_stack
+
+from invgd import deblur
+from invgd.operators import Blur
+
+
+def test_filaments_in_camera_units_beat_lucys_best_stop_whole_and_in_tiles(rng):
+    truth, counts, kernel = photon_stack("filaments", (18, 50, 50), photons=100, seed=7)
+    blur, x, best = Blur(counts.shape, kernel, boundary="reflect"), np.ones_like(counts), 0
+    for _ in range(80):
+        x = x * (blur.H @ (counts / (blur @ x)))
+        best = max(best, psnr(x, truth))
+    shot = (2.5 * counts + rng.normal(100, 1, counts.shape)).astype(np.float32)
+    result = deblur(shot, kernel)
+    assert result.iterations < 30
+    assert psnr((result.x - 100) / 2.5, truth) > best + 1
+    tiled = deblur(da.from_array(shot), kernel, beta=result.beta, sigma=result.sigma).x.compute()
+    assert psnr((tiled - 100) / 2.5, truth) > best + 0.7
+
+
+@pytest.mark.parametrize("bounds", ["auto", (0, None)], ids=["as counts", "by least squares"])
+def test_a_captured_hollow_bead_becomes_a_shell(bounds, reference):
+    bead = reference("captured/bead.npz")
+    plane = deblur(bead["stack"], bead["psf"], bounds=bounds).x[16]
+    assert plane.max() > 2 * bead["stack"].max()
+    assert plane[18:21, 19:21].mean() < 0.7 * plane.max()
