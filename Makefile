@@ -3,13 +3,19 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL_WITH ?= $(BIN)/python -m pip install --quiet
 
-.PHONY: demo test lowest newest lint docs bench
+.PHONY: demo test test-all lowest newest lint docs bench
 
 demo: .venv/.has-base
 	$(BIN)/invgd demo
 
+# The tests run side by side, so threads within BLAS would only compete.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
 test: .venv/.has-dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-all: .venv/.has-dev
+	$(PYTEST)
 
 # A slice of the tests on other versions of the dependencies. TESTS=. runs them all.
 lowest newest: .venv/.has-dev

@@ -31,6 +31,11 @@ MARGINS = {
 OTHERS = [
     path.stem for path in SOURCES if path.stem not in {*MARGINS, "denoisers", "paper", "showcase"}
 ]
+SLOW = {"phase_retrieval", "sweep", "two_instruments", "varying_blur"}
+
+
+def marked(names):
+    return [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in names]
 
 
 @pytest.fixture
@@ -54,7 +59,7 @@ def is_drawn(path):
     return brightest - darkest > 100
 
 
-@pytest.mark.parametrize("name", MARGINS)
+@pytest.mark.parametrize("name", marked(MARGINS))
 def test_example_beats_its_baseline(name, run, capsys):
     run(name)
     baseline, *ours = map(float, re.findall(r": (\S+) dB", capsys.readouterr().out))
@@ -69,7 +74,7 @@ def test_our_denoiser_leads_its_example(run, capsys):
     assert is_drawn("denoisers.png")
 
 
-@pytest.mark.parametrize("name", OTHERS)
+@pytest.mark.parametrize("name", marked(OTHERS))
 def test_example_draws_its_picture(name, run):
     run(name)
     assert is_drawn(f"{name}.png")

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from invgd._kernels.jit import helper, inline
 from invgd._kernels.lanes import LANES, load, spread, store, swap_pairs
 
+SPARE = 11  # Points of room that a transform needs after its own.
 _SIN_THIRD = float(np.sin(2 * np.pi / 3))
 _COS_FIFTH, _COS_TWO_FIFTHS = np.cos(2 * np.pi * np.array([0.2, 0.4])).tolist()
 _SIN_FIFTH, _SIN_TWO_FIFTHS = np.sin(2 * np.pi * np.array([0.2, 0.4])).tolist()
@@ -23,7 +24,7 @@ class Plan(NamedTuple):
 
 def radices_of(length: int) -> list[int] | None:
     found = []
-    for radix in (4, 2, 3, 5):
+    for radix in (4, 2, 3, 5, 7, 11):
         while length % radix == 0:
             found.append(radix)
             length //= radix
@@ -55,6 +56,27 @@ def _put(points: NDArray, at: int, z: Any, circle: NDArray, angle: int, signs: A
 
 
 @helper
+def _odd_butterfly(points: NDArray, at: int, gap: int, radix: int, angle: int, plan: Plan) -> None:
+    """For the rare radices, from the sums and differences of opposite points."""
+    circle, signs, spare = plan.circle, load(plan.signs, 0), LANES * len(plan.circle)
+    first = total = load(points, at)
+    for j in range(1, radix // 2 + 1):
+        one, other = load(points, at + j * gap), load(points, at + (radix - j) * gap)
+        store(points, spare + (2 * j - 2) * LANES, one + other)
+        store(points, spare + (2 * j - 1) * LANES, turned(one - other, signs))
+        total += one + other
+    store(points, at, total)
+    for k in range(1, radix // 2 + 1):
+        even, odd, turn, step = first, spread(0), 0, k * (len(circle) // radix)
+        for j in range(radix // 2):
+            turn += step - len(circle) * (turn + step >= len(circle))
+            even += spread(circle[np.uintp(turn), 0]) * load(points, spare + 2 * j * LANES)
+            odd += spread(circle[np.uintp(turn), 1]) * load(points, spare + (2 * j + 1) * LANES)
+        _put(points, at + k * gap, even + odd, circle, k * angle, signs)
+        _put(points, at + (radix - k) * gap, even - odd, circle, (radix - k) * angle, signs)
+
+
+@helper
 def transform(points: NDArray, plan: Plan) -> None:
     """By decimation in frequency, so the result is in the order of `plan.places`."""
     circle, signs, end = plan.circle, load(plan.signs, 0), LANES * len(plan.circle)
@@ -62,8 +84,11 @@ def transform(points: NDArray, plan: Plan) -> None:
     for radix in plan.radices:
         gap = span // radix
         for first in range(0, end, span):
-            angle = 0
-            for at in range(first, first + gap, LANES):
+            for number in range(gap // LANES):
+                at, angle = first + number * LANES, number * stride
+                if radix > 5:
+                    _odd_butterfly(points, at, gap, radix, angle, plan)
+                    continue
                 a, b = load(points, at), load(points, at + gap)
                 if radix == 2:
                     store(points, at, a + b)
@@ -96,5 +121,4 @@ def transform(points: NDArray, plan: Plan) -> None:
                     b = even + odd
                     _put(points, at + 4 * gap, even - odd, circle, 4 * angle, signs)
                 _put(points, at + gap, b, circle, angle, signs)
-                angle += stride
         span, stride = gap, stride * radix

@@ -12,9 +12,9 @@ from invgd._kernels.threads import workers
 _THREADED_SIZE = 400_000
 
 
-def fast_size(size: int) -> int:
-    """The smallest length from `size` up whose only prime factors are 2, 3 and 5."""
-    return scipy.fft.next_fast_len(size, real=True)
+def fast_size(size: int, last: bool = True) -> int:
+    """The smallest fast length from `size` up. Only the `last` axis has a real transform."""
+    return scipy.fft.next_fast_len(size, real=last)
 
 
 def forward(x: NDArray, shape: Sequence[int], axes: Sequence[int]) -> NDArray:

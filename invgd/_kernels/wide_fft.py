@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from invgd._kernels.butterflies import Plan, plan_for, radices_of, transform, turned
+from invgd._kernels.butterflies import SPARE, Plan, plan_for, radices_of, transform, turned
 from invgd._kernels.jit import helper, kernel
 from invgd._kernels.lanes import LANES, load, spread, store, zip_high, zip_low
 from invgd._kernels.matrices import blank
@@ -66,7 +66,7 @@ def _over_columns(spectrum: NDArray, axes: Sequence[int], is_inverse: bool) -> N
 def _columns(start: int, stop: int, reals: NDArray, plan: Plan) -> None:
     """A band is several values wide, so that each row is read in whole cache lines."""
     length, width = reals.shape[1], reals.shape[2]
-    points, bands = blank(_BAND // LANES, LANES * (length + 1)), -(-width // _BAND)
+    points, bands = blank(_BAND // LANES, LANES * (length + SPARE)), -(-width // _BAND)
     gap = points.shape[1]
     for band in range(start, stop):
         plane, column = band // bands, band % bands * _BAND
@@ -94,7 +94,7 @@ def _columns(start: int, stop: int, reals: NDArray, plan: Plan) -> None:
 def _rows(start: int, stop: int, source: NDArray, out: NDArray, plan: Plan, scale: float) -> None:
     """Forward, or with a `scale` the inverse. A last block overlaps the one before."""
     length, signs = len(plan.circle), load(plan.signs, 0)
-    both, block = blank(2, LANES * (length + 2)), blank(2, _BLOCK)
+    both, block = blank(2, LANES * (length + SPARE)), blank(2, _BLOCK)
     points, others = both[0], both[1]
     for band in range(start, stop):
         top = min(band * LANES, len(out) - LANES)

@@ -307,8 +307,8 @@ class Deblurring(Recipe):
     def margins(self, shape: tuple[int, ...]) -> list[tuple[int, int]]:
         """Room for the kernel's reach on each side, and then up to a fast FFT size."""
         extra = [
-            fast_size(side + size - 1) - side
-            for side, size in zip(shape[2:], self.extent, strict=True)
+            fast_size(side + size - 1, last=axis == len(shape) - 1) - side
+            for axis, side, size in zip(self.layout.axes, shape[2:], self.extent, strict=True)
         ]
         if self.boundary != "unknown":
             extra = [0] * len(extra)

@@ -237,7 +237,7 @@ def _tried(
     if plan.beta != "auto":
         return Trial(beta, risk, level=level)
     is_capped = beta == _MOST_OF_CONTRAST * plan.statistics.contrast and field.plateau > 1
-    capped = Doubt(beta, CAPPED) if is_capped and not band.is_smooth else None
+    capped = Doubt(beta, CAPPED) if is_capped else None
     return Trial(beta, risk, doubt_of(plan, risks, search, beta, start) or capped, level)
 
 

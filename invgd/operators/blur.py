@@ -1,5 +1,6 @@
 """Convolution by real FFTs. Every boundary is: extend, convolve periodically, cut out a window."""
 
+import functools
 import math
 from typing import Any
 
@@ -59,16 +60,17 @@ class Blur(Operator):
         """For one axis: the margins to add, the FFT's length and the window to cut out."""
         side, output, size = self.dims[axis], self.dimsd[axis], self.psf.shape[axis]
         before, after = (size - 1) // 2, size // 2
+        fast = functools.partial(fft.fast_size, last=axis == self.axes[-1])
         # A periodic blur needs no margins, but a slow length costs more than adding them.
-        as_it_is = self.boundary == "periodic" and (fft.fast_size(side) == side or 2 * size > side)
+        as_it_is = self.boundary == "periodic" and (fast(side) == side or 2 * size > side)
         if size == 1 or as_it_is:
             return (0, 0), side, slice(None)
         if self.boundary == "zero":
-            return (0, 0), fft.fast_size(side + after), slice(side)
+            return (0, 0), fast(side + after), slice(side)
         window = slice(before, before + output)
         if self.boundary == "valid":
-            return (0, 0), fft.fast_size(side), window
-        return (before, after), fft.fast_size(before + side + after), window
+            return (0, 0), fast(side), window
+        return (before, after), fast(before + side + after), window
 
     def _forward(self, x: NDArray) -> NDArray:
         return self._convolve(self._extend(x), adjoint=False)[self._window]
@@ -86,9 +88,8 @@ class Blur(Operator):
             self._transfers[x.dtype] = transfer_function(self.psf, self._grid, self.axes, x.dtype)
         spectrum = fft.forward(x, self._grid, self.axes)
         transfer = self._transfers[x.dtype]
-        if spectrum.flags.c_contiguous and transfer.size == math.prod(
-            spectrum.shape[self.axes[0] :]
-        ):
+        is_repeated = transfer.size == math.prod(spectrum.shape[self.axes[0] :])
+        if is_repeated and spectrum.flags.c_contiguous:
             spectrum = spectra.multiply(
                 spectrum, transfer.ravel(), 1, np.empty_like(spectrum), adjoint
             )

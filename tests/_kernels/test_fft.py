@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from invgd._kernels import fft, wide_fft
 from invgd._kernels.threads import limited_to
 
-sides = st.sampled_from([16, 18, 25, 27, 32, 45, 50, 60, 75, 81, 128, 135])
+sides = st.sampled_from([16, 18, 25, 27, 28, 33, 45, 49, 60, 77, 81, 128])
 
 
 @given(st.lists(sides, min_size=2, max_size=3), st.integers(1, 3), st.booleans())
@@ -21,7 +21,7 @@ def test_the_wide_transform_is_numpys(grid, channels, skips_first):
     assert np.abs(wide_fft.inverse(spectrum, x.shape[-1], axes) - expected).max() < 1e-5
 
 
-@pytest.mark.parametrize(("shape", "is_wide"), [((540, 600), True), ((539, 600), False)])
+@pytest.mark.parametrize(("shape", "is_wide"), [((540, 600), True), ((533, 600), False)])
 def test_either_transform_pads_and_ignores_the_threads(shape, is_wide, rng):
     assert wide_fft.suits(shape, (0, 1)) == is_wide
     x, spectra = rng.standard_normal((530, 591), np.float32), []

@@ -206,6 +206,7 @@ class DiesInThirdTile(distributed.WorkerPlugin):
             os.kill(os.getpid(), 9)
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_local_result_even_if_a_worker_is_killed(cli, store, tmp_path):
     import dask.array as da
 

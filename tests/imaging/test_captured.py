@@ -51,7 +51,13 @@ def test_a_slice_of_the_benchmark_does_no_harm(case):
 
 
 @pytest.mark.parametrize(
-    ("name", "least"), [("cc", 36.3), ("polyu", 38.8), ("fmd", 33.3), ("w2s", 34.3)]
+    ("name", "least"),
+    [
+        ("cc", 36.3),
+        pytest.param("polyu", 38.8, marks=pytest.mark.slow),
+        ("fmd", 33.3),
+        ("w2s", 34.3),
+    ],
 )
 def test_captured_noise(reference, name, least):
     folder = Path(os.environ["INVGD_DATA"], "captured", name)
@@ -99,7 +105,11 @@ def test_bounds_by_hand(blocks):
         deblur(image, KERNEL, bounds=(0, 1))
 
 
-@pytest.mark.parametrize("blur", [None, psf.gaussian(11, 1.5)], ids=["denoise", "deblur"])
+@pytest.mark.parametrize(
+    "blur",
+    [None, pytest.param(psf.gaussian(11, 1.5), marks=pytest.mark.slow)],
+    ids=["denoise", "deblur"],
+)
 def test_a_few_beads_in_a_large_frame_survive(rng, blur):
     truth, at = np.zeros((800, 800)), ([150, 420, 700], [620, 300, 230])
     truth[at] = 3000

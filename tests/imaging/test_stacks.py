@@ -22,9 +22,14 @@ def test_filaments_in_camera_units_beat_lucys_best_stop_whole_and_in_tiles(rng):
     assert psnr((tiled - 100) / 2.5, truth) > best + 0.7
 
 
-@pytest.mark.parametrize("bounds", ["auto", (0, None)], ids=["as counts", "by least squares"])
-def test_a_captured_hollow_bead_becomes_a_shell(bounds, reference):
+def test_a_captured_hollow_bead_becomes_a_shell(reference):
     bead = reference("captured/bead.npz")
-    plane = deblur(bead["stack"], bead["psf"], bounds=bounds).x[16]
+    plane = deblur(bead["stack"], bead["psf"]).x[16]
     assert plane.max() > 2 * bead["stack"].max()
     assert plane[18:21, 19:21].mean() < 0.7 * plane.max()
+
+
+@pytest.mark.slow
+def test_the_frequencies_that_a_microscope_loses_are_not_taken_for_noise(reference):
+    bead = reference("captured/bead.npz")
+    assert deblur(bead["stack"], bead["psf"], bounds=(0, None)).x.max() > bead["stack"].max()

@@ -152,7 +152,7 @@ def test_correlated_photon_noise_still_grows_up_to_where_it_clips(rng):
     scene = data.camera().astype(float)
     noise = 1.6 * ndimage.gaussian_filter(3 * rng.poisson(scene / 3) - scene, 0.6)
     measured = Noise.measure((scene + noise).round().clip(0, 255))
-    assert measured.variance(150) == pytest.approx(noise[abs(scene - 150) < 10].var(), rel=0.5)
+    assert measured.variance(200) == pytest.approx(noise[abs(scene - 200) < 10].var(), rel=0.4)
 
 
 @pytest.mark.parametrize(("grid", "box"), [((9,), 15), ((6, 40), 5), ((4, 2, 7), 3)])

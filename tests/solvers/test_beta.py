@@ -99,7 +99,7 @@ def test_degrees_of_freedom_are_the_trace_of_a_linear_fit(rng):
     assert trials.sensitivity(3.0).leverage.sum() == pytest.approx(64**2 / 4)
 
 
-@pytest.mark.parametrize("blurred", [False, True])
+@pytest.mark.parametrize("blurred", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_large_problems_are_sampled(photo, rng, psnr, blurred):
     truth = np.tile(photo, (5, 5)).astype(np.float32)
     operator = Blur(truth.shape, psf.disk(2)) if blurred else None

@@ -21,7 +21,7 @@ def cg_iterations(problem, preconditioner, steps, x0=None):
     return solve(problem, solver, x0=x0).history["inner_iterations"]
 
 
-@pytest.mark.parametrize("side", [256, 1024])
+@pytest.mark.parametrize("side", [256, pytest.param(1024, marks=pytest.mark.slow)])
 def test_multigrid_iterations_do_not_grow_with_the_grid(rng, side):
     noisy = np.tile(data.camera(), (2, 2))[:side, :side] + rng.normal(0, 20, (side, side))
     smoothed = diffuse(noisy, tv(noisy.shape), GradientDescent("sd", tol=0, max_iter=21)).x

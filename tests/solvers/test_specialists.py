@@ -64,7 +64,8 @@ def lucy(problem, x, count):
 
 
 def test_steps_of_one_are_richardson_and_lucys(beads):
-    start = lucy(beads, np.ones((40, 40)), 1) + 1
+    beads = beads.replace(data=beads.data + 50)  # No step then takes nine tenths of the light.
+    start = np.full((40, 40), 80.0)
     found = solve(beads, ScaledDescent(tol=0, max_iter=5, steps=[1]), x0=start).x
     assert found == pytest.approx(lucy(beads, start, 5), rel=1e-6)
 

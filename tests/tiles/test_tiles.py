@@ -176,6 +176,7 @@ def test_the_result_keeps_its_precision_and_the_input_its_values(photo, given, e
     np.testing.assert_array_equal(lazy.compute(), image)
 
 
+@pytest.mark.slow
 def test_a_huge_image_is_only_sampled():
     image = da.tile(da.from_array(noisy(np.full((2000, 2000), 100), 5), -1), (20, 20))
     result = invgd.denoise(image, beta=4)
