@@ -16,6 +16,7 @@ nav:
       - large-images.md
   - The toolkit:
       - extending.md
+      - denoisers.md
       - solve.md
       - gallery.md
       - mathematics.md

@@ -23,6 +23,7 @@ SETS = {
     "fmd": "Confocal, two-photon, wide-field (FMD)",
     "w2s": "Wide-field (W2S)",
 }
+OPTIONS = {"noise": "white"}, {}, {"method": "best"}
 
 
 def pairs(folder: Path) -> Iterator[tuple[NDArray, NDArray, int | None]]:
@@ -54,22 +55,28 @@ def best_peer(shot: NDArray, truth: NDArray, axis: int | None) -> float:
     return max(tuned(variation, 1, 150)[0], tuned(gaussian, 0.3, 8)[0])
 
 
-def row(name: str, before: NDArray, white: NDArray, peer: float, ours: NDArray) -> list[str]:
+def row(
+    name: str, before: NDArray, white: NDArray, peer: float, ours: NDArray, best: NDArray
+) -> list[str]:
     means = [f"{np.mean(each):.1f}" for each in (before, white, peer, ours)]
     gains = ours - before
-    return [name, str(len(ours)), *means, f"{gains.min():+.1f} to {gains.max():+.1f}"]
+    return [
+        name,
+        str(len(ours)),
+        *means,
+        f"{gains.min():+.1f} to {gains.max():+.1f}",
+        f"{best.mean():.1f}",
+    ]
 
 
 def denoising(folder: Path) -> list[str]:
-    def ours(shot: NDArray, axis: int | None, noise: str) -> NDArray:
-        return invgd.denoise(shot, channel_axis=axis, noise=noise).x
+    def ours(shot: NDArray, axis: int | None, **options: str) -> NDArray:
+        return invgd.denoise(shot, channel_axis=axis, **options).x
 
     before = denoising_scores(folder, lambda shot, _: shot)
-    white, auto = (
-        denoising_scores(folder, partial(ours, noise=kind)) for kind in ("white", "auto")
-    )
+    white, auto, best = (denoising_scores(folder, partial(ours, **each)) for each in OPTIONS)
     peer = float(np.mean([best_peer(*pair) for pair in pairs(folder)]))
-    return row(f"`denoise`: {SETS[folder.name]}", before, white, peer, auto)
+    return row(f"`denoise`: {SETS[folder.name]}", before, white, peer, auto, best)
 
 
 def shakes(folder: Path) -> Iterator[list[str]]:
@@ -90,14 +97,14 @@ def shakes(folder: Path) -> Iterator[list[str]]:
     before = scores(lambda shot, _: shot)
     peer = np.max([scores(partial(lucy, steps=n)) for n in (15, 30, 60, 120)], axis=0).mean()
     recipes = {
-        "`deblur`: camera shake": lambda y, k, noise: invgd.deblur(y, k, noise=noise).x,
-        "`deblur_blind`: the same": lambda y, k, noise: (
-            invgd.deblur_blind(y, len(k) + 4, noise=noise).x
+        "`deblur`: camera shake": lambda y, k, **options: invgd.deblur(y, k, **options).x,
+        "`deblur_blind`: the same": lambda y, k, **options: (
+            invgd.deblur_blind(y, len(k) + 4, **options).x
         ),
     }
     for name, recipe in recipes.items():
-        white, auto = (scores(partial(recipe, noise=kind)) for kind in ("white", "auto"))
-        yield row(name, before, white, peer, auto)
+        white, auto, best = (scores(partial(recipe, **each)) for each in OPTIONS)
+        yield row(name, before, white, peer, auto, best)
 
 
 def main() -> None:
@@ -116,6 +123,7 @@ def main() -> None:
         "Tuned peer",
         "Ours",
         "Gain of each shot",
+        '`method="best"`',
     ]
     publish("quality.md", "captured", header, rows)
 

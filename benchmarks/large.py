@@ -66,7 +66,7 @@ def seams() -> None:
     b, rows = noisy(truth, 20), []
     for options in (
         {},
-        *({"method": m} for m in ("nonlocal", "diffusion", "hybrid")),
+        *({"method": m} for m in ("best", "nonlocal", "diffusion", "hybrid")),
         {"sharpen": True},
     ):
         name = " ".join(["`denoise`", *(f"`{key}={value!r}`" for key, value in options.items())])

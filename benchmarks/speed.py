@@ -223,7 +223,7 @@ def deblurring() -> Iterator[Row]:
 
 def deblurring_row(kernel: NDArray) -> Row:
     truth, image = shaken(mosaic(1023 + len(kernel)), kernel, 2.55)
-    unit = image.clip(0) / 255
+    unit = image.clip(0.1) / 255  # A zero can turn its result into NaN.
     ours, theirs = in_turn(
         lambda: deblur(image, kernel),
         lambda: 255 * restoration.richardson_lucy(unit, kernel),

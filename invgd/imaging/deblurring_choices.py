@@ -70,12 +70,15 @@ def completed(plan: Deblurring, source: Source, psf_error: PsfError) -> Deblurri
         return plan
     noise = plan.statistics.noise
     sample = noise.repair(source.sample(tile_sides(plan.psf), SAMPLE_SIZE))
-    sample = sample._replace(pixels=_away_from_highlights(plan, sample.pixels))
+    if (counting := photons.in_counts(plan, sample.pixels)) is None:
+        sample = sample._replace(pixels=_away_from_highlights(plan, sample.pixels))
     band = _stop_band(plan, sample)
     if not source.is_trusting and rule == "auto" and refutes_psf(band, plan):
         return _without_blur(plan, REFUTED)
 
-    if (counting := _for_small_lights(plan, sample, band)) is not None:
+    if counting is not None and isinstance(rule, str):
+        return replace(counting, beta=photons.chosen_beta(_on_sample(counting, sample), sample))
+    if counting is not None:
         return counting
     apart = plan.adapts and source.is_mostly_empty
     candidates = [plan, replace(plan, is_smooth=True)] if plan.adapts and band.is_smooth else [plan]
@@ -101,19 +104,6 @@ def completed(plan: Deblurring, source: Source, psf_error: PsfError) -> Deblurri
     return replace(
         plan, ground_weight=float(np.clip(plan.beta / for_ground, _LEAST_GROUND_WEIGHT, 1))
     )
-
-
-def _for_small_lights(plan: Deblurring, sample: Repair, band: StopBand) -> Deblurring | None:
-    """The plan for photon counts, if the data are such and their lights are small."""
-    counting = photons.in_counts(plan)
-    if counting is None or plan.saturation_level(sample.pixels) is not None:
-        return None
-    values = plan.filled(sample)
-    if is_extended(plan, band, ordinary_lights(plan, values, np.ones(values.shape, bool))[0]):
-        return None
-    if isinstance(counting.beta, str):
-        return replace(counting, beta=photons.chosen_beta(_on_sample(counting, sample), sample))
-    return counting
 
 
 def _refinement(plan: Deblurring, own: Trial, band: StopBand) -> Refinement | None:

@@ -1,7 +1,4 @@
-"""Choosing for a stack of photon counts that holds small lights, such as beads or filaments.
-
-Their sharpening is slow under least squares, and quick under `ScaledDescent`.
-"""
+"""Choosing for a stack of photon counts on a dark ground, which `ScaledDescent` sharpens quickly."""
 
 import math
 from dataclasses import replace
@@ -14,13 +11,14 @@ from invgd.imaging.risks import Risks, Search
 from invgd.imaging.stages import Stages
 from invgd.noise.field import Repair
 from invgd.objective import Problem
+from invgd.sampling.layout import Pixels
 
 # Set on seeded stacks of beads and filaments with 10 to 1000 photons at their brightest.
 _USUAL_BETA = 0.04  # Beside the pull of the noise on a voxel.
 _STEP, _BELOW_GUESS, _ABOVE_GUESS = 2.5, 2.6, 40
 
 
-def in_counts(plan: Deblurring) -> Deblurring | None:
+def in_counts(plan: Deblurring, sample: Pixels) -> Deblurring | None:
     """The plan with one photon as its unit and none as its level; `None` for other data."""
     statistics = plan.statistics
     noise = statistics.noise
@@ -28,7 +26,7 @@ def in_counts(plan: Deblurring) -> Deblurring | None:
     if not (is_stack and len(noise.curves) == len(plan.dark) == 1 and noise.plateau == 1):
         return None
     curve = noise.curves[0]
-    if not curve.is_line or plan.psf.min() < 0:
+    if not curve.is_line or plan.psf.min() < 0 or _is_clipped(plan, sample):
         return None
     gain = noise.sigma**2 * curve.slope
     # Read noise counts as more photons, and so lowers this level.
@@ -37,6 +35,14 @@ def in_counts(plan: Deblurring) -> Deblurring | None:
     beta = plan.beta if isinstance(plan.beta, str) else plan.beta * statistics.unit / gain
     statistics = replace(statistics, level=float(zero), unit=float(gain), contrast=contrast)
     return replace(plan, statistics=statistics, beta=beta, counts_photons=True, saturation=None)
+
+
+def _is_clipped(plan: Deblurring, sample: Pixels) -> bool:
+    """A few counts share the highest value by chance; clipped ones pile up there."""
+    if plan.saturation_level(sample) is None:
+        return False
+    counts = np.unique(sample.known(), return_counts=True)[1]
+    return not isinstance(plan.saturation, str) or counts[-1] > 2 * counts[-4:-1].max(initial=0)
 
 
 def chosen_beta(plan: Deblurring, sample: Repair) -> float:

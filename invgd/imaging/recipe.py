@@ -268,6 +268,7 @@ class Recipe:
         # A sample's tiles, end to end.
         stacked = pilot.reshape(len(pilot), 1, -1, *pilot.shape[3:])
         operator = NonlocalGradient(stacked, sigma=sigma, channel_axis=0)
+        operator.dims, operator.dimsd = pilot.shape, (operator.dimsd[0], *pilot.shape)
         weights = self.statistics.colour_weights
         return Regularizer(operator, penalty, channel_axis=0, channel_weights=weights)
 

@@ -129,7 +129,7 @@ class NonlocalGradient(Differences):
         pixels = np.arange(0, len(self._index), max(1, len(self._index) // _SPECTRUM_SAMPLE))
         affinity = self._affinity[pixels]
         degree = 2 * float(affinity.sum()) / len(pixels)
-        grid = [self.dims[axis] for axis in self.axes]
+        grid = self._grid[-len(self.axes) :]
         starts, ends = np.unravel_index(pixels, grid), np.unravel_index(self._index[pixels], grid)
         laplacian = sum(
             float((affinity * (end - start[:, None]) ** 2).sum() / len(pixels))

@@ -72,3 +72,9 @@ def test_hybrid_is_the_papers_scheme(reference, rng):
 def test_diffusion_refuses_what_it_cannot_honour(options):
     with pytest.raises(ValueError, match="method='diffusion'"):
         denoise(np.ones((9, 9)), method="diffusion", **options)
+
+
+def test_nonlocal_works_on_an_image_that_is_large_enough_to_be_sampled(photo, rng, psnr):
+    truth = np.tile(photo, (3, 3))
+    noisy = rng.normal(truth, 25).astype(np.float32)
+    assert psnr(denoise(noisy, method="nonlocal"), truth) > psnr(denoise(noisy), truth) + 0.3

@@ -33,3 +33,11 @@ def test_a_captured_hollow_bead_becomes_a_shell(reference):
 def test_the_frequencies_that_a_microscope_loses_are_not_taken_for_noise(reference):
     bead = reference("captured/bead.npz")
     assert deblur(bead["stack"], bead["psf"], bounds=(0, None)).x.max() > bead["stack"].max()
+
+
+@pytest.mark.parametrize(("most", "is_counted"), [(None, True), (12, False)])
+def test_only_counts_that_pile_up_at_the_top_are_taken_as_clipped(most, is_counted):
+    _, counts, kernel = photon_stack("cells", (18, 50, 50), photons=25, seed=1)
+    counts.flat[np.argsort(counts, axis=None)[-4:]] = np.sort(counts, axis=None)[-4]
+    first = deblur(counts.clip(0, most), kernel, beta=0.01, callback=lambda result: True)
+    assert (first.history["step"][0] == 1) == is_counted  # Richardson and Lucy's own step.
