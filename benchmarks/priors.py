@@ -166,9 +166,11 @@ def timing() -> None:
 
 def main() -> None:
     for part in (denoising, deblurring, solving, timing):
+        if sys.argv[1:] and part.__name__ not in sys.argv[1:]:
+            continue
         if part in (denoising, timing) and importlib.util.find_spec("bm3d") is None:
             print(f"skipped {part.__name__}: the bm3d package is not installed")
-        elif part.__name__ in (sys.argv[1:] or [part.__name__]):
+        else:
             part()
 
 

@@ -30,7 +30,9 @@ def test_links_in_the_readme_exist():
 
 @pytest.mark.parametrize("module", ["invgd", "invgd.operators", "invgd.solvers", "invgd.io"])
 def test_every_export_exists_and_is_in_the_reference(module):
-    listed = re.findall(r"^::: .*\.(\w+)$", (ROOT / "docs/api.md").read_text("utf-8"), re.MULTILINE)
+    page = (ROOT / "docs/api.md").read_text("utf-8")
+    listed = set(re.findall(r"^::: .*\.(\w+)$", page, re.MULTILINE))
+    listed &= set(re.findall(r"^\| `(?:\w+\.)?(\w+)", page, re.MULTILINE))
     package = importlib.import_module(module)
     assert [
         name for name in package.__all__ if name not in listed or not hasattr(package, name)

@@ -50,9 +50,9 @@ _BRIGHT_SPOT, _DEEP_RING = 5.0, 8.0  # In contrasts: above the mean, and below t
 # which patches are alike, beside the contrast; and the weights that let the pilot's β suit it.
 _NONLOCAL_THRESHOLD, _ALIKE = 0.04, 0.2
 _NONLOCAL_WEIGHT, _NONLOCAL_HESSIAN_WEIGHT = 3.2, 0.07
-# The patches of method="best": their first noise level, beside the contrast; how far it may fall,
-# in how many steps; and the last penalty, beside the blur's mean power.
-_FIRST_LEVEL, _MOST_FALL, _PATCH_STEPS = 0.5, 8.0, 12
+# The patches of method="best": beside the contrast, their first noise level and the most that the
+# last may be; how far it may fall, in how many steps; and the last penalty over the blur's power.
+_FIRST_LEVEL, _LAST_LEVEL, _MOST_FALL, _PATCH_STEPS = 0.5, 0.35, 8.0, 12
 _LAST_PENALTY, _FOREIGN_PENALTY = 2.5, 0.7
 # Tolerances, set on the same. The margin settles last, and is a smaller share of a large image;
 # small lights on a dark ground keep sharpening for longer.
@@ -174,8 +174,9 @@ class Deblurring(Recipe):
         penalty = (_LAST_PENALTY if self.denoiser is None else _FOREIGN_PENALTY) * np.sum(
             self.psf**2
         )
-        last = math.sqrt(variance / penalty)
-        first = max(_FIRST_LEVEL * self.statistics.contrast, last)
+        first, most = (share * self.statistics.contrast for share in (_FIRST_LEVEL, _LAST_LEVEL))
+        last = min(math.sqrt(variance / penalty), math.inf if self.is_dark else most)
+        first = max(first, last)
         sigmas = np.geomspace(first, max(last, first / _MOST_FALL), _PATCH_STEPS).tolist()
         solver = ADMM(sigmas=sigmas, preconditioner="fourier")
         return best.refined(problem, x, prior, variance, solver, stages, refinement.kept[0])

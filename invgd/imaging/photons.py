@@ -1,4 +1,4 @@
-"""Choosing for a stack of photon counts on a dark ground, which `ScaledDescent` sharpens quickly."""
+"""Choosing for a stack of photon counts on a dark ground, which takes `ScaledDescent`."""
 
 import math
 from dataclasses import replace
