@@ -352,7 +352,11 @@ def main() -> None:
     for section in sections:
         if section.__name__ in (sys.argv[1:] or [section.__name__]):
             header = ["Case", "Ours", "Beside", "Theirs", "Ratio"]
-            publish("speed.md", section.__name__, header, list(section()))
+            rows = list(section())
+            if section in (steps, scaling, footprint.start_up):
+                print(*(" | ".join(row) for row in rows), sep="\n")
+            else:
+                publish("speed.md", section.__name__, header, rows)
     packages = [
         "numpy",
         "scipy",

@@ -15,7 +15,8 @@ from invgd.sampling.layout import Pixels
 
 # Set on seeded stacks of beads and filaments with 10 to 1000 photons at their brightest.
 _USUAL_BETA = 0.04  # Beside the pull of the noise on a voxel.
-_STEP, _BELOW_GUESS, _ABOVE_GUESS = 2.5, 2.6, 40
+# A sample that holds mostly ground asks for a far larger β than its lights can bear.
+_STEP, _BELOW_GUESS, _ABOVE_GUESS = 2.5, 2.6, 6.5
 
 
 def in_counts(plan: Deblurring, sample: Pixels) -> Deblurring | None:
