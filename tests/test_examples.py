@@ -32,6 +32,7 @@ OTHERS = [
     path.stem for path in SOURCES if path.stem not in {*MARGINS, "denoisers", "paper", "showcase"}
 ]
 SLOW = {"phase_retrieval", "sweep", "two_instruments", "varying_blur"}
+SLOW |= {"blind_clock", "microscopy", "regularizers", "transmission"}
 
 
 def marked(names):
@@ -80,6 +81,7 @@ def test_example_draws_its_picture(name, run):
     assert is_drawn(f"{name}.png")
 
 
+@pytest.mark.slow
 def test_paper_replays_on_stand_ins_and_says_so(run, capsys, monkeypatch):
     monkeypatch.delenv("INVGD_DATA", raising=False)
     images = run("paper")["STAND_INS"]
