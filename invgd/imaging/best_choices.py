@@ -23,11 +23,11 @@ def refinement_for(plan: Denoising, source: Source) -> Refinement:
     whole = Refinement(plan.statistics.sigma)
     if plan.denoiser is not None or plan.is_plain_picture:
         return whole
+    if plan.statistics.noise.plateau > 1 and not source.is_mostly_empty:
+        return whole._replace(kept=(_KEPT_IF_CORRELATED,) * 2)
     ndim = len(plan.layout.grid)
     sample = plan.statistics.noise.repair(source.sample([_TILE_SIDE[ndim]] * ndim, _SAMPLE_SIZE))
     regions = plan.regions(sample, source, apart=plan.ground_weight < 1)[0]
-    if plan.statistics.noise.plateau > 1 and not source.is_mostly_empty:
-        return whole._replace(kept=(_KEPT_IF_CORRELATED,) * 2)
 
     statistics, pixels = plan.statistics, sample.pixels
     noise = statistics.noise.sigma * statistics.noise.draw(plan.levels(pixels))

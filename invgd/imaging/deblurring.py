@@ -235,10 +235,8 @@ class Deblurring(Recipe):
 
     def _main_solver(self, problem: Problem) -> Solver:
         """Where nothing is missing from a periodic blur, split Bregman's steps are exact."""
-        solver, is_whole = (
-            self.default_solver(),
-            problem.weights is None and self.boundary == "periodic",
-        )
+        solver = self.default_solver()
+        is_whole = problem.weights is None and self.boundary == "periodic"
         if is_whole and self.regularizer is None and not self.is_smooth and can_split(problem):
             return SplitBregman(tol=_BREGMAN_TOLERANCE, max_iter=solver.max_iter)
         return solver
