@@ -71,6 +71,7 @@ class Deblurring(Recipe):
     #: The ground's level in each channel, if the image is light on a dark ground.
     dark: Any = None
     keeps_flux: bool = False  # Whether the light above that level is conserved.
+    is_narrowed: bool = False  # Whether `psf` is narrower than the one given.
     counts_photons: bool = False  # Whether the working unit is one photon, under the Poisson loss.
 
     def problem(self, repair: Repair) -> tuple[Problem, NDArray]:
@@ -107,7 +108,7 @@ class Deblurring(Recipe):
         variance = self.statistics.noise.relative_variance(values)
         if not (self.adapts and self.is_dark):
             return variance
-        light = self.statistics.centred(values) - self._per_channel(self.dark, values)
+        light = self.statistics.centred(values) - self.ground(values)
         light = ndimage.uniform_filter(light, (1, 1, *[3] * (light.ndim - 2))).clip(0)
         return (1 if variance is None else variance) + _GLARE / self.least_noise * light
 
@@ -192,7 +193,7 @@ class Deblurring(Recipe):
         if problem.saturation is not None:
             residual[problem.data >= problem.saturation] = 0
         # Any solve misses a bright light by a little, and the prior costs some multiple of β.
-        light = (predicted - self._per_channel(self.dark, x)).clip(0)
+        light = (predicted - self.ground(x)).clip(0)
         allowed = _OUTLIER * (self.least_noise + self.beta) + _LIGHT_ERROR * weights * light
         if not (residual > allowed).any():
             return None
@@ -260,7 +261,7 @@ class Deblurring(Recipe):
 
     def _with_flux(self, model: NDArray, repair: Repair) -> NDArray:
         pixels = repair.measured()
-        window, dark = self.window(pixels.values.shape), self._per_channel(self.dark, model)
+        window, dark = self.window(pixels.values.shape), self.ground(model)
         light, data = (model - dark).clip(0), self.statistics.centred(pixels.values)
         blurred = (self._blur(model.shape) @ light.ravel()).reshape(model.shape)[window]
         known = np.ones(data.shape, bool) if pixels.valid is None else pixels.valid
@@ -276,11 +277,10 @@ class Deblurring(Recipe):
         boundary = "periodic" if self.boundary == "unknown" else self.boundary
         return Blur(dims, self.psf[None, None], boundary=boundary)
 
-    def _per_channel(self, levels: NDArray, model: NDArray) -> NDArray:
-        """Levels in working units, shaped to broadcast to the model."""
-        return (
-            self.statistics.centred(levels).astype(model.dtype).reshape(-1, *[1] * (model.ndim - 1))
-        )
+    def ground(self, model: NDArray) -> NDArray:
+        """The dark level in working units, shaped to broadcast to the model."""
+        levels = self.statistics.centred(self.dark).astype(model.dtype)
+        return levels.reshape(-1, *[1] * (model.ndim - 1))
 
     @property
     def is_dark(self) -> bool:

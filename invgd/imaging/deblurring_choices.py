@@ -19,6 +19,7 @@ from invgd.imaging.darkness import dark_levels, photon_levels
 from invgd.imaging.deblurring import VARIANCE_POWER, Deblurring
 from invgd.imaging.deblurring_errors import PsfError, drawn_errors, is_extended, ordinary_lights
 from invgd.imaging.doubts import CAPPED, REFUTED, Doubt, doubt_of, refutes_psf
+from invgd.imaging.point_lights import fitting_scale, narrowed
 from invgd.imaging.risks import Risks, Search
 from invgd.imaging.source import Source
 from invgd.imaging.stages import Stages
@@ -70,6 +71,8 @@ def completed(plan: Deblurring, source: Source, psf_error: PsfError) -> Deblurri
         return plan
     noise = plan.statistics.noise
     sample = noise.repair(source.sample(tile_sides(plan.psf), SAMPLE_SIZE))
+    if plan.is_dark and plan.adapts:
+        plan = _fitted_to_lights(plan, sample)
     if (counting := photons.in_counts(plan, sample.pixels)) is None:
         sample = sample._replace(pixels=_away_from_highlights(plan, sample.pixels))
     band = _stop_band(plan, sample)
@@ -116,6 +119,16 @@ def _refinement(plan: Deblurring, own: Trial, band: StopBand) -> Refinement | No
     strength, kept = _ON_DARK if plan.is_dark else (strength, kept)
     level = own.level * math.sqrt(strength) * (plan.beta / own.beta) ** (1 / (1 + _USUAL_POWER))
     return Refinement(level, (kept, kept))
+
+
+def _fitted_to_lights(plan: Deblurring, sample: Repair) -> Deblurring:
+    if (scale := fitting_scale(plan, plan.filled(sample))) == 1:
+        return plan
+    check.warn(
+        f"the brightest lights are narrower than the PSF, so it was narrowed to {scale:.0%} of its "
+        f"width (result.psf): check its size; noise='white' uses it as it is"
+    )
+    return replace(plan, psf=narrowed(plan.psf, scale), is_narrowed=True)
 
 
 def _without_blur(plan: Deblurring, cause: str) -> Deblurring:

@@ -37,7 +37,7 @@ def ordinary_lights(plan: Deblurring, values: NDArray, region: NDArray) -> tuple
     work, space = plan.statistics.centred(values), values.ndim - 2
     light = ndimage.uniform_filter(work, (1, 1, *[3] * space))
     light = ndimage.maximum_filter(light, (1, 1, *(2 * reach + 1 for reach in plan.core)))
-    light -= plan.statistics.centred(plan.dark).reshape(-1, 1, *[1] * space)
+    light -= plan.ground(light)
     lit = region & (light > _LIT * plan.least_noise * plan.statistics.noise.plateau**0.7)
     region = lit if np.count_nonzero(lit) > 10 * FEWEST_DATA else region
     bright = max(_BRIGHT * plan.least_noise, 3 * float(np.quantile(light[region], 0.75)))
@@ -46,7 +46,7 @@ def ordinary_lights(plan: Deblurring, values: NDArray, region: NDArray) -> tuple
 
 def is_extended(plan: Deblurring, band: StopBand, region: NDArray) -> bool:
     """Whether the light on a dark ground is much wider than the PSF, so that blur takes little."""
-    dark = plan.statistics.centred(plan.dark).reshape(-1, *[1] * (band.data.ndim - 1))
+    dark = plan.ground(band.data)
     return band.detail(region) < _EXTENDED * math.sqrt(np.square(band.data - dark)[region].mean())
 
 

@@ -37,6 +37,7 @@ def choices_of(plan: Recipe) -> dict[str, Any]:
             "is_point": is_point,
         }
         choices |= {"counts_photons": True} if plan.counts_photons else {}
+        choices |= {"narrowed_psf": plan.psf} if plan.is_narrowed and not is_point else {}
     return _plain(choices)
 
 
@@ -85,6 +86,7 @@ def with_choices(plan: Recipe, choices: dict[str, Any]) -> Recipe:
         return plan
     bounds = choices["bounds"] and tuple(np.array(choices["bounds"], float))
     psf = impulse(plan.psf.shape) if choices["is_point"] else plan.psf
+    psf = np.array(choices.get("narrowed_psf", psf))
     return replace(
         plan,
         bounds=bounds,
