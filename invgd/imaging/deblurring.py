@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from invgd._kernels.fft import fast_size
-from invgd.imaging import best
+from invgd.imaging import best, spots
 from invgd.imaging.darkness import with_flux_of
 from invgd.imaging.recipe import FEWEST_SATURATED, Recipe, Window
 from invgd.imaging.stages import Stages
@@ -45,7 +45,6 @@ VARIANCE_POWER = 0.5  # A datum's weight is its variance to minus this power.
 _GLARE = 0.005  # The variance that a light adds, in noise variances for each noise level.
 # A residual is suspect above this many noise levels plus this share of the light.
 _OUTLIER, _LIGHT_ERROR = 8, 0.03
-_BRIGHT_SPOT, _DEEP_RING = 5.0, 8.0  # In contrasts: above the mean, and below the data nearby.
 # The nonlocal pass, set on photographs under recorded shakes: its threshold and the distance at
 # which patches are alike, beside the contrast; and the weights that let the pilot's β suit it.
 _NONLOCAL_THRESHOLD, _ALIKE = 0.04, 0.2
@@ -137,19 +136,21 @@ class Deblurring(Recipe):
         x = self.deblurred(
             problem, start, given or paper or self._main_solver(problem), stages, is_spare
         )
-        is_reweighted = self.adapts and self.is_dark and not self.counts_photons
-        if is_reweighted and (weights := self._reweighted(problem, x)) is not None:
+        if (foreign := self._foreign_spots(repair, problem, x)) is not None:
+            problem, start = self.problem(repair._replace(pixels=repair.pixels.without(foreign)))
+            x = stages.solve("without spots", problem, self.default_solver(), start)
+        if self._is_reweighted and (weights := self._reweighted(problem, x)) is not None:
             problem = problem.replace(weights=weights)
             x = stages.solve("reweighted", problem, self.default_solver(), x)
-        if self.adapts and self.can_ring and (spots := self._ringing_spots(repair, x)) is not None:
-            x = self._around(spots, repair, stages)
-        elif self.refinement is not None:
+        if self.refinement is not None:
             x = self._refined(problem, x, stages)
         if self.method == "nonlocal":
             problem = problem.replace(regularizer=self._nonlocal_prior(x))
             x = stages.solve("nonlocal", problem, self.solver or self.default_solver(), x)
         if self.sharpen or self.method == "split":
-            self._sharpened(x, stages)
+            x = self._sharpened(x, stages)
+        if foreign is not None:
+            self._put_back(foreign, repair, x)
 
     def deblurred(
         self,
@@ -188,10 +189,8 @@ class Deblurring(Recipe):
         `None` if it explains everything.
         """
         weights = np.ones(x.shape, x.dtype) if problem.weights is None else problem.weights
-        predicted = (problem.operator @ x.ravel()).reshape(x.shape)
-        residual = weights * np.abs(predicted - problem.data)
-        if problem.saturation is not None:
-            residual[problem.data >= problem.saturation] = 0
+        predicted, residual = _prediction_and_residual(problem, x)
+        residual = weights * np.abs(residual)
         # Any solve misses a bright light by a little, and the prior costs some multiple of β.
         light = (predicted - self.ground(x)).clip(0)
         allowed = _OUTLIER * (self.least_noise + self.beta) + _LIGHT_ERROR * weights * light
@@ -202,26 +201,27 @@ class Deblurring(Recipe):
         excess = ndimage.uniform_filter(worst, core).clip(0)
         return (weights / (1 + excess / self.least_noise)).astype(x.dtype)
 
-    def _ringing_spots(self, repair: Repair, x: NDArray) -> NDArray | None:
-        """Bright data that x rings round, such as a cosmic ray that lies along a motion blur."""
-        contrast = max(self.statistics.contrast, self.statistics.sigma)
-        model = self.statistics.unrotated(x)[self.window(repair.pixels.values.shape)]
-        if model.min() > -_DEEP_RING * contrast:
-            return None
-        data = self.statistics.centred(self.filled(repair))
-        near = (1, 1, *(2 * side + 1 for side in self.extent))
-        is_deep = model < ndimage.minimum_filter(data, near) - _DEEP_RING * contrast
-        spots = (data > _BRIGHT_SPOT * contrast) & ndimage.maximum_filter(is_deep, near)
-        return np.broadcast_to(spots.any(axis=0), data.shape) if spots.any() else None
+    def _foreign_spots(self, repair: Repair, problem: Problem, x: NDArray) -> NDArray | None:
+        """The data that x shows the blur cannot have made, if there are any."""
+        window = self.window(repair.pixels.values.shape)
+        if self._is_reweighted:
+            predicted, residual = (each[window] for each in _prediction_and_residual(problem, x))
+            light = (predicted - residual - self.ground(x)).clip(0)
+            found = spots.unexplained(residual, light, self.least_noise, self.core)
+        else:
+            contrast = max(self.statistics.contrast, self.statistics.sigma)
+            model = self.statistics.unrotated(x)[window]
+            if not (self.adapts and self.can_ring and spots.may_ring(model, contrast)):
+                return None
+            data = self.statistics.centred(self.filled(repair))
+            found = spots.ringing(model, data, contrast, self.extent)
+        return np.broadcast_to(found.any(axis=0), found.shape) if found.any() else None
 
-    def _around(self, spots: NDArray, repair: Repair, stages: Stages) -> NDArray:
-        """Deblur the rest. The spots may be real lights, so what is missing of them is put back."""
-        problem, start = self.problem(repair._replace(pixels=repair.pixels.without(spots)))
-        x = stages.solve("without spots", problem, self.default_solver(), start)
-        window, data = self.window(spots.shape), self.statistics.centred(self.filled(repair))
+    def _put_back(self, foreign: NDArray, repair: Repair, x: NDArray) -> None:
+        """Such spots may be real lights, so x gets what it lacks of them."""
+        window, data = self.window(foreign.shape), self.statistics.centred(self.filled(repair))
         blurred = (self._blur(x.shape) @ self.statistics.unrotated(x).ravel()).reshape(x.shape)
-        x[window] += self.statistics.rotated(np.where(spots, data - blurred[window], 0))
-        return x
+        x[window] += self.statistics.rotated(np.where(foreign, data - blurred[window], 0))
 
     def reach(self) -> NDArray:
         return super().reach() + (2 * np.array(self.extent) + np.array(self.core)) * self.is_dark
@@ -287,6 +287,15 @@ class Deblurring(Recipe):
         return self.dark is not None
 
     @property
+    def is_sharp(self) -> bool:
+        """Whether the PSF is a point, so that there is only noise to remove."""
+        return bool(np.count_nonzero(self.psf) == 1)
+
+    @property
+    def _is_reweighted(self) -> bool:
+        return self.adapts and self.is_dark and not self.counts_photons
+
+    @property
     def can_ring(self) -> bool:
         """Whether ripples in the result would be our own doing, with no bound to stop them."""
         return not (self.is_dark or self.regularizer is not None or self.psf.min() < 0)
@@ -348,3 +357,14 @@ class Deblurring(Recipe):
 
     def _content(self, pixels: Pixels) -> NDArray:
         return find_content(self.statistics.noise, pixels, self.core)  # Faint light falls that far.
+
+
+def _prediction_and_residual(problem: Problem, x: NDArray) -> tuple[NDArray, NDArray]:
+    """The residual is zero where a datum is missing or saturated."""
+    predicted = (problem.operator @ x.ravel()).reshape(x.shape)
+    residual = predicted - problem.data
+    if problem.weights is not None:
+        residual *= problem.weights > 0
+    if problem.saturation is not None:
+        residual[problem.data >= problem.saturation] = 0
+    return predicted, residual

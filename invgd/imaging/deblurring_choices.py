@@ -38,6 +38,8 @@ _USUAL_BETA, _USUAL_POWER = 0.22, 0.4  # The best β is about 0.22·σ·(σ / co
 _STEP, _BELOW_GUESS, _ABOVE_GUESS = 1.8, 30, 100  # The search's factor, and its reach.
 _SHORT_TRIAL, _VOLUME_TRIAL = (14, 7), (45, 10)  # Steps for the first β, and for each later one.
 _UNSEEN_DETAIL = 0.85  # The data barely see what the blur damps, so their best β is a little high.
+_SMOOTH_IN_RIPPLES = 0.5  # The same for a smooth scene under correlated noise.
+_UNSEEN_PEAKS = 0.6  # And for stars and beads.
 # β as a share of its guess. Far below that it is the estimate that has failed; and on a dark
 # ground, where the bound keeps noise out of the fit, the estimate says little either way.
 _LEAST_OF_GUESS, _LEAST_IF_MISJUDGED, _MOST_ON_DARK = 0.33, 0.75, 5.0
@@ -46,7 +48,7 @@ _LEAST_NOISE_SHARE = 0.2  # In the stop band, of what was measured.
 # Of the noise's variance. Less is the prior's usual share of the misfit; more is likely its too.
 _LEAST_INFLATION, _MOST_INFLATION = 1.3, 3.0
 _MOST_AMPLIFIED = 0.4
-_MOST_OF_CONTRAST = 0.17
+_MOST_OF_CONTRAST = 0.12
 _FEWEST_TO_TRY = 100  # With fewer data, the guess is better than an estimate of the risk.
 _GROUND_BETA, _LEAST_GROUND_WEIGHT = 0.3, 0.02  # The first is in noise levels.
 
@@ -86,7 +88,7 @@ def completed(plan: Deblurring, source: Source, psf_error: PsfError) -> Deblurri
     apart = plan.adapts and source.is_mostly_empty
     candidates = [plan, replace(plan, is_smooth=True)] if plan.adapts and band.is_smooth else [plan]
     if isinstance(rule, str) or len(candidates) > 1 or is_best:
-        is_exact = source.is_trusting or np.count_nonzero(plan.psf) == 1
+        is_exact = source.is_trusting or plan.is_sharp
         error = None if is_exact else psf_error
         trials = [_tried(each, sample, source, band, error) for each in candidates]
         trial, plan = min(zip(trials, candidates, strict=True), key=lambda pair: pair[0].risk)
@@ -145,7 +147,7 @@ def _without_blur(plan: Deblurring, cause: str) -> Deblurring:
 def _with_bounds(plan: Deblurring, source: Source) -> Deblurring:
     noise, channels = plan.statistics.noise, len(source.overview.values)
     dark = lowest = None
-    is_blur = plan.psf.min() > -0.05 * plan.psf.max() and np.count_nonzero(plan.psf) > 1
+    is_blur = plan.psf.min() > -0.05 * plan.psf.max() and not plan.is_sharp
     if is_blur and plan.method in ("auto", "nonlocal", "best"):
         overview = noise.repair(source.overview).measured()
         sample = noise.repair(source.sample()).measured() if source.is_mostly_empty else overview
@@ -237,6 +239,8 @@ def _tried(
     if source.is_trusting:
         return Trial(_UNSEEN_DETAIL * risks.best(search), 0.0, level=level)
     beta, risk = _with_least_risk(plan, risks, search, band, least)
+    if plan.is_dark and least == _LEAST_OF_GUESS:
+        beta *= _UNSEEN_PEAKS
     if plan.beta != "auto":
         return Trial(beta, risk, level=level)
     is_capped = beta == _MOST_OF_CONTRAST * plan.statistics.contrast and field.plateau > 1
@@ -258,13 +262,16 @@ def _with_least_risk(
         inflation = min(implied, _MOST_INFLATION)
         beta = risks.best(search, inflation=inflation)
     score = risks.nearest(beta)
-    is_plainly_noise = band.is_smooth and plan.statistics.noise.plateau == 1
+    is_correlated = plan.statistics.noise.plateau > 1
+    is_plainly_noise = band.is_smooth and not is_correlated
     if plan.adapts and (band.is_smooth or plan.is_dark):
         # There the risk is flat over a wide range.
         # Under correlated noise it is flat even where a larger β would flatten the scene.
         steps = 4 if is_plainly_noise else 1
         furthest = min(beta * search.ratio**steps, search.highest)
         beta = risks.largest_as_good(beta, search, inflation, furthest)
+    if plan.is_smooth and is_correlated and not plan.is_dark:
+        return _SMOOTH_IN_RIPPLES * beta, score.risk()
     beta *= 1 if plan.is_dark else _UNSEEN_DETAIL
     if plan.regularizer is None:
         # Noise that the model does not describe, such as JPEG's, makes the estimate unsafe.
@@ -273,7 +280,9 @@ def _with_least_risk(
             least = _LEAST_IF_MISJUDGED
         most = _MOST_ON_DARK if plan.is_dark else math.inf
         beta = float(np.clip(beta / search.guess, least, most)) * search.guess
-    if band.is_smooth or band.excess.any() or plan.statistics.noise.plateau > 1:
+    if is_correlated:  # The risk already knows most of that noise.
+        beta = _without_amplifying(plan, risks, beta, search._replace(highest=1.01 * beta))
+    elif band.is_smooth or band.excess.any():
         beta = _without_amplifying(plan, risks, beta, search)
     # Letters or texture that were counted as noise would have β flatten the scene.
     if plan.regularizer is None and not (plan.is_dark or is_plainly_noise):
@@ -287,7 +296,7 @@ def _without_amplifying(plan: Deblurring, risks: Risks, beta: float, search: Sea
     The risk judges the predicted data, and a blur hides from it what the result holds of noise.
     """
     trials = risks.trials
-    if plan.is_dark or not isinstance(trials.problem.operator, Blur):
+    if plan.is_dark or plan.is_sharp or not isinstance(trials.problem.operator, Blur):
         return beta
     while beta < search.highest:
         trials.misfit_and_fitted(beta, risks.noise, risks.at_once)

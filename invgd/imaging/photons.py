@@ -27,7 +27,12 @@ def in_counts(plan: Deblurring, sample: Pixels) -> Deblurring | None:
     if not (is_stack and len(noise.curves) == len(plan.dark) == 1 and noise.plateau == 1):
         return None
     curve = noise.curves[0]
-    if not curve.is_line or plan.psf.min() < 0 or _is_clipped(plan, sample):
+    if (
+        not curve.is_line
+        or plan.denoiser is not None
+        or plan.psf.min() < 0
+        or _is_clipped(plan, sample)
+    ):
         return None
     gain = noise.sigma**2 * curve.slope
     # Read noise counts as more photons, and so lowers this level.

@@ -40,8 +40,8 @@ def fitting_scale(plan: Deblurring, values: NDArray) -> float:
         for kernel in (wide, core)
     )
     variance = plan.statistics.noise.relative_variance(values)
-    noise = plan.least_noise * plan.statistics.noise.plateau
-    noise = noise * np.sqrt(np.ones(light.shape) if variance is None else variance)
+    level = plan.least_noise * plan.statistics.noise.plateau
+    noise = level * np.sqrt(np.ones(light.shape) if variance is None else variance)
     peaks = _brightest_peaks(broad, broad > _BRIGHT * noise, plan.core)
     if not len(peaks):
         return 1.0

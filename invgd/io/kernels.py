@@ -26,6 +26,14 @@ class StoredPsf(NamedTuple):
     is_file: bool = False
     unit: str | None = None  # Of that size.
 
+    def fixed(self) -> "StoredPsf":
+        """With no background level, and centred. One that is dark on white is left as it is."""
+        from invgd.operators import psf_flaws  # Slow to import.
+
+        if psf_flaws.is_inverted(self.kernel):
+            return self
+        return self._replace(kernel=psf_flaws.repaired(self.kernel))
+
 
 def read_psf(
     source: PathLike,
@@ -55,8 +63,6 @@ def read_psf(
 
 def load_psf(source: PathLike, *, fix: bool, max_pixels: int) -> StoredPsf:
     """The kernel and what its file says of it, with no word on its flaws."""
-    from invgd.operators import psf_flaws
-
     limit = Limit(check.integer("max_pixels", max_pixels), "--max-psf-pixels")
     path, _ = split_variable(source)
     if isinstance(source, str) and psf_spec.is_spec(source) and not path.is_file():
@@ -69,9 +75,7 @@ def load_psf(source: PathLike, *, fix: bool, max_pixels: int) -> StoredPsf:
         check.require_finite("the PSF", kernel)
         if not kernel.any():
             raise ValueError("the PSF is all zeros")
-    if fix and not psf_flaws.is_inverted(kernel):
-        kernel = psf_flaws.repaired(kernel)
-    return stored._replace(kernel=kernel)
+    return stored.fixed() if fix else stored
 
 
 def write_psf(path: Path, kernel: NDArray, *, overwrite: bool) -> None:

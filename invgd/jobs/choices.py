@@ -29,15 +29,14 @@ def choices_of(plan: Recipe) -> dict[str, Any]:
     if plan.method == "best":
         choices["refinement"] = plan.refinement
     if isinstance(plan, Deblurring):
-        is_point = np.count_nonzero(plan.psf) == 1
         choices |= {
             "bounds": plan.bounds,
             "dark": plan.dark,
             "keeps_flux": plan.keeps_flux,
-            "is_point": is_point,
+            "is_point": plan.is_sharp,
         }
         choices |= {"counts_photons": True} if plan.counts_photons else {}
-        choices |= {"narrowed_psf": plan.psf} if plan.is_narrowed and not is_point else {}
+        choices |= {"narrowed_psf": plan.psf} if plan.is_narrowed and not plan.is_sharp else {}
     return _plain(choices)
 
 

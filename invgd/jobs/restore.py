@@ -40,12 +40,8 @@ def stored_psf(options: Options) -> StoredPsf | None:
         return None
     if isinstance(options.psf, str):
         return load_psf(options.psf, fix=options.fix_psf, max_pixels=options.max_psf_pixels)
-    kernel = check.finite_array("psf", options.psf).astype(float)
-    if options.fix_psf:
-        from invgd.operators import psf_flaws
-
-        kernel = kernel if psf_flaws.is_inverted(kernel) else psf_flaws.repaired(kernel)
-    return StoredPsf(kernel)
+    stored = StoredPsf(check.finite_array("psf", options.psf).astype(float))
+    return stored.fixed() if options.fix_psf else stored
 
 
 def restore(job: Job, options: Options, psf: StoredPsf | None, listener: Listener) -> Outcome:

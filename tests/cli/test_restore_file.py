@@ -77,3 +77,10 @@ def test_bad_input_loses_nothing(blurred, output, options, cause):
         invgd.restore_file(blurred, output, **options)
     assert [path.name for path in blurred.parent.iterdir()] == ["in.tif"]
     assert blurred.read_bytes() == before
+
+
+def test_a_psf_given_as_an_array_is_fixed_like_a_file(blurred):
+    np.save("psf.npy", flawed := np.pad(psf.disk(2), 4) + 0.004)
+    invgd.restore_file("in.tif", "array.tif", psf=flawed, fix_psf=True, beta=0.3)
+    invgd.restore_file("in.tif", "file.tif", psf="psf.npy", fix_psf=True, beta=0.3)
+    assert_array_equal(io.read("array.tif"), io.read("file.tif"))

@@ -8,6 +8,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scenes
+from scipy import ndimage
 
 from invgd import io
 from invgd.io.formats.zarr import writer
@@ -167,6 +169,17 @@ def test_a_resumed_run_repeats_its_record_whatever_would_be_chosen_now(
     )
     assert cli(f"{line} out.zarr --resume --json").records[0]["resumed"] == 2
     np.testing.assert_allclose(io.read("out.zarr"), io.read("calm.zarr"), atol=1e-3)
+
+
+def test_a_resumed_run_keeps_the_psf_that_it_narrowed(cli, stop, monkeypatch):
+    sky = scenes.stars(rng := np.random.default_rng(0), 200)
+    np.save("in.npy", rng.normal(ndimage.gaussian_filter(sky, 1.5), 3).astype(np.float32))
+    line = "deblur in.npy --psf gaussian:11,2 --workers 1 --memory 3M -o"
+    assert "narrower than the PSF" in cli(f"{line} calm.zarr --json").records[0]["warnings"][0]
+    stop(f"{line} out.zarr")
+    monkeypatch.setattr("invgd.imaging.point_lights._SLACK", np.inf)
+    assert cli(f"{line} out.zarr --resume --json").records[0]["resumed"] == 2
+    np.testing.assert_allclose(io.read("out.zarr"), io.read("calm.zarr"), rtol=1e-3)
 
 
 def darker(layout, image, mask):

@@ -3,7 +3,7 @@ import numpy as np
 import pyproximal
 import pytest
 from common import random_shake, shaken
-from scenes import spoilt
+from scenes import photon_stack, spoilt
 from scipy import ndimage
 
 from invgd import Denoiser, deblur, deblur_blind, denoise
@@ -71,6 +71,22 @@ def test_a_users_denoiser_sees_the_image_in_its_own_layout_and_units(noisy):
     assert result.x == pytest.approx(colour / 2, abs=1e6)
     with pytest.raises(ValueError, match="state a Problem"):
         denoise(noisy, regularizer=pyproximal.L1())
+
+
+@pytest.mark.parametrize("kind", ["photon stack", "cosmic ray"])
+def test_a_users_denoiser_is_called_whatever_the_data(kind):
+    if kind == "photon stack":
+        _, image, kernel = photon_stack("beads", (16, 40, 40), 50, 0)
+    else:
+        image, kernel, *_ = spoilt("text", "photons", "cosmic rays", 0.0, 103)
+    shapes = set()
+
+    def smoothed(x, sigma):
+        shapes.add(x.ndim)
+        return ndimage.gaussian_filter(x, 0.5)
+
+    deblur(image, kernel, regularizer=Denoiser(smoothed))
+    assert shapes == {image.ndim}
 
 
 def test_tiles_repeat_the_whole(photo, rng):

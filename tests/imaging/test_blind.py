@@ -7,7 +7,7 @@ from scipy.signal import fftconvolve
 from skimage import data
 
 from invgd import deblur, deblur_blind, psf
-from invgd.imaging.blind.kernel import KernelConvolution, fitted
+from invgd.imaging.blind.kernel import Fit, KernelConvolution, fitted
 from invgd.imaging.blind.pyramid import impulse
 from invgd.imaging.blind.scene import Scene
 from invgd.noise.field import Field
@@ -115,6 +115,20 @@ def test_soft_fur_is_not_taken_for_a_blur(psnr):
     assert psnr(deblur_blind(cat, 11).x, cat) > 35
 
 
+def test_a_defocused_background_is_not_taken_for_a_blur(psnr):
+    page = data.text()[:, :300]
+    with pytest.warns(UserWarning, match="found no blur"):
+        assert psnr(deblur_blind(page, 25).x, page) > 38
+
+
+def test_a_faint_trail_beside_a_peak_is_found(photo):
+    kernel = np.zeros((15, 15))
+    kernel[7, 3:14], kernel[6:9, 3] = 0.035, (0.1, 0.4, 0.1)
+    found = deblur_blind(shaken(photo, kernel / kernel.sum()), 19).psf
+    peak = np.unravel_index(found.argmax(), found.shape)[1]
+    assert found[:, peak + 3 :].sum() == pytest.approx(0.28, abs=0.1)
+
+
 def test_sharp_pattern_is_not_taken_for_a_blur(psnr):
     bricks = data.brick()[:320:2, :320:2]
     with pytest.warns(UserWarning, match="found no blur"):
@@ -145,7 +159,7 @@ def test_large_photograph_is_cropped_to_its_edges(blurred, rng):
 def test_kernel_step_recovers_the_kernel_from_the_true_image(photo):
     sharp = photo.astype(np.float32)
     seen = fftconvolve(np.pad(sharp, 4, "wrap"), HOOK, "valid").astype(np.float32)
-    kernel = fitted(impulse((9, 9)), sharp, seen, np.ones(seen.shape, bool), jump=0)
+    kernel = fitted(impulse((9, 9)), sharp, seen, np.ones(seen.shape, bool), 0, Fit())
     np.testing.assert_allclose(kernel, HOOK, atol=0.015)
 
 

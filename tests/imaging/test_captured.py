@@ -46,6 +46,8 @@ def test_a_slice_of_the_benchmark_does_no_harm(case):
     image, kernel, truth, good = scenes.spoilt(*case, seed=0, side=128)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "β ran to the most that is allowed")
+        if case.psf_error:
+            warnings.filterwarnings("ignore", "the brightest lights are narrower than the PSF")
         result = denoise(image) if kernel is None else deblur(image, kernel)
     assert gain(result, image, truth, good) > 0
 
@@ -228,6 +230,30 @@ def test_a_cosmic_ray_along_the_blur_does_not_ring(scene, camera, seed):
     assert gain(deblur(image, kernel), image, truth, good) > 3
 
 
+def test_a_cosmic_ray_along_the_blur_is_not_sharpened_on_a_dark_ground(rng):
+    truth, kernel = scenes.cells(rng, 128), psf.motion(11, 45)
+    image, ray = scenes.photons(rng, ndimage.convolve(truth, kernel), 3), np.zeros(truth.shape)
+    ray[60 - np.arange(9), 60 + np.arange(9)] = rng.uniform(400, 3000, 9)
+    with pytest.warns(UserWarning, match="misses the data"):
+        result = deblur(image + ray, kernel)
+    assert result.x.max() < 0.4 * ray.sum()  # Taken for a star, it would shrink to one pixel.
+    assert gain(result, image, truth, ray == 0) > 4
+
+
+@pytest.mark.parametrize("too_wide", [1.15, 1.3])
+def test_a_psf_wider_than_the_stars_is_narrowed(stars, too_wide):
+    truth, image = stars
+    with pytest.warns(UserWarning, match="narrower than the PSF"):
+        result = deblur(image, psf.gaussian(21, 2 * too_wide))
+    assert result.psf.max() == pytest.approx(KERNEL.max(), rel=0.1)
+    assert gain(result, image, truth) > 6
+
+
+def test_a_smooth_scene_in_correlated_noise_is_smoothed_enough():
+    image, kernel, truth, _ = scenes.spoilt("smooth", "resized", None, 0.1, 5)
+    assert gain(deblur(image, kernel), image, truth) > 7
+
+
 def test_a_real_light_that_the_psf_does_not_fit_is_kept(rng, photo):
     truth = photo.astype(float)
     truth[60, 60] = 30_000
@@ -261,9 +287,10 @@ def test_cosmic_rays_are_found_on_a_ground_that_is_noisier_than_the_light():
     assert gain(result, image, truth, good) > 1
 
 
-@pytest.mark.parametrize("camera", ["tone curve", "resized"])
-def test_letters_taken_for_noise_are_not_flattened(camera):
-    image, kernel, truth, _ = scenes.spoilt("text", camera, None, 0.1, 100)
+def test_letters_taken_for_noise_are_not_flattened():
+    image, kernel, truth, _ = scenes.spoilt("text", "tone curve", None, 0.1, 100)
+    assert gain(deblur(image, kernel), image, truth) > 0.1
+    image, kernel, truth, _ = scenes.spoilt("text", "resized", None, 0.1, 100)
     with pytest.warns(UserWarning, match="the most that is allowed"):
         assert gain(deblur(image, kernel), image, truth) > 0.1
 

@@ -1,6 +1,7 @@
 """The kernel step: non-negative least squares between the cartoon's slopes and the data's."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -13,10 +14,19 @@ from invgd.operators import Blur, Gradient
 from invgd.operators.base import Operator
 from invgd.solvers import NonlinearCG, iterate
 
-_SOLVER = NonlinearCG(tol=0, max_iter=12)
-SMOOTHNESS = 0.012  # Against a data term whose Hessian has a unit diagonal.
-HAZE = 0.14  # Of the mean entry, weighted by mass. The peak of a shake would erase its trail.
 _SPECK = 0.02  # Of the kernel's mass.
+_SPECTRUM_BOX, _SPECTRUM_FLOOR = 5, 0.01  # In frequencies, and beside the mean power.
+
+
+class Fit(NamedTuple):
+    """How a kernel is fitted."""
+
+    haze: float = 0.14  # Of the mean entry, weighted by mass. A shake's peak would erase its trail.
+    smoothness: float = 0.012  # Against a data term whose Hessian has a unit diagonal.
+    #: Whether frequencies are weighted by the misfit there. The texture that a cartoon lacks then
+    #: no longer hides a faint trail, but a kernel that is far from right goes astray.
+    whitens: bool = False
+    steps: int = 12
 
 
 class KernelConvolution(Operator):
@@ -43,13 +53,7 @@ class KernelConvolution(Operator):
 
 
 def fitted(
-    kernel: NDArray,
-    sharp: NDArray,
-    data: NDArray,
-    valid: NDArray,
-    jump: float,
-    haze: float = HAZE,
-    smoothness: float = SMOOTHNESS,
+    kernel: NDArray, sharp: NDArray, data: NDArray, valid: NDArray, jump: float, fit: Fit
 ) -> NDArray:
     """A better kernel from `sharp` to `data`, judged by the edges that are higher than `jump`."""
     edges = slopes(sharp)
@@ -58,20 +62,34 @@ def fitted(
         return kernel
     # Where the data are missing, the present kernel's prediction stands in for them.
     known = np.array([valid & np.roll(valid, -1, axis) for axis in (0, 1)])
-    blurred = np.where(known, slopes(data), Blur(edges.shape, kernel[None]) @ edges)
+    predicted = Blur(edges.shape, kernel[None]) @ edges
+    blurred = np.where(known, slopes(data), predicted)
 
-    operator, target = _equations(edges, blurred, kernel.shape)
+    weights = _whitening(blurred - predicted) if fit.whitens else 1.0
+    operator, target = _equations(edges, blurred, weights, kernel.shape)
     roughness = Regularizer(Gradient(kernel.shape), Quadratic())
-    problem = Problem(operator, target, roughness, beta=smoothness, bounds=(0, None))
-    better = iterate(problem, _SOLVER, kernel.astype(np.float32).ravel()).x
-    return _pruned(better.astype(float), haze) if better.any() else kernel
+    problem = Problem(operator, target, roughness, beta=fit.smoothness, bounds=(0, None))
+    solver = NonlinearCG(tol=0, max_iter=fit.steps)
+    better = iterate(problem, solver, kernel.astype(np.float32).ravel()).x
+    return _pruned(better.astype(float), fit.haze) if better.any() else kernel
 
 
-def _equations(edges: NDArray, blurred: NDArray, size: tuple[int, ...]) -> tuple[Operator, NDArray]:
+def _whitening(misfit: NDArray) -> NDArray:
+    """For each frequency, one over the misfit's amplitude near it."""
+    power = np.square(np.abs(scipy.fft.rfft2(misfit))).sum(axis=0)
+    power = ndimage.uniform_filter(
+        power / (power.mean() or 1), _SPECTRUM_BOX, mode=("wrap", "mirror")
+    )
+    return (power + _SPECTRUM_FLOOR) ** -0.5
+
+
+def _equations(
+    edges: NDArray, blurred: NDArray, weights: NDArray | float, size: tuple[int, ...]
+) -> tuple[Operator, NDArray]:
     """The operator and the data for kernel ∗ edges = blurred, in both directions at once."""
     grid = edges.shape[1:]
-    source = scipy.fft.rfft2(edges)
-    target = scipy.fft.rfft2(np.roll(blurred, [n // 2 for n in size], (1, 2)))
+    source = weights * scipy.fft.rfft2(edges)
+    target = weights * scipy.fft.rfft2(np.roll(blurred, [n // 2 for n in size], (1, 2)))
     # At each frequency the two directions' equations merge into one with the same minimum.
     gain = np.hypot(*np.abs(source))
     merged = (source.conj() * target).sum(axis=0) / np.where(gain > 0, gain, 1)

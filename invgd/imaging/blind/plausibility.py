@@ -4,13 +4,15 @@ import math
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from invgd.imaging.blind.edges import cartoon, slopes
 from invgd.imaging.blind.scene import Scene
 
-_SHARP_PEAK = 0.35
-_SOFTNESS_RADIUS = 2.2
-_EDGE_WIDTH, _STEEP_SHARE = 6, 1 / 3  # A steep edge makes this share of its rise in one pixel.
+_SHARP_PEAK, _SHARP_CORE = 0.35, 0.8  # Shares of the light: in a pixel, and in three by three.
+_SOFTNESS_RADIUS, _EVEN = 2.2, 1.0  # In pixels.
+# The share of its rise that an edge makes in a pixel: if steep, and if steeper than a shake allows.
+_EDGE_WIDTH, _STEEP, _IN_FOCUS = 6, 1 / 3, 0.39
 _STRONGEST = 0.998  # The quantile of the differences that stands for the strongest edges.
 _NOISE_AT_STRONGEST = 19  # That quantile of squared differences of noise, in variances.
 _MOST_SPREAD_LEFT = 0.93
@@ -21,10 +23,22 @@ def is_softness(kernel: NDArray, scene: Scene) -> bool:
     """Whether the kernel only says that the edges of a sharp photograph are no perfect steps."""
     places = np.indices(kernel.shape).reshape(2, -1)
     radius = math.sqrt(np.cov(places, aweights=kernel.ravel(), ddof=0).trace())
-    return kernel.max() >= _SHARP_PEAK or (radius < _SOFTNESS_RADIUS and _has_steep_edges(scene))
+    core = ndimage.correlate(kernel, np.ones((3, 3)), mode="constant").max()
+    is_point = kernel.max() >= _SHARP_PEAK and core >= _SHARP_CORE
+    return is_point or (radius < _SOFTNESS_RADIUS and _has_steep_edges(scene, _STEEP))
 
 
-def _has_steep_edges(scene: Scene) -> bool:
+def is_depth_of_field(kernel: NDArray, scene: Scene) -> bool:
+    """Whether the kernel is an even spread, although some part of the picture is in focus."""
+    return lopsidedness(kernel) < _EVEN and _has_steep_edges(scene, _IN_FOCUS)
+
+
+def lopsidedness(kernel: NDArray) -> float:
+    """How far the brightest part lies from the centre of mass."""
+    return math.dist(ndimage.center_of_mass(kernel), ndimage.center_of_mass(kernel**3))
+
+
+def _has_steep_edges(scene: Scene, share: float) -> bool:
     """In every direction: motion leaves the edges along its path as they are."""
 
     def rise(step: NDArray) -> float:
@@ -34,7 +48,7 @@ def _has_steep_edges(scene: Scene) -> bool:
         return math.sqrt(max(power - _NOISE_AT_STRONGEST * scene.noise**2, 0))
 
     steps = np.array([(0, 1), (1, 0), (1, 1), (1, -1)])
-    return all(rise(step) > _STEEP_SHARE * rise(_EDGE_WIDTH * step) for step in steps)
+    return all(rise(step) > share * rise(_EDGE_WIDTH * step) for step in steps)
 
 
 def sharpens(kernel: NDArray, scene: Scene) -> bool:

@@ -12,15 +12,16 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from invgd.imaging.blind.edges import cartoon
-from invgd.imaging.blind.kernel import HAZE, SMOOTHNESS, fitted
+from invgd.imaging.blind.kernel import Fit, fitted
 from invgd.imaging.blind.likelihood import surprise
+from invgd.imaging.blind.plausibility import lopsidedness
 from invgd.imaging.blind.scene import Scene
 from invgd.operators.psf_flaws import impulse
 
 _ZOOM = math.sqrt(2)
 _COARSEST_SIZE = 4
-_ROUNDS_PER_LEVEL, _CLOSING_ROUNDS = 7, 10
-_FIRST_JUMP, _FINEST_LEVEL_JUMP, _LAST_JUMP = 0.35, 0.1, 0.03
+_ROUNDS_PER_LEVEL = 7
+_FIRST_JUMP, _FINEST_LEVEL_JUMP = 0.35, 0.1
 # Each level starts this much above the trend, to shake off a poor minimum, and ends as far below.
 _SWING = 1.5
 
@@ -29,14 +30,17 @@ class Style(NamedTuple):
     """How wary a search is of weak edges, and of faint entries in the kernel."""
 
     jump_factor: float
-    haze: float
-    smoothness: float = SMOOTHNESS
+    fit: Fit
 
 
 # The first suits most pictures. The others escape its false minima in texture and thin lines.
-_STYLES = (Style(1, HAZE), Style(2, HAZE), Style(1, 2 * HAZE))
-# Once the kernel is in place, a few rounds with less smoothing draw its path thinner.
-_POLISH, _POLISHING_ROUNDS = Style(1, 0.1, 0.002), 5
+_STYLES = (Style(1, Fit()), Style(2, Fit()), Style(1, Fit(haze=0.28)))
+_CLOSING = np.geomspace(0.06, 0.03, 6), Fit(0.1, 0.004)
+# Once the kernel is in place. The strongest edges find a faint trail beside a high peak, and the
+# weak ones draw the path thinner.
+_TRACING = np.geomspace(0.2, 0.07, 8), Fit(0.1, 0.002, whitens=True, steps=16)
+_POLISHING = np.geomspace(0.06, 0.015, 11), Fit(0.06, 0.002, whitens=True, steps=16)
+_PEAKED, _LEAST_TRAIL = 0.045, 0.5  # The sum of squares, and a distance in pixels.
 _CLEARLY_BETTER = 0.035
 
 Level = tuple[float, NDArray]
@@ -59,7 +63,20 @@ def estimate_kernel(scene: Scene, size: tuple[int, ...], progress: bool) -> NDAr
         scores = [surprise(kernel, reduced) for kernel in kernels]
         best = int(np.argmin(scores)) if min(scores) < scores[0] - _CLEARLY_BETTER else 0
     kernel = _refined(kernels[best], scene, size, finest, _STYLES[0])
-    return _alternated(kernel, scene, np.full(_POLISHING_ROUNDS, _LAST_JUMP), _POLISH)
+    return _alternated(kernel, scene, *_CLOSING)
+
+
+def with_trail(kernel: NDArray, scene: Scene) -> NDArray:
+    """The kernel with any faint trail that was pruned away beside its peak."""
+    if np.sum(kernel**2) < _PEAKED:
+        return kernel
+    traced = _alternated(kernel, scene, *_TRACING)
+    # Strong edges also add their own softness, but that spreads evenly.
+    return traced if lopsidedness(traced) > lopsidedness(kernel) + _LEAST_TRAIL else kernel
+
+
+def polished(kernel: NDArray, scene: Scene) -> NDArray:
+    return _alternated(kernel, scene, *_POLISHING)
 
 
 def _refined(
@@ -69,18 +86,16 @@ def _refined(
     factor, jumps = level
     small = size if factor == 1 else tuple(math.ceil(n / factor) | 1 for n in size)
     kernel = impulse(small) if kernel.size == 1 else _enlarged(kernel, small)
-    return _alternated(kernel, scene, jumps, style)
+    return _alternated(kernel, scene, style.jump_factor * jumps, style.fit)
 
 
-def _alternated(kernel: NDArray, scene: Scene, jumps: NDArray, style: Style) -> NDArray:
+def _alternated(kernel: NDArray, scene: Scene, jumps: NDArray, fit: Fit) -> NDArray:
     data, valid = scene.padded(kernel.shape)
     sharp = data
-    for jump in np.maximum(style.jump_factor * jumps, scene.noise).tolist():
+    for jump in np.maximum(jumps, scene.noise).tolist():
         # Only the margin is kept: an old cartoon's edges would hold the kernel where it is.
         sharp = cartoon(data, valid, kernel, np.where(valid, data, sharp), jump)
-        kernel, sharp = _centred(
-            fitted(kernel, sharp, data, valid, jump, style.haze, style.smoothness), sharp
-        )
+        kernel, sharp = _centred(fitted(kernel, sharp, data, valid, jump, fit), sharp)
     return kernel
 
 
@@ -89,7 +104,6 @@ def _schedule(length: int) -> list[Level]:
     count = 1 + max(int(math.log(length / _COARSEST_SIZE, _ZOOM)), 0)
     trend = np.geomspace(_FIRST_JUMP, _FINEST_LEVEL_JUMP, count * _ROUNDS_PER_LEVEL)
     jumps = list(trend.reshape(count, -1) * np.geomspace(_SWING, 1 / _SWING, _ROUNDS_PER_LEVEL))
-    jumps[-1] = np.append(jumps[-1], np.geomspace(jumps[-1][-1], _LAST_JUMP, _CLOSING_ROUNDS))
     return [(_ZOOM ** (count - 1 - level), each) for level, each in enumerate(jumps)]
 
 
