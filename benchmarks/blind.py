@@ -2,11 +2,14 @@
 
 import itertools
 import warnings
+from collections.abc import Iterable
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 from common import (
     DATA,
     aligned_errors,
+    grey,
     halved,
     photographs,
     psnr,
@@ -17,7 +20,7 @@ from common import (
     shaken,
 )
 from numpy.typing import NDArray
-from skimage import color, data
+from skimage import data
 from skimage.io import imread
 
 import invgd
@@ -36,20 +39,29 @@ def middle(image: NDArray) -> NDArray:
 def scores(image: NDArray, kernel: NDArray) -> tuple[NDArray, NDArray]:
     """The error ratio and the gain in dB, for each kind of shift."""
     truth, blurred = shaken(image, kernel, sigma=1)
-    blind = np.array(
-        aligned_errors(invgd.deblur_blind(blurred, max(kernel.shape) + SPARE).x, truth)
-    )
-    known = aligned_errors(invgd.deblur(blurred, kernel).x, truth)
+    blind = np.array(aligned_errors(blindly(blurred, max(kernel.shape) + SPARE), truth))
+    known = aligned_errors(invgd.deblur(blurred, kernel, workers=1).x, truth)
     return blind / known, 10 * np.log10(aligned_errors(blurred, truth) / blind)
+
+
+def blindly(image: NDArray, size: int) -> NDArray:
+    with warnings.catch_warnings():  # A case that is declined is scored as any other.
+        warnings.filterwarnings("ignore", ".*(only denoised|not deblurred)")
+        return invgd.deblur_blind(image, size, workers=1).x
+
+
+def all_scores(cases: Iterable[tuple[NDArray, NDArray]]) -> list[tuple[NDArray, NDArray]]:
+    with ProcessPoolExecutor() as pool:
+        return list(pool.map(scores, *zip(*cases, strict=True)))
 
 
 def quality(images: dict[str, NDArray]) -> None:
     rows, every = [], []
     for name, image in images.items():
-        cases = [scores(image, kernel) for kernel in shake_kernels()]
+        cases = all_scores((image, kernel) for kernel in shake_kernels())
         listed = ", ".join(f"{ratio[0]:.1f}" for ratio, _ in cases)
         gain = np.median([gain[0] for _, gain in cases])
-        itself = psnr(invgd.deblur_blind(image, 25).x, image)
+        itself = psnr(blindly(image, 25), image)
         rows.append([name, listed, f"{gain:.1f} dB", f"{itself:.0f} dB"])
         every += cases
     header = ["Photograph", "Error ratio for each kernel", "Median gain", "Sharp input, to itself"]
@@ -66,10 +78,6 @@ def quality(images: dict[str, NDArray]) -> None:
 
 def unseen_scenes() -> dict[str, list[NDArray]]:
     """Pictures that set no constant: other crops, and the sharp twins of captured shots."""
-
-    def grey(image: NDArray) -> NDArray:
-        return 255 * color.rgb2gray(image) if image.ndim == 3 else image.astype(float)
-
     crops = [data.chelsea()[40:, :256], data.coffee()[:, 20:276], data.camera()[256:, 256:]]
     crops += [data.astronaut()[:256, 256:], data.coins()[:, 120:], data.rocket()[170:, 384:]]
     scenes = {
@@ -88,7 +96,7 @@ def unseen() -> None:
         cases = [
             (image, random_shake(size, next(seeds))) for image in images for size in (13, 19, 25)
         ]
-        groups[kind] = np.array([[each[0] for each in scores(*case)] for case in cases])
+        groups[kind] = np.array([[each[0] for each in case] for case in all_scores(cases)])
     groups["All"] = np.vstack(list(groups.values()))
     rows = [
         [
@@ -114,12 +122,8 @@ def speed() -> None:
 
 
 def main() -> None:
-    with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", ".*(only denoised|not deblurred)"
-        )  # Such a case is scored as any other.
-        quality({name: middle(image) for name, image in photographs().items()})
-        unseen()
+    quality({name: middle(image) for name, image in photographs().items()})
+    unseen()
     speed()
 
 

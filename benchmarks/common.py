@@ -19,6 +19,11 @@ DOCS = Path(__file__).parents[1] / "docs"
 DATA = Path(os.environ["INVGD_DATA"]) if os.environ.get("INVGD_DATA") else None
 
 
+def grey(image: NDArray) -> NDArray:
+    """An 8-bit picture as one channel of floats, from 0 to 255."""
+    return 255 * color.rgb2gray(image) if image.ndim == 3 else image.astype(float)
+
+
 def halved(image: NDArray) -> NDArray:
     """Reduced by 2×2 means, which also removes most of a photograph's own noise."""
     even = image[: len(image) // 2 * 2, : image.shape[1] // 2 * 2].astype(float)
@@ -46,7 +51,7 @@ def photographs() -> dict[str, NDArray]:
 def mosaic(side: int) -> NDArray:
     """Four 512² photographs, mirrored out to any size."""
     coloured = data.astronaut(), data.immunohistochemistry(), data.retina()[450:962, 450:962]
-    first, second, third = (255 * color.rgb2gray(image) for image in coloured)
+    first, second, third = map(grey, coloured)
     four = np.block([[data.camera(), first], [second, third]])
     return np.pad(four, (0, max(side - 1024, 0)), "symmetric")[:side, :side]
 

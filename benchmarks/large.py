@@ -13,9 +13,9 @@ from pathlib import Path
 import dask.array as da
 import numpy as np
 import zarr
-from common import noisy, psnr, publish, seconds, shake_kernels, shaken
+from common import grey, noisy, psnr, publish, seconds, shake_kernels, shaken
 from numpy.typing import NDArray
-from skimage import color, data
+from skimage import data
 
 import invgd
 
@@ -32,9 +32,7 @@ _MEASURE = (
 
 def mosaic() -> NDArray:
     """1536² pixels of unlike photographs, from 0 to 255."""
-    astronaut, cells = (
-        255 * color.rgb2gray(f()) for f in (data.astronaut, data.immunohistochemistry)
-    )
+    astronaut, cells = grey(data.astronaut()), grey(data.immunohistochemistry())
     return np.block(
         [
             [data.camera(), astronaut, data.moon()],

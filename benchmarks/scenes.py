@@ -8,11 +8,12 @@ from collections.abc import Callable
 
 import imagecodecs
 import numpy as np
+from common import grey
 from numpy.random import Generator
 from numpy.typing import NDArray
 from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage, signal
-from skimage import color, data
+from skimage import data
 
 from invgd import psf
 
@@ -20,13 +21,12 @@ _PHOTOGRAPHS = (data.camera, data.astronaut, data.coffee, data.chelsea, data.coi
 
 
 def photograph(rng: Generator, side: int) -> NDArray:
-    image = _PHOTOGRAPHS[rng.integers(len(_PHOTOGRAPHS))]()
-    grey = 255 * color.rgb2gray(image) if image.ndim == 3 else image.astype(float)
+    image = grey(_PHOTOGRAPHS[rng.integers(len(_PHOTOGRAPHS))]())
     # Reducing it removes most of its own noise.
-    zoom = max(0.6, (side + 1) / min(grey.shape))
-    grey = ndimage.zoom(ndimage.gaussian_filter(grey, 0.5), zoom, mode="reflect").clip(0)
-    top, left = (rng.integers(n - side + 1) for n in grey.shape)
-    return grey[top : top + side, left : left + side]
+    zoom = max(0.6, (side + 1) / min(image.shape))
+    image = ndimage.zoom(ndimage.gaussian_filter(image, 0.5), zoom, mode="reflect").clip(0)
+    top, left = (rng.integers(n - side + 1) for n in image.shape)
+    return image[top : top + side, left : left + side]
 
 
 def cells(rng: Generator, side: int) -> NDArray:
