@@ -15,6 +15,7 @@ import pyproximal
 from common import (
     DATA,
     colour_photographs,
+    grey,
     halved,
     noisy,
     photographs,
@@ -26,7 +27,7 @@ from common import (
 )
 from forward_models import coil_model, fourier_sampling, projections
 from numpy.typing import NDArray
-from skimage import color, data
+from skimage import data
 from skimage.restoration import denoise_nl_means
 
 from invgd import Denoiser, Huber, Problem, Regularizer, deblur, denoise, solve
@@ -79,7 +80,7 @@ def deblurring() -> None:
 
 def textured() -> list[NDArray]:
     coloured = data.astronaut(), data.immunohistochemistry(), data.coffee()[:, 100:]
-    images = [data.brick(), data.camera(), *(255 * color.rgb2gray(image) for image in coloured)]
+    images = [data.brick(), data.camera(), *map(grey, coloured)]
     return [halved(image)[32 : 32 + SIDE, 64 : 64 + SIDE] for image in images]
 
 
