@@ -28,6 +28,8 @@ _SETTLED = 3e-3  # A change of the model over an octave of β that no longer mat
 _MOSTLY_SPARE, _CLEARLY_WORSE = 0.6, 1.08
 _RESTING, _RUNAWAY = 0.15, 2.5  # The same where it rests, and how much faster it runs away.
 _LEVELLED = 0.03  # The same, of the cross-validation score.
+# Set on CT, MRI and inpainting. A leap ends this far above the update, or up to twice as far.
+_ABOVE_UPDATE, _LONGEST_LEAP, _FEWEST_TO_LEAP = 3.0, 4, 50
 
 
 class Curve:
@@ -153,7 +155,7 @@ class Curve:
             and self.points[low].misfit > 0
             and (risks[low] < rise or self.points[low].is_flat)
         ):
-            return max(low - self._stride(places[:3]), self._lowest)
+            return max(low - max(self._stride(places[:3]), self._leap(low)), self._lowest)
         can_rise = high < self._highest and not self.points[high].is_flat
         if can_rise and risks[high] < rise and (self.points[high].is_solved or high < 8):
             return min(high + self._stride(places[:-4:-1]), self._highest)
@@ -172,6 +174,14 @@ class Curve:
         if is_far:
             return 2 if abs(ends[0]) < 8 else 3
         return 2 if self.points[ends[0]].is_exact and abs(last) < 0.5 else 1
+
+    def _leap(self, place: int) -> int:
+        """The octaves that a costly trial is plainly too high, by MacKay's update of β."""
+        point = self.points[place]
+        if point.is_exact or point.is_flat or point.freedom < _FEWEST_TO_LEAP or not point.pull:
+            return 0
+        updated = self.implied_variance(point) * point.freedom / point.pull
+        return min(int(math.log2(point.beta / (_ABOVE_UPDATE * updated))), _LONGEST_LEAP)
 
     def _least(self) -> int:
         risks = self.risks()

@@ -13,6 +13,7 @@ from invgd.solvers._lagrangian import AugmentedLagrangian, LagrangianRun
 
 _TOLERANCES = {"auto": 0.02, "discrepancy": 0.004}  # A minimum forgives more than a root.
 _OF_SPLITTING = 0.1  # ADMM's tolerance, beside those.
+_OF_LARGE = 2.0  # The factor on the first for many unknowns, whose errors average out.
 _STEPS = 350
 _CHEAP_STEPS = 5000  # With fewer unknowns, a trial may take more steps.
 _DENOISER_EFFORT = 20  # In steps of CG.
@@ -38,6 +39,7 @@ class Fitter:
             "preconditioner": "auto" if is_named else solver.preconditioner,
         }
         if not any(part.scale for part in problem.proximal):
+            tol *= _OF_LARGE if problem.beta == "auto" and start.size >= _CHEAP_STEPS else 1
             self._solver, self._kind = AugmentedLagrangian(tol=tol, **options), LagrangianRun
         else:
             sigmas = solver.sigmas if isinstance(solver, ADMM) else None

@@ -65,10 +65,17 @@ def first_guess(problem: Problem, start: NDArray) -> float:
         scale = next(part.scale for part in problem.proximal if part.prior.is_denoiser)
         return noise_pull / (1 + np.iscomplexobj(problem.data)) / (scale or 1)
     pull = sum(_proximal_pull(part, start.reshape(problem.dims)) for part in problem.proximal)
-    for part in problem.parts:
-        s = part.magnitudes(part.output(start))
-        pull += part.scale * float(np.sum(part.weigh(s)[1] * s**2, dtype=float))
+    pull += pull_of_penalties(problem, start)
     return noise_pull * min(start.size, problem.count) / pull if pull > 0 else 1.0
+
+
+def pull_of_penalties(problem: Problem, x: NDArray) -> float:
+    """The rate at which their value grows with the size of x."""
+    pull = 0.0
+    for part in problem.parts:
+        s = part.magnitudes(part.output(x))
+        pull += part.scale * float(np.sum(part.weigh(s)[1] * s**2, dtype=float))
+    return pull
 
 
 def depends_on_beta(problem: Problem, start: NDArray) -> bool:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from invgd.solvers._optimality import norm
 from invgd.solvers.beta.correlation import Bands
+from invgd.solvers.beta.guess import pull_of_penalties
 from invgd.solvers.beta.risk import Trials
 
 # A model is flat below this share of the regularizer's output at the start; or below the second, if
@@ -32,6 +33,7 @@ class Point(NamedTuple):
     is_solved: bool
     is_close_enough: bool  # Whether a closer fit to the data would not repay its time.
     bands: Any  # What `Bands.of` gives, for real data under least squares.
+    pull: float  # Of the regularizer on the model; zero where it is not known.
     of_outliers: float = 0.0  # The squared error at data that the misfit leaves out.
 
 
@@ -74,6 +76,7 @@ class Assessor:
             self._effort() < math.inf,
             self._effort() > _COSTLY and misfit < self._negligible,
             self._bands and self._bands.of(fit, trials.count / trials.data.size),
+            0.0 if trials.problem.proximal else pull_of_penalties(trials.problem, x),
         )
 
     def _roughness_of(self, x: NDArray) -> float:
