@@ -3,6 +3,7 @@
 import itertools
 import time
 from argparse import Namespace
+from collections.abc import Iterator
 from dataclasses import dataclass
 from importlib import resources
 from pathlib import Path
@@ -18,6 +19,7 @@ from invgd._kernels.jit import compiling
 from invgd.cli.console import Console
 from invgd.cli.degrade import degrade
 from invgd.cli.figures import require_figure_path, save_figure
+from invgd.cli.warm_up import compiling_ahead
 from invgd.io.files import quantise
 from invgd.jobs import quality
 
@@ -54,12 +56,10 @@ _CASES = (
 def run(args: Namespace, console: Console) -> None:
     path = Path(args.output) if args.output else _default_path(args.force)
     require_figure_path(path, overwrite=args.force)
-    with resources.as_file(resources.files(__package__) / "data" / "camera.png") as file:
-        photograph = io.read(file)
 
     outcomes = {}
-    for case in _CASES:
-        outcomes[case] = outcome = _play(case, photograph, console)
+    for case, outcome in _played(console):
+        outcomes[case] = outcome
         record = {name: each for name, each in vars(outcome).items() if np.ndim(each) == 0}
         summary = "PSNR {psnr_before:.2f} → {psnr_after:.2f} dB in {seconds:.2f} s".format(**record)
         if outcome.compiling_seconds:
@@ -70,18 +70,31 @@ def run(args: Namespace, console: Console) -> None:
     console.result(f"before and after: {path}", {"output": str(path)})
 
 
+def _played(console: Console) -> Iterator[tuple[Case, Outcome]]:
+    with compiling_ahead(f"import {__name__} as demo; demo.rehearse()"):
+        for case in _CASES:
+            yield case, _play(case, console.shows_progress)
+
+
+def rehearse() -> None:
+    """Compile what the last case needs."""
+    _play(_CASES[-1], progress=False)
+
+
 def _default_path(force: bool) -> Path:
     """A second run should neither fail nor replace anything."""
     names = (f"invgd-demo{f'-{n}' if n > 1 else ''}.png" for n in itertools.count(1))
     return next(path for path in map(Path, names) if force or not path.exists())
 
 
-def _play(case: Case, photograph: io.Image, console: Console) -> Outcome:
+def _play(case: Case, progress: bool) -> Outcome:
+    with resources.as_file(resources.files(__package__) / "data" / "camera.png") as file:
+        photograph = io.read(file)
     truth, psf = photograph.pixels, io.read_psf(case.psf) if case.psf else None
     before = quantise(_shot(degrade(photograph, psf, 0, seed=0), case), truth.dtype)
     recipe, arguments = (invgd.denoise, ()) if psf is None else (invgd.deblur, (psf,))
     start, compiled = time.perf_counter(), compiling.seconds
-    result = recipe(before, *arguments, progress=console.shows_progress)
+    result = recipe(before, *arguments, progress=progress)
     compiled, after = compiling.seconds - compiled, quantise(result.x, truth.dtype)
     seconds = time.perf_counter() - start - compiled
     psnr_before, psnr_after = (quality.psnr(pixels, truth, 255) for pixels in (before, after))
