@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from invgd._kernels.fft import fast_size
-from invgd.imaging import best, spots
+from invgd.imaging import best, denoising, spots
 from invgd.imaging.darkness import with_flux_of
 from invgd.imaging.recipe import FEWEST_SATURATED, Recipe, Window
 from invgd.imaging.stages import Stages
@@ -59,6 +59,7 @@ _TOLERANCE, _LARGE_TOLERANCE, _DARK_TOLERANCE, _PAPER_TOLERANCE = 1e-3, 1.9e-3, 
 _BREGMAN_TOLERANCE = 3e-3
 _LARGE = 750**2
 _PHOTON_STEPS, _START_BOX = 24, 5  # For photon counts, from their means over a box.
+_RIPPLES = 0.6  # What those steps leave, beside the noise.
 _CORE = 0.2  # The share of the PSF's peak above which it counts as bright.
 LEAST_NOISE = 2e-3  # Beside the contrast: no kernel is exact, nor is float32.
 
@@ -142,6 +143,8 @@ class Deblurring(Recipe):
         if self._is_reweighted and (weights := self._reweighted(problem, x)) is not None:
             problem = problem.replace(weights=weights)
             x = stages.solve("reweighted", problem, self.default_solver(), x)
+        if self.counts_photons and self.beta:
+            x = self._calmed(x, stages)
         if self.refinement is not None:
             x = self._refined(problem, x, stages)
         if self.method == "nonlocal":
@@ -169,6 +172,16 @@ class Deblurring(Recipe):
             start = self._smoothed(data, self._paper_prior(data.shape), stages)
             problem = problem.replace(data=start if rotated else self.statistics.unrotated(start))
         return stages.solve("deblur", problem, solver, start, overwrite)
+
+    def _calmed(self, x: NDArray, stages: Stages) -> NDArray:
+        """Without the ripples that few steps leave inside wide lights."""
+        mean, contrast = self.statistics.sigma**2, self.statistics.contrast
+        # The noise of a count, in the mean over all photons. Blur dims a bead, and so spares it.
+        strength = _RIPPLES * math.sqrt(mean + contrast**2 / mean)
+        huber = Huber(denoising.EDGE_THRESHOLD * strength)
+        prior = self._regularizer(Gradient, x.shape, huber, symmetric=True)
+        problem = Problem(None, x, strength / self.beta * prior, beta=self.beta)
+        return stages.solve("denoise", problem, denoising.variation_steps(1.0), x)
 
     def _refined(self, problem: Problem, x: NDArray, stages: Stages) -> NDArray:
         refinement: Any = self.refinement

@@ -24,7 +24,7 @@ _VARIANCE_POWER = 0.35  # A datum's weight is its variance to minus this power.
 _SMOOTH_THRESHOLD = 0.07  # Of Huber's penalty on the Hessian, in noise levels.
 _PILOT_BETA = 1.0  # The most, in noise levels, of the total variation that it starts from.
 # Set on photographs with white noise. Thresholds are in noise levels.
-_EDGE_THRESHOLD = 0.05
+EDGE_THRESHOLD = 0.05
 _LEAST_NOISE = 0.02  # Beside the contrast.
 # The nonlocal pass: the pilot's share of β, the threshold, the distance at which patches are alike,
 # and the weight of the Hessian.
@@ -141,7 +141,7 @@ class Denoising(Recipe):
 
     def _total_variation(self, dims: tuple[int, ...]) -> Regularizer:
         return self._regularizer(
-            Gradient, dims, Huber(_EDGE_THRESHOLD * self._least_noise), symmetric=True
+            Gradient, dims, Huber(EDGE_THRESHOLD * self._least_noise), symmetric=True
         )
 
     @property
@@ -188,9 +188,13 @@ class Denoising(Recipe):
 
     def _variation_steps(self, beta: float) -> Solver:
         smoothing = beta / (self.ground_weight * self._least_noise)
-        length = min(_STEPS_BY_BETA * smoothing, _STEPS_BY_ROOT * math.sqrt(smoothing))
-        length *= _FOR_SIGNALS if len(self.layout.grid) == 1 else 1
-        return _jacobi_steps(_FOR_EDGES, length)
+        return variation_steps(smoothing, is_signal=len(self.layout.grid) == 1)
+
+
+def variation_steps(smoothing: float, is_signal: bool = False) -> Solver:
+    """For total variation with a β of this many noise levels, and `EDGE_THRESHOLD` of one."""
+    length = min(_STEPS_BY_BETA * smoothing, _STEPS_BY_ROOT * math.sqrt(smoothing))
+    return _jacobi_steps(_FOR_EDGES, length * (_FOR_SIGNALS if is_signal else 1))
 
 
 def _jacobi_steps(schedule: _Schedule, needed: float) -> Solver:

@@ -8,15 +8,25 @@ from invgd import deblur
 from invgd.operators import Blur
 
 
-def test_filaments_in_camera_units_beat_lucys_best_stop_whole_and_in_tiles(rng):
-    truth, counts, kernel = photon_stack("filaments", (18, 50, 50), photons=100, seed=7)
+def lucys_best(truth, counts, kernel):
     blur, x, best = Blur(counts.shape, kernel, boundary="reflect"), np.ones_like(counts), 0
     for _ in range(80):
         x = x * (blur.H @ (counts / (blur @ x)))
         best = max(best, psnr(x, truth))
+    return best
+
+
+def test_dim_cells_are_left_with_no_ripples():
+    truth, counts, kernel = photon_stack("cells", (24, 60, 60), photons=20, seed=2)
+    assert psnr(deblur(counts, kernel).x, truth) > lucys_best(truth, counts, kernel) + 0.3
+
+
+def test_filaments_in_camera_units_beat_lucys_best_stop_whole_and_in_tiles(rng):
+    truth, counts, kernel = photon_stack("filaments", (18, 50, 50), photons=100, seed=7)
+    best = lucys_best(truth, counts, kernel)
     shot = (2.5 * counts + rng.normal(100, 1, counts.shape)).astype(np.float32)
     result = deblur(shot, kernel)
-    assert result.iterations < 30
+    assert result.stages["deblur"].iterations < 30
     assert psnr((result.x - 100) / 2.5, truth) > best + 1
     tiled = deblur(da.from_array(shot), kernel, beta=result.beta, sigma=result.sigma).x.compute()
     assert psnr((tiled - 100) / 2.5, truth) > best + 0.7
