@@ -19,7 +19,7 @@ from invgd.imaging.darkness import with_flux_of
 from invgd.imaging.recipe import FEWEST_SATURATED, Recipe, Window
 from invgd.imaging.stages import Stages
 from invgd.imaging.stopband import extent_of
-from invgd.noise.content import find_content
+from invgd.noise.content import prominence, widened
 from invgd.noise.field import Repair
 from invgd.objective import Huber, Problem, Regularizer
 from invgd.operators import Blur, Gradient, Hessian
@@ -369,7 +369,12 @@ class Deblurring(Recipe):
         return tuple((np.ptp(bright, axis=0) // 2 + 2).tolist())
 
     def _content(self, pixels: Pixels) -> NDArray:
-        return find_content(self.statistics.noise, pixels, self.core)  # Faint light falls that far.
+        # Faint light falls as far as the core.
+        return widened(prominence(self.statistics.noise, pixels) > 1, self.core)
+
+    def _weights_by_light(self, prominence: NDArray) -> NDArray:
+        """They rise gently, since a β that suits the stars breaks a faint galaxy into specks."""
+        return np.clip(self.ground_weight * widened(prominence, self.core), self.ground_weight, 1)
 
 
 def _prediction_and_residual(problem: Problem, x: NDArray) -> tuple[NDArray, NDArray]:

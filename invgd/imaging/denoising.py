@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from invgd.imaging import best
 from invgd.imaging.recipe import Recipe
 from invgd.imaging.stages import Stages
+from invgd.noise.content import widened
 from invgd.noise.field import Repair
 from invgd.objective import Huber, Problem, Regularizer
 from invgd.operators import Gradient, Hessian
@@ -23,6 +24,7 @@ METHODS = ("auto", "diffusion", "hybrid", "nonlocal", "best")
 _VARIANCE_POWER = 0.35  # A datum's weight is its variance to minus this power.
 _SMOOTH_THRESHOLD = 0.07  # Of Huber's penalty on the Hessian, in noise levels.
 _PILOT_BETA = 1.0  # The most, in noise levels, of the total variation that it starts from.
+_PEAK_PROMINENCE, _MOST_PEAK_WEIGHT = 2.0, 4.0
 # Set on photographs with white noise. Thresholds are in noise levels.
 EDGE_THRESHOLD = 0.05
 _LEAST_NOISE = 0.02  # Beside the contrast.
@@ -138,6 +140,11 @@ class Denoising(Recipe):
         prior = self._working_prior(noise=noise, pilot=None if self.is_plain_picture else x)
         plain = problem.replace(operator=None, data=data, weights=None)
         return best.refined(plain, x, prior, refinement.level**2, ADMM(), stages, kept)
+
+    def _weights_by_light(self, prominence: NDArray) -> NDArray:
+        """A bright peak counts for more, since the prior would cut off its top."""
+        weights = np.clip(prominence / _PEAK_PROMINENCE, 1, _MOST_PEAK_WEIGHT)
+        return np.where(widened(prominence > 1), weights, np.float32(self.ground_weight))
 
     def _total_variation(self, dims: tuple[int, ...]) -> Regularizer:
         return self._regularizer(

@@ -18,7 +18,7 @@ from invgd.imaging.source import Source, noise_of
 from invgd.imaging.stages import Stages, Stopped
 from invgd.imaging.statistics import Statistics
 from invgd.noise import Noise, defects
-from invgd.noise.content import content_reach, find_content
+from invgd.noise.content import content_reach, prominence, widened
 from invgd.noise.field import LEVEL_BOX, Repair
 from invgd.objective import Denoiser, Huber, Problem, Regularizer, Tukey
 from invgd.objective.penalties import Penalty
@@ -180,7 +180,7 @@ class Recipe:
             weights = np.log(variance.clip(_LEAST_VARIANCE))  # Thrice as quick as a power.
             np.exp(weights * np.float32(-power), out=weights)
         if self.ground_weight < 1:
-            ground = np.where(self._content(pixels), 1, np.float32(self.ground_weight))[None]
+            ground = self._weights_by_light(prominence(self.statistics.noise, pixels))[None]
             weights = ground if weights is None else weights * ground
         if weights is None:
             return pixels.valid
@@ -209,7 +209,11 @@ class Recipe:
         return [content & known, ~content & known], [share, 1 - share]
 
     def _content(self, pixels: Pixels) -> NDArray:
-        return find_content(self.statistics.noise, pixels)
+        return widened(prominence(self.statistics.noise, pixels) > 1)
+
+    def _weights_by_light(self, prominence: NDArray) -> NDArray:
+        """For a mostly empty image: `ground_weight` on its ground, and more on its content."""
+        raise NotImplementedError
 
     def _least_squares(
         self,

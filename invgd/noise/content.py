@@ -32,14 +32,15 @@ def content_reach(ndim: int) -> int:
     return 3 * (_BOXES[ndim][1] // 2) + _BOXES[ndim][0] + 1
 
 
-def find_content(field: Field, pixels: Pixels, margin: tuple[int, ...] | None = None) -> NDArray:
-    """True within `margin` of anything that stands out from the noise, for each (tile, *grid)."""
-    return _around(_significance(field, pixels) > _SIGNIFICANT, margin)
+def prominence(field: Field, pixels: Pixels) -> NDArray:
+    """For each (tile, *grid): above one where the image stands out from the noise."""
+    return _significance(field, pixels) / _SIGNIFICANT
 
 
-def _around(found: NDArray, margin: tuple[int, ...] | None = None) -> NDArray:
-    margin = margin or (_BOXES[found.ndim - 1][0],) * (found.ndim - 1)
-    return ndimage.maximum_filter(found, (1, *(2 * reach + 1 for reach in margin)))
+def widened(marks: NDArray, margin: tuple[int, ...] | None = None) -> NDArray:
+    """The highest of (tile, *grid) within a margin."""
+    margin = margin or (_BOXES[marks.ndim - 1][0],) * (marks.ndim - 1)
+    return ndimage.maximum_filter(marks, (1, *(2 * reach + 1 for reach in margin)))
 
 
 def is_mostly_empty(field: Field, sample: Pixels) -> bool:
@@ -56,7 +57,7 @@ def is_mostly_empty(field: Field, sample: Pixels) -> bool:
     scores = _significance(field, glance)
     if np.mean(scores[known] < _MOST_TEXTURE * MEDIAN_OF_NORMAL) <= 0.5:
         return False
-    content = _around(scores > _SIGNIFICANT)
+    content = widened(scores > _SIGNIFICANT)
     if (share := content[known].mean()) < _LITTLE_CONTENT or share > _MOST_CONTENT:
         return bool(share < _LITTLE_CONTENT)
     # Under heavy noise a photograph looks empty too, but its level changes from place to place.

@@ -99,6 +99,15 @@ def test_bright_stars_leave_the_sky_quiet_and_keep_their_flux(stars):
     assert deblur(image, KERNEL, bounds=None).x.min() < 50
 
 
+def test_a_faint_galaxy_among_stars_is_not_broken_into_specks(rng):
+    stars, galaxy, kernel = np.zeros((160, 160)), np.zeros((160, 160)), psf.gaussian(9, 1.1)
+    stars[[20, 30, 130, 140], [25, 120, 40, 135]], galaxy[80, 80] = (3e3, 5e3, 1e4, 3e4), 1500
+    galaxy = ndimage.gaussian_filter(galaxy, 2.5)
+    truth = 100 + galaxy + ndimage.gaussian_filter(stars, 0.6)
+    x = deblur(rng.normal(ndimage.convolve(truth, kernel), 10), kernel).x
+    assert np.std((x - truth)[galaxy > 1]) < 5
+
+
 def test_bounds_by_hand(blocks):
     truth, image = blocks
     x = deblur(image, KERNEL, bounds=(truth.min(), truth.max()), sharpen=True).x
@@ -120,7 +129,7 @@ def test_a_few_beads_in_a_large_frame_survive(rng, blur):
         x = denoise(rng.normal(truth, 30)).x
     else:
         x = deblur(rng.normal(ndimage.convolve(truth, blur), 3), blur).x
-    assert x[at].mean() > 0.7 * truth[at].mean()
+    assert x[at].mean() > (0.88 if blur is None else 0.7) * truth[at].mean()
     assert x[500:600, 400:700].std() < 1.5
 
 
