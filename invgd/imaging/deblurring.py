@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from invgd._kernels.fft import fast_size
-from invgd.imaging import best, denoising, spots
+from invgd.imaging import best, spots
 from invgd.imaging.darkness import with_flux_of
 from invgd.imaging.recipe import FEWEST_SATURATED, Recipe, Window
 from invgd.imaging.stages import Stages
@@ -28,7 +28,6 @@ from invgd.solvers import (
     ADMM,
     GradientDescent,
     NonlinearCG,
-    ScaledDescent,
     Solver,
     SplitBregman,
     can_split,
@@ -58,8 +57,6 @@ _LAST_PENALTY, _FOREIGN_PENALTY = 2.5, 0.7
 _TOLERANCE, _LARGE_TOLERANCE, _DARK_TOLERANCE, _PAPER_TOLERANCE = 1e-3, 1.9e-3, 4e-4, 2e-4
 _BREGMAN_TOLERANCE = 3e-3
 _LARGE = 750**2
-_PHOTON_STEPS, _START_BOX = 24, 5  # For photon counts, from their means over a box.
-_RIPPLES = 0.6  # What those steps leave, beside the noise.
 _CORE = 0.2  # The share of the PSF's peak above which it counts as bright.
 LEAST_NOISE = 2e-3  # Beside the contrast: no kernel is exact, nor is float32.
 
@@ -72,14 +69,11 @@ class Deblurring(Recipe):
     dark: Any = None
     keeps_flux: bool = False  # Whether the light above that level is conserved.
     is_narrowed: bool = False  # Whether `psf` is narrower than the one given.
-    counts_photons: bool = False  # Whether the working unit is one photon, under the Poisson loss.
 
     def problem(self, repair: Repair) -> tuple[Problem, NDArray]:
         """Weighted least squares on a model that includes the unseen margin; and its start."""
         pixels = Pixels(self.filled(repair), repair.measured().valid)
         data, margins = self.statistics.centred(pixels.values), self.margins(pixels.values.shape)
-        if self.counts_photons:
-            return self._poisson_problem(data.clip(0, out=data), pixels.valid, margins)
         weights = self._weights(pixels, self.variance(pixels.values), VARIANCE_POWER)
         if np.any(margins):
             weights = np.pad(np.ones(data.shape, bool) if weights is None else weights, margins)
@@ -89,19 +83,6 @@ class Deblurring(Recipe):
         ) or self._default_prior(data.shape)
         level, bounds = self.saturation_level(pixels), self._working_bounds(data.shape)
         return self._least_squares(self._blur(data.shape), data, weights, prior, level, bounds)
-
-    def _poisson_problem(
-        self, counts: NDArray, valid: NDArray | None, margins: list[tuple[int, int]]
-    ) -> tuple[Problem, NDArray]:
-        """Weighted by the mean variance, so that β means what it does for least squares."""
-        weights = np.full(counts.shape, self.statistics.sigma**2, counts.dtype)
-        weights = np.pad(weights if valid is None else weights * valid, margins)
-        start = ndimage.uniform_filter(counts, (1, 1, *[_START_BOX] * (counts.ndim - 2)))
-        counts, start = np.pad(counts, margins), np.pad(start, margins, mode="edge")
-        prior = self._regularizer(Gradient, counts.shape, Huber(self.statistics.sigma))
-        options: Any = {"weights": weights, "bounds": self._working_bounds(counts.shape)}
-        blur = self._blur(counts.shape)
-        return Problem(blur, counts, prior, beta=self.beta, loss="poisson", **options), start
 
     def variance(self, values: NDArray) -> NDArray | None:
         """Of each datum's error, over sigma². A PSF's error grows with the light it spreads."""
@@ -140,11 +121,7 @@ class Deblurring(Recipe):
         if (foreign := self._foreign_spots(repair, problem, x)) is not None:
             problem, start = self.problem(repair._replace(pixels=repair.pixels.without(foreign)))
             x = stages.solve("without spots", problem, self.default_solver(), start)
-        if self._is_reweighted and (weights := self._reweighted(problem, x)) is not None:
-            problem = problem.replace(weights=weights)
-            x = stages.solve("reweighted", problem, self.default_solver(), x)
-        if self.counts_photons and self.beta:
-            x = self._calmed(x, stages)
+        problem, x = self._corrected(problem, x, stages)
         if self.refinement is not None:
             x = self._refined(problem, x, stages)
         if self.method == "nonlocal":
@@ -173,16 +150,6 @@ class Deblurring(Recipe):
             problem = problem.replace(data=start if rotated else self.statistics.unrotated(start))
         return stages.solve("deblur", problem, solver, start, overwrite)
 
-    def _calmed(self, x: NDArray, stages: Stages) -> NDArray:
-        """Without the ripples that few steps leave inside wide lights."""
-        mean, contrast = self.statistics.sigma**2, self.statistics.contrast
-        # The noise of a count, in the mean over all photons. Blur dims a bead, and so spares it.
-        strength = _RIPPLES * math.sqrt(mean + contrast**2 / mean)
-        huber = Huber(denoising.EDGE_THRESHOLD * strength)
-        prior = self._regularizer(Gradient, x.shape, huber, symmetric=True)
-        problem = Problem(None, x, strength / self.beta * prior, beta=self.beta)
-        return stages.solve("denoise", problem, denoising.variation_steps(1.0), x)
-
     def _refined(self, problem: Problem, x: NDArray, stages: Stages) -> NDArray:
         refinement: Any = self.refinement
         variance, prior = refinement.level**2, self._working_prior()
@@ -195,6 +162,12 @@ class Deblurring(Recipe):
         sigmas = np.geomspace(first, max(last, first / _MOST_FALL), _PATCH_STEPS).tolist()
         solver = ADMM(sigmas=sigmas, preconditioner="fourier")
         return best.refined(problem, x, prior, variance, solver, stages, refinement.kept[0])
+
+    def _corrected(self, problem: Problem, x: NDArray, stages: Stages) -> tuple[Problem, NDArray]:
+        if not self._is_reweighted or (weights := self._reweighted(problem, x)) is None:
+            return problem, x
+        problem = problem.replace(weights=weights)
+        return problem, stages.solve("reweighted", problem, self.default_solver(), x)
 
     def _reweighted(self, problem: Problem, x: NDArray) -> NDArray | None:
         """Lower weights round whatever x cannot explain, such as a star that the PSF does not fit.
@@ -240,8 +213,6 @@ class Deblurring(Recipe):
         return super().reach() + (2 * np.array(self.extent) + np.array(self.core)) * self.is_dark
 
     def default_solver(self) -> Any:
-        if self.counts_photons:
-            return ScaledDescent(tol=0, max_iter=_PHOTON_STEPS)
         tol = _TOLERANCE if math.prod(self.layout.grid) < _LARGE else _LARGE_TOLERANCE
         if self.is_dark and self.adapts:
             tol = _DARK_TOLERANCE
@@ -306,7 +277,7 @@ class Deblurring(Recipe):
 
     @property
     def _is_reweighted(self) -> bool:
-        return self.adapts and self.is_dark and not self.counts_photons
+        return self.adapts and self.is_dark
 
     @property
     def can_ring(self) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgd.imaging.deblurring import Deblurring
+from invgd.imaging.photon_deblurring import PhotonDeblurring
 from invgd.imaging.risks import Risks, Search
 from invgd.imaging.stages import Stages
 from invgd.noise.field import Repair
@@ -19,7 +20,7 @@ _USUAL_BETA = 0.04  # Beside the pull of the noise on a voxel.
 _STEP, _BELOW_GUESS, _ABOVE_GUESS = 2.5, 2.6, 6.5
 
 
-def in_counts(plan: Deblurring, sample: Pixels) -> Deblurring | None:
+def in_counts(plan: Deblurring, sample: Pixels) -> PhotonDeblurring | None:
     """The plan with one photon as its unit and none as its level; `None` for other data."""
     statistics = plan.statistics
     noise = statistics.noise
@@ -40,7 +41,7 @@ def in_counts(plan: Deblurring, sample: Pixels) -> Deblurring | None:
     contrast = statistics.contrast * statistics.unit / gain
     beta = plan.beta if isinstance(plan.beta, str) else plan.beta * statistics.unit / gain
     statistics = replace(statistics, level=float(zero), unit=float(gain), contrast=contrast)
-    return replace(plan, statistics=statistics, beta=beta, counts_photons=True, saturation=None)
+    return replace(PhotonDeblurring.of(plan), statistics=statistics, beta=beta, saturation=None)
 
 
 def _is_clipped(plan: Deblurring, sample: Pixels) -> bool:

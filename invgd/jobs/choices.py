@@ -7,6 +7,7 @@ import numpy as np
 
 from invgd.imaging.best import Refinement
 from invgd.imaging.deblurring import Deblurring
+from invgd.imaging.photon_deblurring import PhotonDeblurring
 from invgd.imaging.recipe import Recipe
 from invgd.noise import Noise
 from invgd.noise.curve import Curve
@@ -35,7 +36,7 @@ def choices_of(plan: Recipe) -> dict[str, Any]:
             "keeps_flux": plan.keeps_flux,
             "is_point": plan.is_sharp,
         }
-        choices |= {"counts_photons": True} if plan.counts_photons else {}
+        choices |= {"counts_photons": True} if isinstance(plan, PhotonDeblurring) else {}
         choices |= {"narrowed_psf": plan.psf} if plan.is_narrowed and not plan.is_sharp else {}
     return _plain(choices)
 
@@ -87,11 +88,10 @@ def with_choices(plan: Recipe, choices: dict[str, Any]) -> Recipe:
     psf = impulse(plan.psf.shape) if choices["is_point"] else plan.psf
     psf = np.array(choices.get("narrowed_psf", psf))
     return replace(
-        plan,
+        PhotonDeblurring.of(plan) if choices.get("counts_photons") else plan,
         bounds=bounds,
         dark=choices["dark"] and np.array(choices["dark"]),
         keeps_flux=choices["keeps_flux"],
-        counts_photons=choices.get("counts_photons", False),
         psf=psf,
     )
 

@@ -182,6 +182,19 @@ def test_a_resumed_run_keeps_the_psf_that_it_narrowed(cli, stop, monkeypatch):
     np.testing.assert_allclose(io.read("out.zarr"), io.read("calm.zarr"), rtol=1e-3)
 
 
+@pytest.mark.slow
+def test_a_resumed_stack_still_counts_photons(cli, stop):
+    _, counts, kernel = scenes.photon_stack("filaments", (18, 150, 150), photons=50, seed=0)
+    io.write("in.tif", io.Image(counts, "ZYX"))
+    np.save("psf.npy", kernel[3:-3, 2:-2, 2:-2])
+    line = "deblur in.tif --psf psf.npy --workers 1 --memory 30M -o"
+    cli(f"{line} calm.zarr")
+    stop(f"{line} out.zarr")
+    assert any("counts_photons" in file.read_text() for file in Path().glob("out.zarr*/*.json"))
+    assert cli(f"{line} out.zarr --resume --json").records[0]["resumed"] == 2
+    np.testing.assert_allclose(io.read("out.zarr"), io.read("calm.zarr"), rtol=1e-3)
+
+
 def darker(layout, image, mask):
     """Another sample than the first run saw, with less noise and another level."""
     return layout, 0.8 * np.asarray(image), mask
