@@ -6,7 +6,8 @@ import sys
 import tempfile
 import time
 import tracemalloc
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,23 +17,26 @@ from PIL import Image
 from invgd import deblur, denoise
 
 
+def peak_of(call: Callable[[], object]) -> int:
+    tracemalloc.start()
+    call()
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    return peak
+
+
+def compared(case: str, ours: int, theirs: int, beside: str) -> list[str]:
+    sizes = [f"{each / 2**20:.0f} MiB" for each in (ours, theirs)]
+    return [case, sizes[0], beside, sizes[1], f"costs {ours / theirs:.1f}×"]
+
+
 def memory() -> Iterator[list[str]]:
     kernel = shake_kernels()[0]
     _, image = shaken(mosaic(4095 + len(kernel)), kernel, 2.55)
     for name, recipe in {"denoise": denoise, "deblur": lambda x: deblur(x, kernel)}.items():
         recipe(image[:256, :256])
-        tracemalloc.start()
-        recipe(image)
-        _, peak = tracemalloc.get_traced_memory()
-        tracemalloc.stop()
-        sizes = f"{peak / 2**20:.0f} MiB", f"{image.nbytes / 2**20:.0f} MiB"
-        yield [
-            f"`{name}`, 4096², peak memory",
-            sizes[0],
-            "the image",
-            sizes[1],
-            f"costs {peak / image.nbytes:.1f}×",
-        ]
+        peak = peak_of(partial(recipe, image))
+        yield compared(f"`{name}`, 4096², peak memory", peak, image.nbytes, "the image")
 
 
 def start_up() -> Iterator[list[str]]:

@@ -334,6 +334,8 @@ def scaling() -> Iterator[Row]:
         small, large = make(side), make(round(side * 10**0.5))
         base, taken = seconds(partial(recipe, small), 2), once(partial(recipe, large))[0]
         yield costs(f"{name}, ten times the pixels", taken, f"at {side}²", base)
+        peaks = (footprint.peak_of(partial(recipe, each)) for each in (large, small))
+        yield footprint.compared("its peak memory", *peaks, f"at {side}²")
 
 
 def shaken_mosaic(side: int) -> NDArray:
@@ -352,11 +354,7 @@ def main() -> None:
     for section in sections:
         if section.__name__ in (sys.argv[1:] or [section.__name__]):
             header = ["Case", "Ours", "Beside", "Theirs", "Ratio"]
-            rows = list(section())
-            if section in (steps, scaling, footprint.start_up):
-                print(*(" | ".join(row) for row in rows), sep="\n")
-            else:
-                publish("speed.md", section.__name__, header, rows)
+            publish("speed.md", section.__name__, header, list(section()))
     packages = [
         "numpy",
         "scipy",
