@@ -153,7 +153,8 @@ def blank_value(sample: Pixels, sigma: float) -> float | None:
 
 def neighbours(planes: NDArray, at: NDArray) -> NDArray:
     """For each flat index, the pixels round it in its plane, mirrored at the edges."""
-    plane, *place = np.unravel_index(at[:, None], planes.shape)
+    # Some releases of NumPy unravel a long column of indices wrongly.
+    plane, *place = (each[:, None] for each in np.unravel_index(at, planes.shape))
     offsets = np.indices((3, 3)).reshape(2, -1) - 1
     offsets = offsets[:, offsets.any(axis=0)]
     rows, columns = (
