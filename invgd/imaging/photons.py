@@ -17,7 +17,7 @@ from invgd.sampling.layout import Pixels
 # Set on seeded stacks of beads and filaments with 10 to 1000 photons at their brightest.
 _USUAL_BETA = 0.04  # Beside the pull of the noise on a voxel.
 # A sample that holds mostly ground asks for a far larger β than its lights can bear.
-_STEP, _BELOW_GUESS, _ABOVE_GUESS = 2.5, 2.6, 6.5
+_STEP, _REACH = 2.5, 2.6
 
 
 def in_counts(plan: Deblurring, sample: Pixels) -> PhotonDeblurring | None:
@@ -71,5 +71,5 @@ def chosen_beta(plan: Deblurring, sample: Repair) -> float:
     noise = noise.clip(-3 * problem.data, 3 * problem.data)  # A nudged count stays positive.
     risks = Risks(problem, fit, noise, [None if problem.weights is None else problem.weights > 0])
     guess = _USUAL_BETA * statistics.sigma * math.sqrt(np.sum(plan.psf**2))
-    search = Search(guess, _STEP, guess / _BELOW_GUESS, _ABOVE_GUESS * guess)
+    search = Search(guess, _STEP, guess / _REACH, _REACH * guess)
     return risks.matching_misfit(search) if plan.beta == "discrepancy" else risks.best(search)

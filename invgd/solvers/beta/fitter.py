@@ -13,7 +13,9 @@ from invgd.solvers._lagrangian import AugmentedLagrangian, LagrangianRun
 
 _TOLERANCES = {"auto": 0.02, "discrepancy": 0.004}  # A minimum forgives more than a root.
 _OF_SPLITTING = 0.1  # ADMM's tolerance, beside those.
-_OF_LARGE = 2.0  # The factor on the first for many unknowns, whose errors average out.
+# Factors on the first for many unknowns, whose errors average out: with σ, and on the longer walk
+# without it.
+_OF_LARGE = 1.5, 2.0
 _STEPS = 350
 _CHEAP_STEPS = 5000  # With fewer unknowns, a trial may take more steps.
 _DENOISER_EFFORT = 20  # In steps of CG.
@@ -39,7 +41,8 @@ class Fitter:
             "preconditioner": "auto" if is_named else solver.preconditioner,
         }
         if not any(part.scale for part in problem.proximal):
-            tol *= _OF_LARGE if problem.beta == "auto" and start.size >= _CHEAP_STEPS else 1
+            if problem.beta == "auto" and start.size >= _CHEAP_STEPS:
+                tol *= _OF_LARGE[problem.sigma is None]
             self._solver, self._kind = AugmentedLagrangian(tol=tol, **options), LagrangianRun
         else:
             sigmas = solver.sigmas if isinstance(solver, ADMM) else None
