@@ -130,7 +130,10 @@ class NonlocalGradient(Differences):
         affinity = self._affinity[pixels]
         degree = 2 * float(affinity.sum()) / len(pixels)
         grid = self._grid[-len(self.axes) :]
-        starts, ends = np.unravel_index(pixels, grid), np.unravel_index(self._index[pixels], grid)
+        starts = np.unravel_index(pixels, grid)
+        ends = np.reshape(
+            np.unravel_index(self._index[pixels].ravel(), grid), (-1, *affinity.shape)
+        )
         laplacian = sum(
             float((affinity * (end - start[:, None]) ** 2).sum() / len(pixels))
             * frequencies[axis] ** 2
