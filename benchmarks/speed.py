@@ -266,8 +266,10 @@ def camera() -> Iterator[Row]:
     h = tuned(lambda h: psnr(means(image[part], h), truth[part]), 2, 12)[1]
     denoise(image[part], channel_axis=-1)
     calls = (lambda: denoise(image, channel_axis=-1)), (lambda: means(image, h))
-    ours, theirs = ((taken, psnr(result, truth)) for taken, result in map(once, calls))
-    yield faster("`denoise`, 12 megapixels, camera noise", ours, "OpenCV's colour NL-means", theirs)
+    for turn in ("first", "second"):  # Fresh memory is slow to touch, and we take much.
+        ours, theirs = ((taken, psnr(result, truth)) for taken, result in map(once, calls))
+        case = f"`denoise`, 12 megapixels, camera noise, {turn} call"
+        yield faster(case, ours, "OpenCV's colour NL-means", theirs)
 
 
 def choosing() -> Iterator[Row]:
