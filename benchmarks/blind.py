@@ -45,8 +45,8 @@ def scores(image: NDArray, kernel: NDArray) -> tuple[NDArray, NDArray]:
 
 
 def blindly(image: NDArray, size: int) -> NDArray:
-    with warnings.catch_warnings():  # A case that is declined is scored as any other.
-        warnings.filterwarnings("ignore", ".*(only denoised|not deblurred)")
+    with warnings.catch_warnings():  # A case that is declined or doubted is scored as any other.
+        warnings.filterwarnings("ignore", ".*(only denoised|not deblurred|is scattered)")
         return invgd.deblur_blind(image, size, workers=1).x
 
 

@@ -43,7 +43,8 @@ _UNSEEN_PEAKS = 0.6  # And for stars and beads.
 # β as a share of its guess. Far below that it is the estimate that has failed; and on a dark
 # ground, where the bound keeps noise out of the fit, the estimate says little either way.
 _LEAST_OF_GUESS, _LEAST_IF_MISJUDGED, _MOST_ON_DARK = 0.33, 0.75, 5.0
-_MOST_LIFT = 4.0  # Of the estimate, by those limits: for print it is the guess that is wrong.
+# For print it is the guess that is wrong, so those limits raise the estimate by this factor at most.
+_MOST_LIFT, _PRINT_DETAIL = 4.0, 0.2  # The second is its detail, beside the contrast.
 _LEAST_IF_EXTENDED = 1.5  # On a dark ground, for cells rather than stars.
 _LEAST_NOISE_SHARE = 0.2  # In the stop band, of what was measured.
 # Of the noise's variance. Less is the prior's usual share of the misfit; more is likely its too.
@@ -279,8 +280,8 @@ def _with_least_risk(
         is_misjudged = inflation == _MOST_INFLATION or band.noise_share < _LEAST_NOISE_SHARE
         if not plan.is_dark and (is_misjudged or band.excess.any()):
             least = _LEAST_IF_MISJUDGED
-        if not plan.is_dark:
-            least = min(least, _MOST_LIFT * beta / search.guess)
+        if (lifted := _MOST_LIFT * beta / search.guess) < least and _is_like_print(plan, band):
+            least = lifted
         most = _MOST_ON_DARK if plan.is_dark else math.inf
         beta = float(np.clip(beta / search.guess, least, most)) * search.guess
     if is_correlated:  # The risk already knows most of that noise.
@@ -291,6 +292,11 @@ def _with_least_risk(
     if plan.regularizer is None and not (plan.is_dark or is_plainly_noise):
         beta = min(beta, _MOST_OF_CONTRAST * plan.statistics.contrast)
     return beta, score.risk()
+
+
+def _is_like_print(plan: Deblurring, band: StopBand) -> bool:
+    detail = band.detail(np.ones(band.data.shape, bool))
+    return not plan.is_dark and detail > _PRINT_DETAIL * plan.statistics.contrast
 
 
 def _without_amplifying(plan: Deblurring, risks: Risks, beta: float, search: Search) -> float:

@@ -7,7 +7,7 @@ most, and it can be measured even where the image is texture all over.
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,9 @@ _FEWEST_IN_RING = 12
 _MOST_PASSED = 0.05  # The blur's power at a frequency that counts as stopped.
 _LOWEST = 0.06  # Below this frequency a sample is too small, and a scene too directed, to tell.
 _DOMINANT = 2.5  # How far the power there must exceed what the scene could have left.
+# If the deepest zeros hold less than this share of the noise's level besides, the excess is at most
+# so many times that.
+_LITTLE_STOPPED, _MOST_OVER_STOPPED = 0.5, 6.0
 _MEDIAN_OF_SQUARE = 0.455  # Of a normal variable.
 _EVEN = 0.6
 _NOT_DEFECTS = 0.99  # The share of the pixels that no stray defect can sway.
@@ -88,11 +91,15 @@ class StopBand:
                 excess[number] = (found - left - usual) * (found - left > _SURPLUS * chance * usual)
             is_faint = held[members].mean() < 2 * expected[members].mean()
             is_smooth |= is_faint and passed[members].mean() > _STILL_PASSED
+        band = cls(data, noise, psf, edges, excess, min(shares), bool(is_smooth))
+        # Straight edges can crowd round a motion's zeros, but put nothing into them.
+        if excess.any() and band.stopped < _LITTLE_STOPPED * noise.std():
+            excess = np.minimum(excess, (_MOST_OVER_STOPPED * band.stopped) ** 2)
         if stopped_shares and min(stopped_shares) < _FALLING * min(max(stopped_shares), 1):
             excess = np.maximum(excess, _displaced(held, expected, passed, ring))
         # At lower frequencies the scene hides it, but it is no weaker there.
         excess = np.maximum.accumulate(excess[::-1])[::-1]
-        return cls(data, noise, psf, edges, excess, min(shares), bool(is_smooth))
+        return replace(band, excess=excess)
 
     def _squares(self, values: NDArray, gain: Callable[[NDArray], NDArray]) -> NDArray:
         """Pixel by pixel, after a filter whose gain is a function of the blur's."""

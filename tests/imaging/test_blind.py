@@ -1,5 +1,6 @@
 import itertools
 
+import common
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -8,6 +9,7 @@ from skimage import data
 
 from invgd import deblur, deblur_blind, psf
 from invgd.imaging.blind.kernel import Fit, KernelConvolution, fitted
+from invgd.imaging.blind.plausibility import is_scattered
 from invgd.imaging.blind.pyramid import impulse
 from invgd.imaging.blind.scene import Scene
 from invgd.noise.field import Field
@@ -119,6 +121,20 @@ def test_a_defocused_background_is_not_taken_for_a_blur(psnr):
     page = data.text()[:, :300]
     with pytest.warns(UserWarning, match="found no blur"):
         assert psnr(deblur_blind(page, 25).x, page) > 38
+
+
+@pytest.mark.slow
+def test_a_scattered_kernel_is_doubted_and_does_no_harm():
+    cat = common.grey(data.chelsea()[40:296, :256])
+    truth, image = common.shaken(cat, common.random_shake(25, 3002), 1)
+    with pytest.warns(UserWarning, match="is scattered"):
+        x = deblur_blind(image, 29).x
+    assert common.aligned_errors(x, truth)[0] < common.aligned_errors(image, truth)[0]
+
+
+def test_specks_are_told_from_a_path_and_a_disk(rng):
+    assert is_scattered(psf.disk(6) * (rng.random(psf.disk(6).shape) < 0.5))
+    assert not any(map(is_scattered, (psf.disk(6), psf.motion(21, 30), impulse((9, 9)))))
 
 
 def test_a_faint_trail_beside_a_peak_is_found(photo):

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import scenes
 from captured import denoising_scores
+from common import grey, random_shake, shaken
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 from skimage import data
@@ -256,6 +257,17 @@ def test_a_psf_wider_than_the_stars_is_narrowed(stars, too_wide):
         result = deblur(image, psf.gaussian(21, 2 * too_wide))
     assert result.psf.max() == pytest.approx(KERNEL.max(), rel=0.1)
     assert gain(result, image, truth) > 6
+
+
+def test_straight_edges_across_a_straight_shake_do_not_refute_it():
+    kernel = random_shake(13, 3003)
+    truth, image = shaken(grey(data.coffee()[:256, 20:276]), kernel, 1)
+    assert gain(deblur(image, kernel), image, truth) > 8
+
+
+def test_print_in_registered_noise_gets_a_small_beta():
+    image, kernel, truth, _ = scenes.spoilt("text", "registered", None, 0.0, 9)
+    assert gain(deblur(image, kernel), image, truth) > 6
 
 
 def test_a_smooth_scene_in_correlated_noise_is_smoothed_enough():

@@ -17,6 +17,7 @@ _STRONGEST = 0.998  # The quantile of the differences that stands for the strong
 _NOISE_AT_STRONGEST = 19  # That quantile of squared differences of noise, in variances.
 _MOST_SPREAD_LEFT = 0.93
 _JUMP = 0.03
+_MOST_HOLES, _WIDEST_PATH = 0.29, 4.5  # As a share, and in pixels.
 
 
 def is_softness(kernel: NDArray, scene: Scene) -> bool:
@@ -31,6 +32,14 @@ def is_softness(kernel: NDArray, scene: Scene) -> bool:
 def is_depth_of_field(kernel: NDArray, scene: Scene) -> bool:
     """Whether the kernel is an even spread, although some part of the picture is in focus."""
     return lopsidedness(kernel) < _EVEN and _has_steep_edges(scene, _IN_FOCUS)
+
+
+def is_scattered(kernel: NDArray) -> bool:
+    """Whether it is specks over an area, where a shake is a path and a defocus has no holes."""
+    area = ndimage.binary_closing(np.pad(kernel > 0, 2), np.ones((3, 3)))
+    length = max(np.ptp(np.argwhere(area), axis=0)) + 1
+    holes = 1 - np.count_nonzero(kernel) / area.sum()
+    return bool(holes > _MOST_HOLES and area.sum() > _WIDEST_PATH * length)
 
 
 def lopsidedness(kernel: NDArray) -> float:
