@@ -4,6 +4,7 @@ import itertools
 import warnings
 from collections.abc import Iterable
 from concurrent.futures import ProcessPoolExecutor
+from typing import NamedTuple
 
 import numpy as np
 from common import (
@@ -36,21 +37,28 @@ def middle(image: NDArray) -> NDArray:
     return image[top : top + SIDE, left : left + SIDE]
 
 
-def scores(image: NDArray, kernel: NDArray) -> tuple[NDArray, NDArray]:
-    """The error ratio and the gain in dB, for each kind of shift."""
+class Scores(NamedTuple):
+    ratios: NDArray  # Of the errors, for each kind of shift.
+    gains: NDArray  # The same, in dB.
+    warned: bool
+
+
+def scores(image: NDArray, kernel: NDArray) -> Scores:
     truth, blurred = shaken(image, kernel, sigma=1)
-    blind = np.array(aligned_errors(blindly(blurred, max(kernel.shape) + SPARE), truth))
+    result, warned = blindly(blurred, max(kernel.shape) + SPARE)
+    blind = np.array(aligned_errors(result, truth))
     known = aligned_errors(invgd.deblur(blurred, kernel, workers=1).x, truth)
-    return blind / known, 10 * np.log10(aligned_errors(blurred, truth) / blind)
+    return Scores(blind / known, 10 * np.log10(aligned_errors(blurred, truth) / blind), warned)
 
 
-def blindly(image: NDArray, size: int) -> NDArray:
-    with warnings.catch_warnings():  # A case that is declined or doubted is scored as any other.
-        warnings.filterwarnings("ignore", ".*(only denoised|not deblurred|is scattered)")
-        return invgd.deblur_blind(image, size, workers=1).x
+def blindly(image: NDArray, size: int) -> tuple[NDArray, bool]:
+    """The result, and whether it came with a warning. It is scored either way."""
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        return invgd.deblur_blind(image, size, workers=1).x, bool(seen)
 
 
-def all_scores(cases: Iterable[tuple[NDArray, NDArray]]) -> list[tuple[NDArray, NDArray]]:
+def all_scores(cases: Iterable[tuple[NDArray, NDArray]]) -> list[Scores]:
     with ProcessPoolExecutor() as pool:
         return list(pool.map(scores, *zip(*cases, strict=True)))
 
@@ -59,15 +67,15 @@ def quality(images: dict[str, NDArray]) -> None:
     rows, every = [], []
     for name, image in images.items():
         cases = all_scores((image, kernel) for kernel in shake_kernels())
-        listed = ", ".join(f"{ratio[0]:.1f}" for ratio, _ in cases)
-        gain = np.median([gain[0] for _, gain in cases])
-        itself = psnr(blindly(image, 25), image)
+        listed = ", ".join(f"{case.ratios[0]:.1f}" for case in cases)
+        gain = np.median([case.gains[0] for case in cases])
+        itself = psnr(blindly(image, 25)[0], image)
         rows.append([name, listed, f"{gain:.1f} dB", f"{itself:.0f} dB"])
         every += cases
     header = ["Photograph", "Error ratio for each kernel", "Median gain", "Sharp input, to itself"]
     publish("blind.md", "photographs", header, rows)
 
-    ratios, gains = np.transpose(every, (1, 2, 0))
+    ratios, gains = np.transpose([case[:2] for case in every], (1, 2, 0))
     rows = [
         [kind, f"{np.sum(r <= 3)} of {len(r)}", f"{np.median(r):.2f}", f"{np.median(g):.1f} dB"]
         for kind, r, g in zip(("Any shift", "Whole pixels"), ratios, gains, strict=True)
@@ -77,7 +85,7 @@ def quality(images: dict[str, NDArray]) -> None:
 
 
 def unseen_scenes() -> dict[str, list[NDArray]]:
-    """Pictures that set no constant: other crops, and the sharp twins of captured shots."""
+    """Other crops, and the sharp twins of captured shots."""
     crops = [data.chelsea()[40:, :256], data.coffee()[:, 20:276], data.camera()[256:, 256:]]
     crops += [data.astronaut()[:256, 256:], data.coins()[:, 120:], data.rocket()[170:, 384:]]
     scenes = {
@@ -96,7 +104,7 @@ def unseen() -> None:
         cases = [
             (image, random_shake(size, next(seeds))) for image in images for size in (13, 19, 25)
         ]
-        groups[kind] = np.array([[each[0] for each in case] for case in all_scores(cases)])
+        groups[kind] = np.array([(s.ratios[0], s.gains[0], s.warned) for s in all_scores(cases)])
     groups["All"] = np.vstack(list(groups.values()))
     rows = [
         [
@@ -105,11 +113,13 @@ def unseen() -> None:
             f"{np.median(ratios):.2f}",
             f"{np.median(gains):.1f} dB",
             f"{gains.min():.1f} dB",
+            f"{warned.sum():.0f}",
+            f"{gains[warned == 0].min():.1f} dB",
         ]
-        for kind, (ratios, gains) in ((kind, group.T) for kind, group in groups.items())
+        for kind, (ratios, gains, warned) in ((kind, group.T) for kind, group in groups.items())
     ]
     header = ["Scenes", "Error ratio at most 3", "Median ratio", "Median gain", "Least gain"]
-    publish("blind.md", "unseen", header, rows)
+    publish("blind.md", "unseen", [*header, "Warned", "Least with no warning"], rows)
 
 
 def speed() -> None:

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike, NDArray
 from invgd import _checks as check
 from invgd._kernels.threads import limited_to
 from invgd.imaging import deblurring, deblurring_choices, denoising, denoising_choices
-from invgd.imaging.blind import expected_error, find_psf
+from invgd.imaging.blind import find_psf
 from invgd.imaging.deblurring import Deblurring
-from invgd.imaging.deblurring_errors import MEASURED_PSF_ERROR
+from invgd.imaging.deblurring_errors import ESTIMATED_PSF_ERROR, MEASURED_PSF_ERROR
 from invgd.imaging.denoising import Denoising
 from invgd.imaging.recipe import Recipe
 from invgd.imaging.source import noise_of
@@ -217,7 +217,7 @@ def deblur_blind(
             sharpen=bool(sharpen), regularizer=None, solver=None, psf=psf, saturation=saturation,
             bounds=None if noise == "white" else "auto",
         )  # fmt: skip
-        plan = deblurring_choices.completed(plan, source, expected_error(psf))
+        plan = deblurring_choices.completed(plan, source, ESTIMATED_PSF_ERROR)
         return plan(image, mask, callback, progress)
 
 

@@ -43,7 +43,7 @@ _UNSEEN_PEAKS = 0.6  # And for stars and beads.
 # β as a share of its guess. Far below that it is the estimate that has failed; and on a dark
 # ground, where the bound keeps noise out of the fit, the estimate says little either way.
 _LEAST_OF_GUESS, _LEAST_IF_MISJUDGED, _MOST_ON_DARK = 0.33, 0.75, 5.0
-# For print it is the guess that is wrong, so those limits raise the estimate by this factor at most.
+# For print it is the guess that is wrong, so they raise the estimate by this factor at most.
 _MOST_LIFT, _PRINT_DETAIL = 4.0, 0.2  # The second is its detail, beside the contrast.
 _LEAST_IF_EXTENDED = 1.5  # On a dark ground, for cells rather than stars.
 _LEAST_NOISE_SHARE = 0.2  # In the stop band, of what was measured.
@@ -295,7 +295,7 @@ def _with_least_risk(
 
 
 def _is_like_print(plan: Deblurring, band: StopBand) -> bool:
-    detail = band.detail(np.ones(band.data.shape, bool))
+    detail = band.detail(np.ones(band.data.shape, bool), share=0.97)  # The rest may be defects.
     return not plan.is_dark and detail > _PRINT_DETAIL * plan.statistics.contrast
 
 

@@ -23,7 +23,6 @@ class PsfError(NamedTuple):
 # The first was set on the captured shakes, the second on kernels estimated from those and from
 # synthetic ones.
 MEASURED_PSF_ERROR, ESTIMATED_PSF_ERROR = PsfError(0.17, 0, 4.5), PsfError(0.3, 1.7, 6.5)
-SCATTERED_PSF_ERROR = PsfError(0.6, 3.4, 13)
 _LEAST_ERROR_SHARE = 0.08  # What is left of it for data with no noise.
 _ORDINARY_LIGHTS = 0.9  # The share of an image on a dark ground that sets it.
 

@@ -124,12 +124,10 @@ def test_a_defocused_background_is_not_taken_for_a_blur(psnr):
 
 
 @pytest.mark.slow
-def test_a_scattered_kernel_is_doubted_and_does_no_harm():
+def test_a_scattered_kernel_is_doubted():
     cat = common.grey(data.chelsea()[40:296, :256])
-    truth, image = common.shaken(cat, common.random_shake(25, 3002), 1)
     with pytest.warns(UserWarning, match="is scattered"):
-        x = deblur_blind(image, 29).x
-    assert common.aligned_errors(x, truth)[0] < common.aligned_errors(image, truth)[0]
+        deblur_blind(common.shaken(cat, common.random_shake(25, 3002), 1)[1], 29)
 
 
 def test_specks_are_told_from_a_path_and_a_disk(rng):

@@ -11,7 +11,6 @@ from invgd import _checks as check
 from invgd.imaging.blind.plausibility import is_depth_of_field, is_scattered, is_softness, sharpens
 from invgd.imaging.blind.pyramid import estimate_kernel, polished, with_trail
 from invgd.imaging.blind.scene import Scene
-from invgd.imaging.deblurring_errors import ESTIMATED_PSF_ERROR, SCATTERED_PSF_ERROR, PsfError
 from invgd.noise.field import Field, Repair
 from invgd.operators.psf_flaws import impulse
 
@@ -37,15 +36,9 @@ def find_psf(
             "already, has too few usable edges, or needs another psf_size"
         )
         return impulse(size)
+    if is_scattered(kernel):
+        check.warn(
+            "the kernel that was found is scattered, and may be wrong: look at it and at the "
+            "result, and try another psf_size or a crop with stronger edges"
+        )
     return kernel
-
-
-def expected_error(kernel: NDArray) -> PsfError:
-    """Of a kernel that was found."""
-    if not is_scattered(kernel):
-        return ESTIMATED_PSF_ERROR
-    check.warn(
-        "the kernel that was found is scattered, and may be wrong, so more error is allowed for: "
-        "look at it and at the result, and try another psf_size or a crop with stronger edges"
-    )
-    return SCATTERED_PSF_ERROR
