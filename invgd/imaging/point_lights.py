@@ -14,7 +14,9 @@ from invgd.imaging.deblurring import Deblurring
 from invgd.operators import Blur
 
 # Set on seeded fields of stars and beads.
-_BRIGHT, _MOST_LIGHTS = 15, 20  # The first is in noise levels.
+# In noise levels: of a pixel, or of the mean over a PSF, which in a stack holds many.
+_BRIGHT, _BRIGHT_IN_SUM = 15, 40
+_MOST_LIGHTS = 20
 _WINGS = 0.05  # Below this share of its peak a PSF is left out, as the ground would sway it.
 _SLACK = 1.01
 _PEAKED = 1.18  # For each axis. A disk or a trail is flatter, and shows its error as misfit.
@@ -42,7 +44,8 @@ def fitting_scale(plan: Deblurring, values: NDArray) -> float:
     variance = plan.statistics.noise.relative_variance(values)
     level = plan.least_noise * plan.statistics.noise.plateau
     noise = level * np.sqrt(np.ones(light.shape) if variance is None else variance)
-    peaks = _brightest_peaks(broad, broad > _BRIGHT * noise, plan.core)
+    is_bright = broad > min(_BRIGHT, _BRIGHT_IN_SUM * float(np.linalg.norm(wide))) * noise
+    peaks = _brightest_peaks(broad, is_bright, plan.core)
     if not len(peaks):
         return 1.0
     found = float(np.median(narrow.flat[peaks] / broad.flat[peaks]))

@@ -4,7 +4,7 @@ import pytest
 from common import psnr
 from scenes import photon_stack
 
-from invgd import deblur
+from invgd import deblur, psf
 from invgd.operators import Blur
 
 
@@ -19,6 +19,13 @@ def lucys_best(truth, counts, kernel):
 def test_dim_cells_are_left_with_no_ripples():
     truth, counts, kernel = photon_stack("cells", (24, 60, 60), photons=20, seed=2)
     assert psnr(deblur(counts, kernel).x, truth) > lucys_best(truth, counts, kernel) + 0.3
+
+
+def test_a_psf_wider_than_dim_beads_is_narrowed():
+    truth, counts, kernel = photon_stack("beads", (24, 60, 60), photons=500, seed=3)
+    with pytest.warns(UserWarning, match="narrower than the PSF"):
+        result = deblur(counts, psf.gaussian(kernel.shape, (3.25, 1.95, 1.95)))
+    assert psnr(result.x, truth) > psnr(counts, truth) + 4
 
 
 def test_filaments_in_camera_units_beat_lucys_best_stop_whole_and_in_tiles(rng):
