@@ -1,7 +1,6 @@
 """Blind deblurring against deblurring with the true kernel: `python benchmarks/blind.py`."""
 
 import itertools
-import warnings
 from collections.abc import Iterable
 from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
@@ -19,6 +18,7 @@ from common import (
     seconds,
     shake_kernels,
     shaken,
+    watched,
 )
 from numpy.typing import NDArray
 from skimage import data
@@ -53,9 +53,7 @@ def scores(image: NDArray, kernel: NDArray) -> Scores:
 
 def blindly(image: NDArray, size: int) -> tuple[NDArray, bool]:
     """The result, and whether it came with a warning. It is scored either way."""
-    with warnings.catch_warnings(record=True) as seen:
-        warnings.simplefilter("always")
-        return invgd.deblur_blind(image, size, workers=1).x, bool(seen)
+    return watched(lambda: invgd.deblur_blind(image, size, workers=1).x)
 
 
 def all_scores(cases: Iterable[tuple[NDArray, NDArray]]) -> list[Scores]:

@@ -3,9 +3,10 @@
 import os
 import re
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -122,6 +123,13 @@ def tuned(score: Callable[[float], float], low: float, high: float) -> tuple[flo
         lambda t: -score(float(np.exp(t))), bounds=np.log([low, high]), options={"xatol": 0.04}
     )
     return -found.fun, float(np.exp(found.x))
+
+
+def watched(call: Callable[[], Any]) -> tuple[Any, bool]:
+    """The result, and whether it came with a warning."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        return call(), bool(caught)
 
 
 def seconds(call: Callable[[], object], repeats: int = 5) -> float:

@@ -6,18 +6,16 @@
 import itertools
 import sys
 import time
-import warnings
-from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 
 import convex
 import numpy as np
 import pylops
-from common import publish
+from common import publish, watched
 from first_kind import PROBLEMS
 from tutorials import TUTORIALS
 
-from invgd import Huber, Problem, Quadratic, Regularizer, Result, solve
+from invgd import Huber, Problem, Quadratic, Regularizer, solve
 from invgd.operators import Gradient
 from invgd.solvers import AugmentedLagrangian, beta_path
 
@@ -28,13 +26,6 @@ PRIORS = {
     "Quadratic, on the gradient": Regularizer(Gradient(SIZE), Quadratic()),
     "`Huber()`, on the gradient": Regularizer(Gradient(SIZE), Huber()),
 }
-
-
-def watched(call: Callable[[], Result]) -> tuple[Result, bool]:
-    """The result, and whether it came with a warning."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        return call(), bool(caught)
 
 
 def relative(x: np.ndarray, truth: np.ndarray) -> float:

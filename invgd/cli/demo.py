@@ -3,7 +3,6 @@
 import itertools
 import time
 from argparse import Namespace
-from collections.abc import Iterator
 from dataclasses import dataclass
 from importlib import resources
 from pathlib import Path
@@ -57,28 +56,32 @@ def run(args: Namespace, console: Console) -> None:
     path = Path(args.output) if args.output else _default_path(args.force)
     require_figure_path(path, overwrite=args.force)
 
-    outcomes = {}
-    for case, outcome in _played(console):
-        outcomes[case] = outcome
-        record = {name: each for name, each in vars(outcome).items() if np.ndim(each) == 0}
-        summary = "PSNR {psnr_before:.2f} → {psnr_after:.2f} dB in {seconds:.2f} s".format(**record)
-        if outcome.compiling_seconds:
-            summary += f", after {outcome.compiling_seconds:.1f} s of compiling"
-        summary += f"; the noise found: {outcome.noise}"
-        console.result(f"{case.command}: {summary}", {"command": case.command, **record})
+    photograph, outcomes = _photograph(), {}
+    with compiling_ahead(f"import {__name__} as demo; demo.rehearse()"):
+        for case in _CASES:
+            outcomes[case] = _play(case, photograph, console.shows_progress)
+            _tell(case, outcomes[case], console)
     save_figure(_draw(outcomes), path, overwrite=args.force)
     console.result(f"before and after: {path}", {"output": str(path)})
 
 
-def _played(console: Console) -> Iterator[tuple[Case, Outcome]]:
-    with compiling_ahead(f"import {__name__} as demo; demo.rehearse()"):
-        for case in _CASES:
-            yield case, _play(case, console.shows_progress)
-
-
 def rehearse() -> None:
     """Compile what the last case needs."""
-    _play(_CASES[-1], progress=False)
+    _play(_CASES[-1], _photograph(), progress=False)
+
+
+def _photograph() -> io.Image:
+    with resources.as_file(resources.files(__package__) / "data" / "camera.png") as file:
+        return io.read(file)
+
+
+def _tell(case: Case, outcome: Outcome, console: Console) -> None:
+    record = {name: each for name, each in vars(outcome).items() if np.ndim(each) == 0}
+    summary = "PSNR {psnr_before:.2f} → {psnr_after:.2f} dB in {seconds:.2f} s".format(**record)
+    if outcome.compiling_seconds:
+        summary += f", after {outcome.compiling_seconds:.1f} s of compiling"
+    summary += f"; the noise found: {outcome.noise}"
+    console.result(f"{case.command}: {summary}", {"command": case.command, **record})
 
 
 def _default_path(force: bool) -> Path:
@@ -87,9 +90,7 @@ def _default_path(force: bool) -> Path:
     return next(path for path in map(Path, names) if force or not path.exists())
 
 
-def _play(case: Case, progress: bool) -> Outcome:
-    with resources.as_file(resources.files(__package__) / "data" / "camera.png") as file:
-        photograph = io.read(file)
+def _play(case: Case, photograph: io.Image, progress: bool) -> Outcome:
     truth, psf = photograph.pixels, io.read_psf(case.psf) if case.psf else None
     before = quantise(_shot(degrade(photograph, psf, 0, seed=0), case), truth.dtype)
     recipe, arguments = (invgd.denoise, ()) if psf is None else (invgd.deblur, (psf,))

@@ -194,13 +194,15 @@ class Deblurring(Recipe):
             predicted, residual = (each[window] for each in _prediction_and_residual(problem, x))
             light = (predicted - residual - self.ground(x)).clip(0)
             found = spots.unexplained(residual, light, self.least_noise, self.core)
-        else:
+        elif self.adapts and self.can_ring:
             contrast = max(self.statistics.contrast, self.statistics.sigma)
             model = self.statistics.unrotated(x)[window]
-            if not (self.adapts and self.can_ring and spots.may_ring(model, contrast)):
+            if not spots.may_ring(model, contrast):
                 return None
             data = self.statistics.centred(self.filled(repair))
             found = spots.ringing(model, data, contrast, self.extent)
+        else:
+            return None
         return np.broadcast_to(found.any(axis=0), found.shape) if found.any() else None
 
     def _put_back(self, foreign: NDArray, repair: Repair, x: NDArray) -> None:

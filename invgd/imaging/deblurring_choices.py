@@ -203,10 +203,10 @@ def _tried(
     known = plan.regions(sample, source, apart=plan.adapts)[0][0]
     region = np.broadcast_to(True if known is None else known, values.shape)
 
-    least = _LEAST_OF_GUESS
+    is_wide = False
     if plan.is_dark:
         region, lights = ordinary_lights(plan, values, region)
-        least = _LEAST_IF_EXTENDED if is_extended(plan, band, region) else least
+        is_wide = is_extended(plan, band, region)
     noise, level, contrast = drawn_errors(plan, values, region, band, psf_error)
     variance = plan.variance(values)
     relative = np.ones(values.shape, np.float32) if variance is None else variance**-VARIANCE_POWER
@@ -240,8 +240,9 @@ def _tried(
         return Trial(Risks(problem, fit, sensor, [None]).matching_misfit(search), 0.0)
     if source.is_trusting:
         return Trial(_UNSEEN_DETAIL * risks.best(search), 0.0, level=level)
+    least = _LEAST_IF_EXTENDED if is_wide else _LEAST_OF_GUESS
     beta, risk = _with_least_risk(plan, risks, search, band, least)
-    if plan.is_dark and least == _LEAST_OF_GUESS:
+    if plan.is_dark and not is_wide:
         beta *= _UNSEEN_PEAKS
     if plan.beta != "auto":
         return Trial(beta, risk, level=level)
@@ -284,7 +285,7 @@ def _with_least_risk(
             least = lifted
         most = _MOST_ON_DARK if plan.is_dark else math.inf
         beta = float(np.clip(beta / search.guess, least, most)) * search.guess
-    if is_correlated:  # The risk already knows most of that noise.
+    if is_correlated:  # The risk already knows most of that noise, so one step at most.
         beta = _without_amplifying(plan, risks, beta, search._replace(highest=1.01 * beta))
     elif band.is_smooth or band.excess.any():
         beta = _without_amplifying(plan, risks, beta, search)
@@ -295,8 +296,10 @@ def _with_least_risk(
 
 
 def _is_like_print(plan: Deblurring, band: StopBand) -> bool:
+    if plan.is_dark:
+        return False
     detail = band.detail(np.ones(band.data.shape, bool), share=0.97)  # The rest may be defects.
-    return not plan.is_dark and detail > _PRINT_DETAIL * plan.statistics.contrast
+    return detail > _PRINT_DETAIL * plan.statistics.contrast
 
 
 def _without_amplifying(plan: Deblurring, risks: Risks, beta: float, search: Search) -> float:

@@ -7,7 +7,7 @@ most, and it can be measured even where the image is texture all over.
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -91,15 +91,16 @@ class StopBand:
                 excess[number] = (found - left - usual) * (found - left > _SURPLUS * chance * usual)
             is_faint = held[members].mean() < 2 * expected[members].mean()
             is_smooth |= is_faint and passed[members].mean() > _STILL_PASSED
+        # `excess` is finished in place, so that the band keeps what it has filtered.
         band = cls(data, noise, psf, edges, excess, min(shares), bool(is_smooth))
         # Straight edges can crowd round a motion's zeros, but put nothing into them.
         if excess.any() and band.stopped < _LITTLE_STOPPED * noise.std():
-            excess = np.minimum(excess, (_MOST_OVER_STOPPED * band.stopped) ** 2)
+            excess[:] = np.minimum(excess, (_MOST_OVER_STOPPED * band.stopped) ** 2)
         if stopped_shares and min(stopped_shares) < _FALLING * min(max(stopped_shares), 1):
-            excess = np.maximum(excess, _displaced(held, expected, passed, ring))
+            excess[:] = np.maximum(excess, _displaced(held, expected, passed, ring))
         # At lower frequencies the scene hides it, but it is no weaker there.
-        excess = np.maximum.accumulate(excess[::-1])[::-1]
-        return replace(band, excess=excess)
+        excess[:] = np.maximum.accumulate(excess[::-1])[::-1]
+        return band
 
     def _squares(self, values: NDArray, gain: Callable[[NDArray], NDArray]) -> NDArray:
         """Pixel by pixel, after a filter whose gain is a function of the blur's."""
