@@ -113,19 +113,43 @@ def test_a_record_of_version_1_still_resumes(cli):
     assert (zarr.open_array("out.zarr")[:, :32] == 7).all()
 
 
-@pytest.mark.parametrize("name", sorted(folder.name for folder in STORED.glob("v*")))
-def test_a_stored_run_is_finished_as_it_was_begun(cli, name):
+def stored_run(name):
     """Each folder holds a run of its format version that was stopped, and its uninterrupted end."""
     shutil.copytree(STORED / name, ".", dirs_exist_ok=True)
     os.utime("in.npy", ns=(0, 0))
-    (record,) = cli(f"{Path('command.txt').read_text()} --resume --json").records
-    assert 0 < record["resumed"] < record["tiles"]
+    return f"{Path('command.txt').read_text()} --resume --json"
+
+
+def distance_from_stored_end():
+    """As a share of the change that the restoration makes."""
+    expected = np.load("expected.npy").astype(float)
+    return np.std(io.read("out.zarr").pixels - expected) / np.std(np.load("in.npy") - expected)
+
+
+@pytest.mark.parametrize("name", sorted(folder.name for folder in STORED.glob("v*")))
+def test_a_stored_run_is_finished_as_it_was_begun(cli, name):
+    line = stored_run(name)
+    (store,) = Path("out.zarr.unfinished").glob("store-*")
+    finished = {
+        f.relative_to(store): f.read_bytes() for f in store.glob("**/c/**/*") if f.is_file()
+    }
+    (record,) = cli(line).records
+    assert 0 < record["resumed"] == len(finished) < record["tiles"]
     assert not [warning for warning in record["warnings"] if "this input" in warning]
-    assert np.abs(io.read("out.zarr").pixels - np.load("expected.npy").astype(int)).max() <= 1
-    assert (
-        cli(f"{Path('command.txt').read_text()} --resume --json").records[0]["resumed"]
-        == record["tiles"]
-    )
+    assert all(Path("out.zarr", tile).read_bytes() == held for tile, held in finished.items())
+    # Version 1 deblurs with a tiny β and stops early, so single pixels follow the rounding.
+    assert distance_from_stored_end() < (0.06 if name == "v1_deblur" else 0.02)
+    assert cli(line).records[0]["resumed"] == record["tiles"]
+
+
+@pytest.mark.parametrize("factor", [0.5, 2])
+def test_another_beta_would_not_pass_for_the_stored_run(cli, factor):
+    line, file = stored_run("v1_deblur"), Path("out.zarr.unfinished/record.json")
+    record = json.loads(file.read_text())
+    record["frames"][0]["beta"] *= factor
+    file.write_text(json.dumps(record))
+    assert cli(line).code == 0
+    assert distance_from_stored_end() > 0.06
 
 
 def test_every_format_version_has_a_stored_run():
