@@ -1,20 +1,21 @@
 """Solvers for any `Problem`, and the choice of β. Nothing here knows of images."""
 
-from invgd.solvers._admm import ADMM
-from invgd.solvers._bregman import SplitBregman
-from invgd.solvers._bregman import can_split as can_split
-from invgd.solvers._descent import GradientDescent, NonlinearCG
-from invgd.solvers._driver import Solver
-from invgd.solvers._irls import IRLS
-from invgd.solvers._lagrangian import AugmentedLagrangian
-from invgd.solvers._result import Result
-from invgd.solvers._scaled import ScaledDescent
-from invgd.solvers._solve import checked_solver as checked_solver
-from invgd.solvers._solve import diffuse, iterate, solve
-from invgd.solvers._watch import Callback as Callback
-from invgd.solvers._watch import checked_callback as checked_callback
 from invgd.solvers.beta.formula import estimate_beta
-from invgd.solvers.beta.path import beta_path
+from invgd.solvers.beta.l_curve import beta_path
+from invgd.solvers.methods.admm import ADMM
+from invgd.solvers.methods.augmented_lagrangian import AugmentedLagrangian
+from invgd.solvers.methods.gradient_descent import GradientDescent
+from invgd.solvers.methods.irls import IRLS
+from invgd.solvers.methods.nonlinear_cg import NonlinearCG
+from invgd.solvers.methods.scaled_descent import ScaledDescent
+from invgd.solvers.methods.split_bregman import SplitBregman
+from invgd.solvers.methods.split_bregman import can_split as can_split
+from invgd.solvers.result import Result
+from invgd.solvers.run import Solver
+from invgd.solvers.solve import checked_solver as checked_solver
+from invgd.solvers.solve import diffuse, iterate, solve
+from invgd.solvers.watch import Callback as Callback
+from invgd.solvers.watch import checked_callback as checked_callback
 
 __all__ = [
     "ADMM",

@@ -14,7 +14,7 @@ from invgd.objective.swept import SweptState
 from invgd.objective.terms import FusedPenalty
 from invgd.operators import Blur, Gradient, Hessian, NonlocalGradient
 from invgd.solvers import GradientDescent, NonlinearCG
-from invgd.solvers._fused import fastest_run
+from invgd.solvers.methods.fused import fastest_run
 
 opaque = pylops.LinearOperator
 PENALTIES = [Huber(0.5), Tukey(1.0), Charbonnier(0.3), Cauchy(), Lp(1.5, 0.1), Quadratic(), Tukey()]

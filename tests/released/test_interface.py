@@ -1,10 +1,14 @@
 """A program written against a release keeps working."""
 
 import json
+import pickle
 import runpy
 from pathlib import Path
 
+import numpy as np
 import pytest
+
+from invgd import Result
 
 HERE = Path(__file__).parent
 INTERFACE = runpy.run_path(str(HERE / "interface.py"))
@@ -40,3 +44,13 @@ def test_breaks_are_noticed():
     assert accepts([a, b, ["c", "KEYWORD_ONLY", "2"]], [a, b])
     for now in [a], [b, a], [a, ["b", POSITIONAL[1], "2"]], [a, b, ["c", "KEYWORD_ONLY", None]]:
         assert not accepts(now, [a, b])
+
+
+def test_results_that_a_release_pickled_load():
+    solved, deblurred = pickle.loads((HERE / "results_c4a080f.pickle").read_bytes())
+    differences = np.diff(np.eye(6), axis=0)
+    exact = np.linalg.solve(np.eye(6) + 2 * differences.T @ differences, np.arange(6) ** 2)
+    assert type(solved) is Result
+    np.testing.assert_allclose(solved.x, exact)
+    assert "stages deblur → sharpen" in repr(deblurred)
+    assert deblurred.noise.sigma == deblurred.sigma

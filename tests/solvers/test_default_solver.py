@@ -17,8 +17,8 @@ from scipy.optimize import lsq_linear, minimize_scalar
 from invgd import Charbonnier, ConvergenceWarning, Huber, Lp, Problem, Quadratic, Regularizer, solve
 from invgd.operators import Gradient
 from invgd.solvers import AugmentedLagrangian, NonlinearCG
-from invgd.solvers._box import box_minimum
-from invgd.solvers._smoothing import envelope
+from invgd.solvers.methods.box import box_minimum
+from invgd.solvers.methods.smoothing import envelope
 
 RECIPES = st.builds(
     convex.Recipe,

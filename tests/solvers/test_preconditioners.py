@@ -8,8 +8,8 @@ from invgd import Huber, Problem, Regularizer, diffuse, psf, solve
 from invgd.objective.state import State
 from invgd.operators import Blur, Gradient
 from invgd.solvers import IRLS, GradientDescent, estimate_beta
-from invgd.solvers._preconditioners import make_preconditioner
-from invgd.solvers._structure import Gram
+from invgd.solvers.preconditioners.choice import make_preconditioner
+from invgd.solvers.preconditioners.gram import Gram
 
 
 def tv(shape):

@@ -12,9 +12,6 @@ from invgd.noise import Noise
 from invgd.objective.data import slices
 from invgd.objective.losses import fixed_loss
 from invgd.objective.problem import Problem
-from invgd.solvers._admm import is_direct
-from invgd.solvers._driver import Solver
-from invgd.solvers._start import rough_model
 from invgd.solvers.beta.fitter import Fitter
 from invgd.solvers.beta.guess import (
     depends_on_beta,
@@ -25,6 +22,9 @@ from invgd.solvers.beta.guess import (
 from invgd.solvers.beta.risk import Trials
 from invgd.solvers.beta.rules import Choice, choose_beta
 from invgd.solvers.beta.sample import sampled
+from invgd.solvers.methods.admm import is_direct
+from invgd.solvers.run import Solver
+from invgd.solvers.start import rough_model
 
 _MOST_FOR_DENOISER = 256  # Beside the guess. Its result never turns flat, to end the search.
 _MOST_REWEIGHTINGS, _SAME_LEVEL = 3, 1.15

@@ -6,10 +6,10 @@ from typing import Any
 from numpy.typing import NDArray
 
 from invgd.objective.problem import Problem
-from invgd.solvers._admm import ADMM, is_direct, kind_of_run
-from invgd.solvers._driver import Run, Solver, finish
-from invgd.solvers._fused import fastest_run
-from invgd.solvers._lagrangian import AugmentedLagrangian, LagrangianRun
+from invgd.solvers.methods.admm import ADMM, is_direct, kind_of_run
+from invgd.solvers.methods.augmented_lagrangian import AugmentedLagrangian, LagrangianRun
+from invgd.solvers.methods.fused import fastest_run
+from invgd.solvers.run import Run, Solver, finish
 
 _TOLERANCES = {"auto": 0.02, "discrepancy": 0.004}  # A minimum forgives more than a root.
 _OF_SPLITTING = 0.1  # ADMM's tolerance, beside those.

@@ -13,7 +13,7 @@ from invgd.objective.problem import Problem
 from invgd.objective.proximal import ProximalPart
 from invgd.operators.blur import Blur
 from invgd.operators.nonlinear import predict
-from invgd.solvers._start import rough_model
+from invgd.solvers.start import rough_model
 
 _LEAST_OF_ROUGH = 0.1
 _SMALL_MOVE, _MOST_DECADES = 0.05, 14

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from invgd.solvers._optimality import norm
 from invgd.solvers.beta.correlation import Bands
 from invgd.solvers.beta.guess import pull_of_penalties
 from invgd.solvers.beta.risk import Trials
+from invgd.solvers.optimality import norm
 
 # A model is flat below this share of the regularizer's output at the start; or below the second, if
 # it has no more degrees of freedom than a plane.

@@ -12,8 +12,8 @@ from invgd._kernels.threads import run
 from invgd.objective.problem import Problem
 from invgd.objective.state import State
 from invgd.operators.base import backward
-from invgd.solvers._driver import History, Run
-from invgd.solvers._moves import Descent, DescentRun, Move, exact_move
+from invgd.solvers.methods.descent import Descent, DescentRun, Move, exact_move
+from invgd.solvers.run import History, Run
 
 _MOST_FALL = 0.9  # Of the light above the bound, in one step.
 _LEAST_LIGHT = 0.01  # At the start, beside the mean: a scaled step never leaves the bound.
@@ -24,10 +24,12 @@ _CALMING_STEPS = 2  # A long step leaves ripples, so a fixed run ends on short o
 
 @dataclass(frozen=True, kw_only=True)
 class ScaledDescent(Descent):
-    """For photon counts: lagged steps along the gradient times the light above the lower bound.
+    """Scaled gradient descent for photon counts (Bonettini, Zanella and Zanni, 2009):
 
-    With no regularizer, a step of one is Richardson–Lucy's. Lagged steps get as far in about a
-    fifth as many. The problem needs the Poisson loss, a linear operator and no upper bound.
+        xᵏ⁺¹ = xᵏ − τᵏ·(xᵏ − low)·gᵏ / AᴴW1,    with τᵏ the exact step of iteration k − 1.
+
+    With no regularizer, τ = 1 is Richardson–Lucy's step. Lagged steps get as far in about a fifth
+    as many. The problem needs the Poisson loss, a linear operator and no upper bound.
 
     Args:
         tol: Stop when ‖Δx‖/‖x‖ falls below this. `0` runs exactly `max_iter` steps.

@@ -16,7 +16,7 @@ from invgd.objective.spectral import SpectralState, fourier_axes
 from invgd.objective.state import State
 from invgd.objective.terms import FusedPenalty, PlainPenalty
 from invgd.operators.base import Differences, as_operator, forward
-from invgd.solvers._structure import Gram
+from invgd.solvers.preconditioners.gram import Gram
 
 # Relative to the largest, smaller eigenvalues are raised to this: rounding must not be amplified.
 _FLOOR = 1e-6

@@ -4,11 +4,11 @@ Most take their step from the exact one, the minimum along the direction of the 
 the current point. A move is accepted unless the objective blows up.
 """
 
+import itertools
 import math
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -18,11 +18,18 @@ from invgd.objective.bounded import BoundedState
 from invgd.objective.problem import Problem
 from invgd.objective.spectral import SpectralState, suits_fourier_coordinates
 from invgd.objective.state import State
-from invgd.solvers._driver import AS_ASKED, AT_PRECISION, Ending, History, Run, Solver
-from invgd.solvers._preconditioners import works_on_spectra
+from invgd.solvers.preconditioners.choice import (
+    is_refresh_due,
+    make_preconditioner,
+    works_on_spectra,
+)
+from invgd.solvers.run import AS_ASKED, AT_PRECISION, Ending, History, Run, Solver
 
 #: A step's size and the length of the move; or why there is none.
 Step = tuple[float, float] | Ending
+
+#: Each gradient, and the same preconditioned.
+Gradients = Iterator[tuple[NDArray, NDArray]]
 
 NOT_DOWNHILL = Ending("diverged: the direction is not finite or does not lead downhill")
 _RETREATS = 30
@@ -45,6 +52,15 @@ def exact_move(state: State, gradient: NDArray, direction: NDArray, stretch: flo
         return Move(direction, 0.0, 0.0)
     step = stretch * slope / curvature if slope > 0 and curvature > 0 else math.nan
     return Move(direction, math.sqrt(squared_length), step, step, step * slope / 2)
+
+
+def preconditioned_gradients(state: State, choice: object) -> Gradients:
+    preconditioner = make_preconditioner(choice, state, multigrid=False)
+    for count in itertools.count():
+        gradient = state.gradient()
+        if preconditioner.follows_every_step or is_refresh_due(count):
+            preconditioner.refresh()
+        yield gradient, state.restrict(preconditioner(gradient))
 
 
 def make_state(
@@ -97,7 +113,7 @@ class DescentRun(Run):
     def steps(self) -> Iterator[Ending | None]:
         state, solver = self.state, self.solver
         recent = deque([state.value], solver.memory)
-        for move in islice(self._moves, solver.max_iter):
+        for move in itertools.islice(self._moves, solver.max_iter):
             step = take(move, state, max(recent), self.is_lenient)
             if isinstance(step, Ending):
                 yield step

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from invgd.objective.penalties import Quadratic, is_kinked
 from invgd.objective.state import State
 from invgd.operators.nonlinear import NonlinearOperator
-from invgd.solvers._optimality import norm
+from invgd.solvers.optimality import norm
 
 # The regularizer's first curvature, beside the data's, and the factor by which β then falls: for
 # kinks under conjugate gradients and under Newton's method, and for a quadratic regularizer, with

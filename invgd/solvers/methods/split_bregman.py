@@ -14,22 +14,23 @@ from invgd.objective.problem import Problem
 from invgd.objective.spectral import BlurredSquares
 from invgd.objective.terms import penalty_term
 from invgd.operators.differences import Stencil
-from invgd.solvers._driver import AS_ASKED, Ending, Run, Solver
-from invgd.solvers._moves import NOT_DOWNHILL, exact_move, make_state, require_finite
-from invgd.solvers._optimality import norm
-from invgd.solvers._preconditioners import make_preconditioner
-from invgd.solvers._start import rough_model
+from invgd.solvers.methods.descent import NOT_DOWNHILL, exact_move, make_state, require_finite
+from invgd.solvers.optimality import norm
+from invgd.solvers.preconditioners.choice import make_preconditioner
+from invgd.solvers.run import AS_ASKED, Ending, Run, Solver
+from invgd.solvers.start import rough_model
 
 _SOFTNESS = 3.0  # What shrinking takes off, in mean magnitudes. Set on blur and on MRI.
 
 
 @dataclass(frozen=True, kw_only=True)
 class SplitBregman(Solver):
-    """Goldstein and Osher's method, for least squares with `Huber` on `Gradient` or `Hessian`.
+    """Split Bregman (Goldstein and Osher, 2009), for least squares with `Huber` on differences.
 
-    Each step shrinks the differences, and takes one preconditioned step towards them. That step
-    is exact for a periodic blur and for Fourier samples, where this is our quickest solver. On
-    other operators, prefer the default.
+        z = shrink(Dx + u, μ),    u ← u + Dx − z,    (AᴴWA + β/μ·DᴴD) x = AᴴWb + β/μ·Dᴴ(z − u).
+
+    One preconditioned step stands for the last solve. It is exact for a periodic blur and for
+    Fourier samples, where this is our quickest solver. On other operators, prefer the default.
 
     Args:
         tol: Stop when ‖Δx‖/‖x‖ falls below this. `0` runs exactly `max_iter` steps.

@@ -7,10 +7,10 @@ from numpy.typing import NDArray
 
 from invgd.objective.problem import Flow, Problem
 from invgd.objective.swept import HeavyBallState, SweptState, can_sweep
-from invgd.solvers._descent import GradientDescent
-from invgd.solvers._driver import Run, Solver
-from invgd.solvers._lagrangian import AugmentedLagrangian
-from invgd.solvers._moves import Descent, DescentRun, Move
+from invgd.solvers.methods.augmented_lagrangian import AugmentedLagrangian
+from invgd.solvers.methods.descent import Descent, DescentRun, Move
+from invgd.solvers.methods.gradient_descent import GradientDescent
+from invgd.solvers.run import Run, Solver
 
 
 def require_suited(solver: Solver, problem: Problem) -> None:

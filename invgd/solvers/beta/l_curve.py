@@ -9,10 +9,10 @@ from invgd import _checks as check
 from invgd.objective.problem import Problem
 from invgd.objective.regularizer import checked_regularizer
 from invgd.objective.state import State
-from invgd.solvers._result import Result
-from invgd.solvers._solve import AnySolver, solve
-from invgd.solvers._start import rough_model, starting_model
 from invgd.solvers.beta.guess import first_guess, with_noise_level
+from invgd.solvers.result import Result
+from invgd.solvers.solve import AnySolver, solve
+from invgd.solvers.start import rough_model, starting_model
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from invgd.objective.problem import Problem
 from invgd.objective.proximal import Hint
-from invgd.solvers._data_step import DataStep
-from invgd.solvers._driver import AS_ASKED, AT_PRECISION, Ending, Run
-from invgd.solvers._optimality import norm
+from invgd.solvers.methods.data_step import DataStep
+from invgd.solvers.optimality import norm
+from invgd.solvers.run import AS_ASKED, AT_PRECISION, Ending, Run
 
 # The penalty beside the data's mean curvature: at first, and its range.
 _FIRST_PENALTY, _LEAST_PENALTY, _MOST_PENALTY = 0.3, 1e-9, 1e9

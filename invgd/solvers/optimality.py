@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgd._kernels import vectors
+from invgd.objective.bounded import BoundedState
 from invgd.objective.problem import Problem
 from invgd.objective.state import State
-from invgd.solvers._moves import make_state
 
 _WITHOUT_PRIOR = 1e-6  # With no regularizer, this share of the data's own pull stands in for it.
 
@@ -39,7 +39,7 @@ def measure_scales(state: State) -> Scales:
 
 def optimality_of(problem: Problem, x: NDArray) -> float:
     """The measure for a model that any solver has given."""
-    state = make_state(problem, x.flatten(), "jacobi")
+    state = (State if problem.bounds is None else BoundedState)(problem, x.flatten())
     left = norm(state.gradient())
     pull = norm(state.prior_gradient()) if state.penalties else measure_scales(state).stand_in
     return left / pull if pull else math.inf if left else 0.0

@@ -1,8 +1,4 @@
-"""Iteratively reweighted least squares, which the paper calls lagged diffusivity.
-
-Each iteration freezes the weights and solves the linear system that results, inexactly, by
-preconditioned conjugate gradients.
-"""
+"""Iteratively reweighted least squares, which the paper calls lagged diffusivity."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,16 +10,20 @@ from numpy.typing import NDArray
 from invgd import _checks as check
 from invgd._kernels import vectors
 from invgd.objective.state import State
-from invgd.solvers._driver import History
-from invgd.solvers._moves import Descent, Move, exact_move
-from invgd.solvers._preconditioners import Preconditioner, make_preconditioner
+from invgd.solvers.methods.descent import Descent, Move, exact_move
+from invgd.solvers.preconditioners.choice import Preconditioner, make_preconditioner
+from invgd.solvers.run import History
 
 _MAX_INNER = 5000
 
 
 @dataclass(frozen=True, kw_only=True)
 class IRLS(Descent):
-    """Solve (AᴴWA + βL(x))·x′ = AᴴWb again and again, with L frozen at the last x.
+    """Lagged diffusivity (Vogel and Oman, 1996). With L frozen at xᵏ, solve
+
+        (AᴴWA + βL) xᵏ⁺¹ = AᴴWb
+
+    by preconditioned conjugate gradients, until the residual has fallen to `inner_tol`.
 
     Args:
         tol: Stop when ‖Δx‖/‖x‖ falls below this. `0` runs exactly `max_iter` iterations.

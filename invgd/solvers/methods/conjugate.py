@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 
 from invgd._kernels import vectors
 from invgd.objective.state import State
-from invgd.solvers._descent import Gradients, conjugate_moves
-from invgd.solvers._driver import Ending
-from invgd.solvers._moves import Step, take
-from invgd.solvers._optimality import norm
-from invgd.solvers._preconditioners import Probes, make_preconditioner
+from invgd.solvers.methods.descent import Gradients, Step, take
+from invgd.solvers.methods.nonlinear_cg import conjugate_moves
+from invgd.solvers.optimality import norm
+from invgd.solvers.preconditioners.choice import Probes, make_preconditioner
+from invgd.solvers.run import Ending
 
 # Set on CT, MRI, inpainting, blur and sparse recovery, at ordinary and at tiny β.
 # A round of CG goes on until the gradient has fallen to a share. Multipliers that are updated

@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 from invgd import _checks as check
 from invgd.objective.problem import Problem
-from invgd.solvers._driver import Ending, Run, Solver
-from invgd.solvers._lagrangian import AugmentedLagrangian
-from invgd.solvers._optimality import norm
-from invgd.solvers._plug_and_play import DenoiserRun
-from invgd.solvers._splitting import BalancedRun, SplittingRun, proximal_value
+from invgd.solvers.methods.augmented_lagrangian import AugmentedLagrangian
+from invgd.solvers.methods.plug_and_play import DenoiserRun
+from invgd.solvers.methods.splitting import BalancedRun, SplittingRun, proximal_value
+from invgd.solvers.optimality import norm
+from invgd.solvers.run import Ending, Run, Solver
 
 
 @dataclass(frozen=True, kw_only=True)

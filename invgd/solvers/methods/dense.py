@@ -16,8 +16,8 @@ from invgd.objective.state import State
 from invgd.objective.terms import PlainPenalty
 from invgd.operators.base import matrix_of
 from invgd.operators.nonlinear import NonlinearOperator, predict
-from invgd.solvers._box import Inverse
-from invgd.solvers._preconditioners import Probes
+from invgd.solvers.methods.box import Inverse
+from invgd.solvers.preconditioners.choice import Probes
 
 _NUDGE = 1e-7  # Of a magnitude, for the derivative of its weight.
 _SPARSE = 0.05  # The share of entries below which a matrix is kept sparse.

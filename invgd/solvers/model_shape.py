@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from invgd import _checks as check
 from invgd.objective.problem import Problem
-from invgd.solvers._start import rough_model, starting_model
+from invgd.solvers.start import rough_model, starting_model
 
 _SHORTEST_ROW, _MOST_ASPECT = 16, 8
 _CLEARLY_CLOSER = 0.7

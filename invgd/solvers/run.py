@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 
 from invgd import _checks as check
 from invgd.objective.problem import Problem
-from invgd.solvers._preconditioners import checked_preconditioner
-from invgd.solvers._result import STOPPED, Result
+from invgd.solvers.preconditioners.choice import checked_preconditioner
+from invgd.solvers.result import STOPPED, Result
 
 History = dict[str, list[float]]
 Watch = Callable[[Callable[[], Result]], Any]

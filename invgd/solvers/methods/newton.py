@@ -12,12 +12,12 @@ from invgd.objective.bounded import BoundedState
 from invgd.objective.penalties import Quadratic
 from invgd.objective.state import State
 from invgd.operators.nonlinear import NonlinearOperator
-from invgd.solvers._box import Inverse, box_minimum
-from invgd.solvers._dense import DenseHessian
-from invgd.solvers._driver import AT_PRECISION
-from invgd.solvers._moves import Step, rounding_of_value
-from invgd.solvers._optimality import norm
-from invgd.solvers._preconditioners import Probes
+from invgd.solvers.methods.box import Inverse, box_minimum
+from invgd.solvers.methods.dense import DenseHessian
+from invgd.solvers.methods.descent import Step, rounding_of_value
+from invgd.solvers.optimality import norm
+from invgd.solvers.preconditioners.choice import Probes
+from invgd.solvers.run import AT_PRECISION
 
 # Set on Hansen's test problems with total variation.
 _FALL, _NEWTON_STEPS = 0.3, 6  # A round ends when the gradient has fallen so, or after these.

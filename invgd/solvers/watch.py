@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from invgd.solvers._driver import Solver, Watch
-from invgd.solvers._result import Result
+from invgd.solvers.result import Result
+from invgd.solvers.run import Solver, Watch
 
 Callback = Callable[[Result], Any]
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from invgd import _checks as check
 from invgd.objective.problem import Problem
 from invgd.objective.state import State
-from invgd.solvers._driver import Ending, Run, Solver
+from invgd.solvers.run import Ending, Run, Solver
 
 _CALM_STEPS = 5  # One short step proves nothing.
 

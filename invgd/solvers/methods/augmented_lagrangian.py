@@ -16,14 +16,14 @@ from numpy.typing import NDArray
 
 from invgd._kernels.vectors import as_real
 from invgd.objective.problem import Problem
-from invgd.solvers._conjugate import ConjugateGradients
-from invgd.solvers._continuation import Continuation
-from invgd.solvers._driver import AS_ASKED, AT_PRECISION, Ending, Run, Solver
-from invgd.solvers._moves import make_state, require_finite
-from invgd.solvers._newton import Newton
-from invgd.solvers._optimality import measure_scales, norm
-from invgd.solvers._preconditioners import Probes, is_refresh_due
-from invgd.solvers._smoothing import Multipliers, kinked_terms
+from invgd.solvers.methods.conjugate import ConjugateGradients
+from invgd.solvers.methods.continuation import Continuation
+from invgd.solvers.methods.descent import make_state, require_finite
+from invgd.solvers.methods.newton import Newton
+from invgd.solvers.methods.smoothing import Multipliers, kinked_terms
+from invgd.solvers.optimality import measure_scales, norm
+from invgd.solvers.preconditioners.choice import Probes, is_refresh_due
+from invgd.solvers.run import AS_ASKED, AT_PRECISION, Ending, Run, Solver
 
 # Real unknowns: up to the first Newton's steps are the quicker, and up to the second they take
 # over if conjugate gradients are slow.

@@ -12,11 +12,11 @@ from invgd.objective.penalties import Quadratic
 from invgd.objective.problem import Problem
 from invgd.objective.regularizer import Regularizer
 from invgd.operators.values import Values
-from invgd.solvers._conjugate import ConjugateGradients
-from invgd.solvers._driver import Ending
-from invgd.solvers._moves import make_state, require_finite
-from invgd.solvers._preconditioners import Probes
-from invgd.solvers._smoothing import Multipliers, kinked_terms
+from invgd.solvers.methods.conjugate import ConjugateGradients
+from invgd.solvers.methods.descent import make_state, require_finite
+from invgd.solvers.methods.smoothing import Multipliers, kinked_terms
+from invgd.solvers.preconditioners.choice import Probes
+from invgd.solvers.run import Ending
 
 
 class DataStep:

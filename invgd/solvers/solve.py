@@ -13,21 +13,21 @@ from invgd._kernels.vectors import random_signs
 from invgd.objective.problem import Flow, Problem
 from invgd.objective.regularizer import Regularizer
 from invgd.operators.nonlinear import NonlinearOperator
-from invgd.solvers._admm import ADMM
-from invgd.solvers._bregman import SplitBregman
-from invgd.solvers._derivatives import check_derivatives
-from invgd.solvers._descent import GradientDescent
-from invgd.solvers._driver import Solver, finish, report
-from invgd.solvers._fused import fastest_run, require_suited
-from invgd.solvers._lagrangian import AugmentedLagrangian
-from invgd.solvers._moves import Descent
-from invgd.solvers._optimality import optimality_of
-from invgd.solvers._result import Result
-from invgd.solvers._shape import with_model_shape
-from invgd.solvers._start import starting_model
-from invgd.solvers._users import FunctionSolver
-from invgd.solvers._watch import Callback, watching
 from invgd.solvers.beta.choice import with_beta_chosen
+from invgd.solvers.derivatives import check_derivatives
+from invgd.solvers.methods.admm import ADMM
+from invgd.solvers.methods.augmented_lagrangian import AugmentedLagrangian
+from invgd.solvers.methods.descent import Descent
+from invgd.solvers.methods.fused import fastest_run, require_suited
+from invgd.solvers.methods.gradient_descent import GradientDescent
+from invgd.solvers.methods.split_bregman import SplitBregman
+from invgd.solvers.methods.user_function import FunctionSolver
+from invgd.solvers.model_shape import with_model_shape
+from invgd.solvers.optimality import optimality_of
+from invgd.solvers.result import Result
+from invgd.solvers.run import Solver, finish, report
+from invgd.solvers.start import starting_model
+from invgd.solvers.watch import Callback, watching
 
 #: One of ours, or a function `(problem, x0)` that returns the model or yields successive ones.
 AnySolver = Solver | Callable[[Problem, NDArray], Any]

@@ -11,10 +11,10 @@ from invgd.objective.problem import Problem
 from invgd.objective.proximal import Hint, ProximalPart
 from invgd.objective.regularizer import Regularizer
 from invgd.operators.differences import Gradient
-from invgd.solvers._driver import Ending, finish
-from invgd.solvers._lagrangian import AugmentedLagrangian, LagrangianRun
-from invgd.solvers._splitting import SplittingRun
-from invgd.solvers._start import rough_model
+from invgd.solvers.methods.augmented_lagrangian import AugmentedLagrangian, LagrangianRun
+from invgd.solvers.methods.splitting import SplittingRun
+from invgd.solvers.run import Ending, finish
+from invgd.solvers.start import rough_model
 
 # Set on blur, inpainting, CT and MRI of six images that no benchmark uses.
 _STEPS, _TRIAL_STEPS = 22, 12

@@ -1,29 +1,29 @@
-"""Gradient descent with the paper's step rules, and the nonlinear CG that it compares them with.
+"""Gradient descent with the paper's step rules.
 
 A step rule is a function from the exact steps so far, the current one last, to the step to take.
 Steepest descent takes the current one and falls into a slow zigzag. Taking an older one breaks the
 zigzag at no cost, but the objective no longer falls at every step.
 """
 
-import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import NDArray
 
 from invgd import _checks as check
 from invgd._kernels import vectors
 from invgd.objective.state import State
-from invgd.solvers._driver import History
-from invgd.solvers._moves import Descent, Move, exact_move
-from invgd.solvers._preconditioners import is_refresh_due, make_preconditioner
+from invgd.solvers.methods.descent import (
+    Descent,
+    Gradients,
+    Move,
+    exact_move,
+    preconditioned_gradients,
+)
+from invgd.solvers.run import History
 
 StepRule = Callable[[Sequence[float]], float]
-
-# Below two, a step still lowers an objective that its frozen quadratic bounds from above.
-_MOST_STRETCH = 1.9
 
 
 def steepest(exact: Sequence[float]) -> float:
@@ -43,7 +43,12 @@ STEP_RULES = {"sd": steepest, "lsd": lagged, "hlsd": half_lagged}
 
 @dataclass(frozen=True, kw_only=True)
 class GradientDescent(Descent):
-    """x ← x − τ·g, with τ from a step rule.
+    """Steepest descent and its lagged forms (Huang and Ascher, 2013). With H frozen at xᵏ,
+
+        xᵏ⁺¹ = xᵏ − τᵏ·gᵏ,    exactᵏ = gᵏᴴgᵏ / gᵏᴴHgᵏ.
+
+    SD takes τᵏ = exactᵏ. LSD takes exactᵏ⁻¹ (Barzilai and Borwein, 1988). HLSD takes each even
+    step's twice (Raydan and Svaiter, 2002).
 
     Args:
         step: `"sd"` (steepest descent), `"lsd"` (lagged), `"hlsd"` (half-lagged), a constant, or
@@ -73,7 +78,7 @@ class GradientDescent(Descent):
             raise ValueError(f"momentum needs a constant step, got step={self.step!r}")
 
     def moves(self, state: State, history: History) -> Iterator[Move]:
-        gradients = _preconditioned_gradients(state, self.preconditioner)
+        gradients = preconditioned_gradients(state, self.preconditioner)
         if isinstance(self.step, str):
             return _by_rule(state, gradients, STEP_RULES[self.step])
         if callable(self.step):
@@ -94,9 +99,6 @@ class GradientDescent(Descent):
         return self._is_constant() and named and self.preconditioner == "jacobi"
 
 
-Gradients = Iterator[tuple[NDArray, NDArray]]
-
-
 def _by_rule(state: State, gradients: Gradients, rule: StepRule) -> Iterator[Move]:
     exact_steps: list[float] = []
     for gradient, direction in gradients:
@@ -114,54 +116,3 @@ def _by_constant(
     for _, direction in gradients:
         squared_length = vectors.scale_and_add(state.restrict(velocity), momentum, direction)
         yield Move(velocity, math.sqrt(squared_length), step)
-
-
-@dataclass(frozen=True, kw_only=True)
-class NonlinearCG(Descent):
-    """Polak and Ribière's conjugate gradients, taking the exact step of the frozen objective.
-
-    Args:
-        tol: Stop when ‖Δx‖/‖x‖ falls below this. `0` runs exactly `max_iter` steps.
-        max_iter: The most steps to take.
-        preconditioner: As for `GradientDescent`.
-        stretch: Lengthen each step by the factor by which the last one fell short, up to nearly
-            two. Frozen weights overstate the curvature at edges, so this saves steps. The
-            paper's method is without it.
-    """
-
-    stretch: bool = False
-
-    def moves(self, state: State, history: History) -> Iterator[Move]:
-        gradients = _preconditioned_gradients(state, self.preconditioner)
-        return conjugate_moves(state, gradients, self.stretch)
-
-
-def conjugate_moves(state: State, gradients: Gradients, stretches: bool) -> Iterator[Move]:
-    direction = last_gradient = np.zeros(state.x.shape, state.x.dtype)
-    last_norm = last_slope = math.inf
-    stretch = 1.0
-    for gradient, downhill in gradients:
-        norm, overlap = vectors.dots(downhill, gradient, last_gradient)
-        slope_left = vectors.dot(gradient, state.restrict(direction))
-        if norm == 0:
-            yield Move(direction, 0.0, 0.0)
-            continue
-        memory = max(0.0, (norm - overlap) / last_norm)
-        if memory * slope_left < -norm / 2:  # The new direction would barely descend.
-            memory = 0.0
-        if stretches:
-            share_gone = max(1 - slope_left / last_slope, 0.1)
-            stretch = min(max(stretch / share_gone, 1.0), _MOST_STRETCH)
-        vectors.scale_and_add(direction, memory, downhill)
-        last_gradient, last_norm, last_slope = gradient, norm, norm + memory * slope_left
-        del downhill
-        yield exact_move(state, gradient, direction, stretch)
-
-
-def _preconditioned_gradients(state: State, choice: object) -> Gradients:
-    preconditioner = make_preconditioner(choice, state, multigrid=False)
-    for count in itertools.count():
-        gradient = state.gradient()
-        if preconditioner.follows_every_step or is_refresh_due(count):
-            preconditioner.refresh()
-        yield gradient, state.restrict(preconditioner(gradient))

@@ -1,0 +1,71 @@
+"""What every solver and recipe returns."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from invgd.noise import Noise
+from invgd.operators.base import sides
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+STOPPED = "stopped by the callback"
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """A solution and how it was reached. `np.asarray(result)` is `x`.
+
+    Attributes:
+        x: The solution, shaped as the model or the image. For a Dask image, a lazy Dask array.
+        iterations: Steps taken; for a recipe, over all its stages.
+        converged: Whether the tolerance was met, or the steps asked for with `tol=0` were taken.
+        message: Why the solver stopped.
+        beta: The β used. Passing it back, with `sigma`, gives the same solution.
+        sigma: The noise level used or estimated; `None` if none was needed. With several sets of
+            data, a tuple.
+        optimality: How far x is from a minimiser, as the share of the regularizer's pull that the
+            data do not balance; 0 at the minimiser. `solve` gives it, unless `tol` is 0.
+        history: One value for each step: `step` (its size), `misfit` (root mean square of the
+            weighted residual), `change` (‖Δx‖/‖x‖), `objective`, and for IRLS `inner_iterations`.
+        stages: The results of a recipe's stages, by name, in order.
+        psf: The kernel that a deblurring recipe used or found.
+        noise: The `Noise` that a recipe measured or was given.
+    """
+
+    x: Any
+    iterations: int
+    converged: bool
+    message: str
+    beta: float | None = None
+    sigma: Any = None
+    optimality: float | None = None
+    history: dict[str, NDArray] = field(default_factory=dict)
+    stages: dict[str, "Result"] = field(default_factory=dict)
+    psf: NDArray | None = None
+    noise: Noise | None = None
+    _channel_axis: int | None = None
+
+    @property
+    def was_stopped(self) -> bool:
+        """Whether a callback ended the run."""
+        return self.message == STOPPED
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray:
+        return np.array(self.x, dtype=dtype, copy=copy)
+
+    def __repr__(self) -> str:
+        chosen = {"beta": self.beta, "sigma": self.sigma}
+        details = [f"x {sides(self.x.shape)} {self.x.dtype}", f"{self.iterations} steps"]
+        details += [f"{name}={value:.4g}" for name, value in chosen.items() if value is not None]
+        details += [f"stages {' → '.join(self.stages)}"] * (len(self.stages) > 1)
+        return f"Result({', '.join(details)}: {self.message})"
+
+    def plot(self) -> "Figure":
+        """Draw the solution, the kernel if there is one, and the convergence and step sizes."""
+        from invgd.solvers.plot import draw
+
+        return draw(self)
