@@ -72,7 +72,11 @@ class Differences(Operator):
 def as_operator(name: str, operator: Any) -> pylops.LinearOperator:
     """A PyLops operator from one, from a SciPy operator, or from a dense or sparse matrix."""
     if isinstance(operator, pylops.LinearOperator):
-        return operator
+        if isinstance(operator.dims, tuple | list):
+            return operator
+        # PyLops' `apply_columns` gives a number for `dims`, which its own methods fail on.
+        pair = operator.matvec, operator.rmatvec
+        return pylops.FunctionOperator(*pair, *operator.shape, dtype=operator.dtype)
     if isinstance(operator, scipy.sparse.linalg.LinearOperator):
         return pylops.aslinearoperator(operator)
     if scipy.sparse.issparse(operator):
@@ -110,19 +114,27 @@ def backward(operator: pylops.LinearOperator, y: NDArray, real: bool) -> NDArray
 
 
 def _in_kind(operator: pylops.LinearOperator, x: NDArray, is_adjoint: bool) -> NDArray:
-    product = operator.rmatvec if is_adjoint else operator.matvec
+    """Factor by factor, each on a copy of its own in the type that it declares."""
     if is_ours(operator):
-        return product(x)
-    if operator.dtype.kind == "c":
-        # Factor by factor, since a real one may follow one that gives real numbers.
-        for factor in factors(operator)[:: 1 if is_adjoint else -1]:
-            if factor.dtype.kind == "c" and factor.clinear and not is_ours(factor):
-                x = x.astype(np.result_type(x.dtype, 1j), copy=False)
-            x = factor.rmatvec(x) if is_adjoint else factor.matvec(x)
-        return x
-    if np.iscomplexobj(x) and operator.clinear:
-        return product(x.real.copy()) + 1j * product(x.imag.copy())
-    return product(x)
+        return operator.rmatvec(x) if is_adjoint else operator.matvec(x)
+    for factor in factors(operator)[:: 1 if is_adjoint else -1]:
+        product = factor.rmatvec if is_adjoint else factor.matvec
+        if is_ours(factor):
+            x = product(x)
+        elif np.iscomplexobj(x) and factor.dtype.kind != "c" and factor.clinear:
+            real, imaginary = (np.array(product(_for(factor, v))) for v in (x.real, x.imag))
+            x = real + 1j * imaginary
+        else:
+            x = np.asarray(product(_for(factor, x)))
+    return x
+
+
+def _for(operator: pylops.LinearOperator, x: NDArray) -> NDArray:
+    """A copy, since an operator may work in place. A matrix takes any precision."""
+    takes_any = operator.explicit or isinstance(operator, pylops.Identity)
+    like = x.dtype if takes_any or operator.dtype.kind not in "fc" else operator.dtype
+    is_complex = np.iscomplexobj(x) or (operator.dtype.kind == "c" and operator.clinear)
+    return x.astype(np.result_type(np.zeros(0, like).real.dtype, 1j if is_complex else 1.0))
 
 
 def factors(operator: pylops.LinearOperator) -> list[pylops.LinearOperator]:

@@ -60,7 +60,7 @@ class Result:
     def __repr__(self) -> str:
         chosen = {"beta": self.beta, "sigma": self.sigma}
         details = [f"x {sides(self.x.shape)} {self.x.dtype}", f"{self.iterations} steps"]
-        details += [f"{name}={value:.4g}" for name, value in chosen.items() if value is not None]
+        details += [f"{name}={_short(value)}" for name, value in chosen.items() if value is not None]
         details += [f"stages {' → '.join(self.stages)}"] * (len(self.stages) > 1)
         return f"Result({', '.join(details)}: {self.message})"
 
@@ -69,3 +69,9 @@ class Result:
         from invgd.solvers.plot import draw
 
         return draw(self)
+
+
+def _short(value: Any) -> str:
+    if isinstance(value, tuple):
+        return f"({', '.join(map(_short, value))})"
+    return "None" if value is None else f"{value:.4g}"

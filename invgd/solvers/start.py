@@ -106,7 +106,9 @@ def _level(problem: Problem, data: NDArray) -> NDArray | None:
     if power <= 1e-3 * others:  # The data do not tell the level either.
         return None
     level = np.sum(weights * seen.conj() * data) / power
-    return (level.real if problem.real else level) * ones
+    if np.iscomplexobj(level) and not np.iscomplexobj(backward(problem.operator, data, problem.real)):
+        level = level.real
+    return level * ones
 
 
 def _without_outliers(data: NDArray, dims: tuple[int, ...]) -> NDArray:

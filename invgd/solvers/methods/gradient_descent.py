@@ -8,6 +8,7 @@ zigzag at no cost, but the objective no longer falls at every step.
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -26,12 +27,19 @@ from invgd.solvers.run import History
 StepRule = Callable[[Sequence[float]], float]
 
 
+class _ExactSteps(list):
+    """The first step stands for those before it, so that a lagged rule can start."""
+
+    def __getitem__(self, index: Any) -> Any:
+        return super().__getitem__(max(index, -len(self)) if isinstance(index, int) else index)
+
+
 def steepest(exact: Sequence[float]) -> float:
     return exact[-1]
 
 
 def lagged(exact: Sequence[float]) -> float:
-    return exact[-2] if len(exact) > 1 else exact[-1]
+    return exact[-2]
 
 
 def half_lagged(exact: Sequence[float]) -> float:
@@ -100,7 +108,7 @@ class GradientDescent(Descent):
 
 
 def _by_rule(state: State, gradients: Gradients, rule: StepRule) -> Iterator[Move]:
-    exact_steps: list[float] = []
+    exact_steps = _ExactSteps()
     for gradient, direction in gradients:
         move = exact_move(state, gradient, direction)
         if move.step > 0:
