@@ -86,7 +86,7 @@ def minimisers() -> None:
     rows = []
     for label, count, may_factorise in (
         ("The default", 600, True),
-        ("Conjugate gradients alone", 100, False),
+        ("With no factorisation or preconditioner", 100, False),
     ):
         with ProcessPoolExecutor() as pool:
             cases = [(1000 + seed, may_factorise) for seed in range(count)]

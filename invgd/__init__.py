@@ -49,7 +49,8 @@ if TYPE_CHECKING:
     )
     from invgd.operators import psf
     from invgd.recipes import deblur, deblur_blind, denoise, estimate_noise
-    from invgd.solvers import Result, diffuse, solve
+    from invgd.solvers import Result
+    from invgd.solvers.solve import diffuse, solve
 
 # Names load on first use: PyLops and Numba take a second to import, and `--help` needs neither.
 _HOMES = {

@@ -51,5 +51,17 @@ def filtered(x: NDArray, gain: NDArray, axes: Sequence[int]) -> NDArray:
     return inverse(spectrum, x.shape, axes)
 
 
+def cosines_of(x: NDArray, axes: Sequence[int]) -> NDArray:
+    """The orthonormal cosine transform, which takes the edges as mirrors."""
+    return scipy.fft.dctn(x, axes=axes, norm="ortho", workers=_threads(x))
+
+
+def cosine_filtered(x: NDArray, gain: NDArray, axes: Sequence[int]) -> NDArray:
+    """`x` with each entry of `cosines_of(x)` multiplied by `gain`."""
+    spectrum = cosines_of(x, axes)
+    spectrum *= gain
+    return scipy.fft.idctn(spectrum, axes=axes, norm="ortho", overwrite_x=True, workers=_threads(x))
+
+
 def _threads(x: NDArray) -> int:
     return workers() if x.size * (2 if np.iscomplexobj(x) else 1) >= _THREADED_SIZE else 1

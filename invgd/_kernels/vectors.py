@@ -3,6 +3,7 @@
 A complex array counts as twice as many real numbers, so `dot` is the real inner product.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,11 @@ def as_real(a: NDArray) -> NDArray:
 
 def dot(a: NDArray, b: NDArray) -> float:
     return dots(a, b, b)[0]
+
+
+def norm(a: NDArray) -> float:
+    flat = a.ravel()
+    return math.sqrt(dot(flat, flat))
 
 
 def dots(a: NDArray, b: NDArray, c: NDArray) -> tuple[float, float]:

@@ -30,8 +30,7 @@ from invgd.operators import Blur
 from invgd.operators.psf_flaws import impulse
 from invgd.sampling.layout import Pixels
 from invgd.solvers.beta.guess import first_guess
-from invgd.solvers.beta.risk import Fit, Trials
-from invgd.solvers.beta.rules import choose_beta
+from invgd.solvers.beta.refit import Refit, choose_beta
 
 # Set on blurred photographs, and on the seeded scenes of benchmarks/scenes.py.
 _USUAL_BETA, _USUAL_POWER = 0.22, 0.4  # The best β is about 0.22·σ·(σ / contrast)^0.4.
@@ -220,10 +219,8 @@ def _tried(
     if problem.count < _FEWEST_TO_TRY:
         return Trial(guess, 0.0)
     if field.is_rough:
-        trials = Trials(
-            problem.replace(beta=plan.beta if isinstance(plan.beta, str) else "auto"), fit
-        )
-        return Trial(choose_beta(trials, guess, start, (search.lowest, search.highest)).beta, 0.0)
+        ruled = problem.replace(beta=plan.beta if isinstance(plan.beta, str) else "auto")
+        return Trial(choose_beta(ruled, fit, guess, start, (search.lowest, search.highest)), 0.0)
 
     margins, weights = plan.margins(values.shape), region * relative
     if plan.is_dark:
@@ -321,7 +318,7 @@ def _without_amplifying(plan: Deblurring, risks: Risks, beta: float, search: Sea
     return beta
 
 
-def _fit(plan: Deblurring, start: NDArray) -> Fit:
+def _fit(plan: Deblurring, start: NDArray) -> Refit:
     def fit(trial: Problem, nearby: NDArray | None) -> NDArray:
         # Each trial would gain on the last merely by going on from it, unless that had settled.
         # Small lights never do, and the margins of a volume take long.

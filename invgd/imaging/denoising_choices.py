@@ -19,8 +19,8 @@ from invgd.noise.measurement import measure_white
 from invgd.objective import Problem
 from invgd.sampling.layout import Pixels
 from invgd.solvers.beta.guess import first_guess
-from invgd.solvers.beta.risk import Fit, Trials
-from invgd.solvers.beta.rules import FEWEST_DATA, choose_beta
+from invgd.solvers.beta.path import FEWEST_DATA
+from invgd.solvers.beta.refit import Refit, choose_beta
 from invgd.solvers.beta.sample import TILE_SIDE
 
 # Set on the FMD and W2S frames and on the scenes of benchmarks/scenes.py. As shares of total
@@ -152,7 +152,7 @@ def _risks(plan: Denoising, sample: Repair, regions: list[NDArray | None]) -> Ri
     return Risks(problem, _fit(plan, start), plan.as_data(problem, noise), regions, at_once)
 
 
-def _fit(plan: Denoising, start: NDArray) -> Fit:
+def _fit(plan: Denoising, start: NDArray) -> Refit:
     def fit(trial: Problem, nearby: NDArray | None) -> NDArray:
         is_direct = trial.operator is None and not trial.has_holes
         begin = trial.data if is_direct else start if nearby is None else nearby
@@ -187,6 +187,4 @@ def _without_noise_level(plan: Denoising, pixels: Pixels) -> float:
             f"they are: give sigma or beta"
         )
         return _USUAL_BETA * least * problem.has_holes
-    return choose_beta(
-        Trials(problem, _fit(plan, start)), first_guess(problem, start.ravel()), start
-    ).beta
+    return choose_beta(problem, _fit(plan, start), first_guess(problem, start.ravel()), start)

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from invgd.imaging.search import match_misfit, minimise
+from invgd.imaging.trials import Trials
 from invgd.objective import Problem
-from invgd.solvers.beta.risk import Fit, Trials
-from invgd.solvers.beta.search import match_misfit, minimise
+from invgd.solvers.beta.refit import Refit
 
 
 class Search(NamedTuple):
@@ -42,7 +43,7 @@ class Risks:
     def __init__(
         self,
         problem: Problem,
-        fit: Fit,
+        fit: Refit,
         noise: NDArray,
         regions: Sequence[NDArray | None],
         at_once: bool = False,

@@ -12,12 +12,12 @@ from invgd.objective.state import State
 
 
 class BoundedState(State):
-    def __init__(self, problem: Problem, start: NDArray, for_multipliers: bool = False) -> None:
+    def __init__(self, problem: Problem, start: NDArray) -> None:
         self.low, self.high = (
             np.broadcast_to(np.asarray(end, start.dtype), start.shape)
             for end in problem.bounds or ()
         )
-        super().__init__(problem, np.clip(start, self.low, self.high, out=start), for_multipliers)
+        super().__init__(problem, np.clip(start, self.low, self.high, out=start))
 
     def gradient(self) -> NDArray:
         gradient, x, self.free = self.full_gradient(), self.x, np.empty(self.x.size, bool)

@@ -1,5 +1,6 @@
 """Data terms, as functions of the predicted data. Each comes first in its sum, so it never adds."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -56,6 +57,26 @@ class LeastSquares(Term):
     def curvature(self, d: NDArray) -> float:
         return vectors.squared_distance(d, None, self._per_real)
 
+    def usual_weights(self) -> NDArray | None:
+        """W, a guess at the curvature at a good fit that does not depend on the prediction."""
+        return self.given
+
+    def usual_share(self, residual: NDArray) -> float:
+        """Of W, the share that the frozen weight of a typical datum has."""
+        return 1.0
+
+    def proximal_point(self, v: NDArray, stiffness: float, near: NDArray) -> NDArray:
+        """The residual z that minimises loss(data + z) + ½·stiffness·Σ W·|z − v|².
+
+        If there are several minima, it is the one `near` that residual.
+        """
+        return v * (stiffness / (1 + stiffness))
+
+    def scatter(self, x: NDArray) -> tuple[float, float]:
+        """At the frozen x: the sum of squares that measures the noise, and the data that it has."""
+        count = self.data.size if self.weights is None else np.count_nonzero(self.weights)
+        return self.squared_misfit, float(count)
+
     def _weighted(self, values: NDArray) -> NDArray:
         return values if self.given is None else self.given * values
 
@@ -76,6 +97,16 @@ class Saturated(LeastSquares):
         self._live[self._clipped] = self._full * (x[self._clipped] <= self._level)
         return super().freeze(x)
 
+    def usual_weights(self) -> NDArray:
+        weights = self._live.copy()
+        weights[self._clipped] = self._full
+        return weights
+
+    def proximal_point(self, v: NDArray, stiffness: float, near: NDArray) -> NDArray:
+        z = super().proximal_point(v, stiffness, near)
+        z[self._clipped] = np.maximum(z[self._clipped], v[self._clipped])
+        return z
+
 
 class Robust(LeastSquares):
     """Σ weights·ρ(|y − b|): least squares whose weights fall as the residual grows."""
@@ -86,6 +117,7 @@ class Robust(LeastSquares):
         super().__init__(data, weights)
         part = Part(pylops.Identity(data.size), penalty, (), np.ones(1))
         self._penalty = PlainPenalty(part, weights)
+        self._at_zero = float(np.mean(penalty.weight(np.zeros(1))))
 
     @property
     def penalties(self) -> list[tuple[slice, PlainPenalty]]:
@@ -100,6 +132,24 @@ class Robust(LeastSquares):
 
     def gradient(self, x: NDArray, out: NDArray, add: bool) -> None:
         self._penalty.gradient(x, out, add)
+
+    def usual_weights(self) -> NDArray:
+        return self._weighted(np.full(self.data.size, self._at_zero, self.data.real.dtype))
+
+    def usual_share(self, residual: NDArray) -> float:
+        known = residual if self.given is None else residual[self.given > 0]
+        typical = np.median(np.abs(known[:: known.size // 1000 | 1]), keepdims=True)
+        return float(np.mean(self._penalty.part.penalty.weight(typical))) / self._at_zero
+
+    def proximal_point(self, v: NDArray, stiffness: float, near: NDArray) -> NDArray:
+        part = self._penalty.part
+        return part.shrunk(v, part.penalty, 1 / (stiffness * self._at_zero), near)
+
+    def scatter(self, x: NDArray) -> tuple[float, float]:
+        """An outlier counts only as far as it pulls on the fit (Huber, 1981, section 7.6)."""
+        shares = self._penalty.weights / self._at_zero
+        count = np.sum(shares, where=True if self.given is None else self.given > 0, dtype=float)
+        return self._at_zero * self._total(np.abs(shares * (x - self.data)) ** 2), float(count)
 
 
 class Poisson(LeastSquares):
@@ -130,14 +180,42 @@ class Poisson(LeastSquares):
     def gradient(self, x: NDArray, out: NDArray, add: bool) -> None:
         out[:] = self._slope
 
+    def usual_weights(self) -> NDArray:
+        return self._weighted(1 / self._rough_means)
+
+    def proximal_point(self, v: NDArray, stiffness: float, near: NDArray) -> NDArray:
+        offset = self.data if self._background is None else self.data + self._background
+        step = self._rough_means / stiffness
+        half = (v + offset - step) / 2
+        return half + np.sqrt(half**2 + step * self.data) - offset
+
+    def scatter(self, x: NDArray) -> tuple[float, float]:
+        """Pearson's statistic, in which data that expect almost no light do not count."""
+        means = np.maximum(x if self._background is None else x + self._background, 0)
+        variances = means + self._least_mean
+        shares = (means / variances) * (True if self.given is None else self.given > 0)
+        return self._total((means - self.data) ** 2 / variances), float(shares.sum(dtype=float))
+
+    @functools.cached_property
+    def _least_mean(self) -> float:
+        lit = self.data[self.data > 0]
+        return 0.1 * min(float(np.median(lit)), float(self.data.mean())) if lit.size else 1.0
+
+    @functools.cached_property
+    def _rough_means(self) -> NDArray:
+        """A single count says little of its mean, so its neighbours have a say."""
+        from scipy.ndimage import uniform_filter1d
+
+        return (self.data + uniform_filter1d(self.data, 9).clip(0)) / 2 + self._least_mean
+
 
 class Piecewise(LeastSquares):
     """Each loss on its own slice of the data."""
 
     varies = True
 
-    def __init__(self, data: NDArray, pieces: list[tuple[slice, LeastSquares]]) -> None:
-        super().__init__(data, None)
+    def __init__(self, pieces: list[tuple[slice, LeastSquares]]) -> None:
+        super().__init__(np.concatenate([loss.data for _, loss in pieces]), None)
         self._pieces = pieces
 
     @property
@@ -155,6 +233,19 @@ class Piecewise(LeastSquares):
             flux = np.empty_like(loss.data)
             loss.gradient(self._of(x, where, loss), flux, add=False)
             out[where] = flux
+
+    def usual_weights(self) -> NDArray:
+        return np.concatenate([loss.usual_weights() for _, loss in self._pieces])  # type: ignore
+
+    def proximal_point(self, v: NDArray, stiffness: float, near: NDArray) -> NDArray:
+        z = v.copy()
+        for at, loss in self._pieces:
+            z[at] = loss.proximal_point(self._of(v, at, loss), stiffness, self._of(near, at, loss))
+        return z
+
+    def scatter(self, x: NDArray) -> tuple[float, float]:
+        each = [loss.scatter(self._of(x, where, loss)) for where, loss in self._pieces]
+        return sum(squares for squares, _ in each), sum(count for _, count in each)
 
     @staticmethod
     def _of(x: NDArray, where: slice, loss: LeastSquares) -> NDArray:
@@ -180,7 +271,7 @@ def loss_term(problem: Any, dtype: np.dtype) -> LeastSquares:
             )
             for at, loss in problem.loss.each
         ]
-        return Piecewise(data, pieces)
+        return Piecewise(pieces)
     if problem.saturation is not None:
         level = problem.data.ravel() >= problem.saturation
         return Saturated(data if background is None else data - background, weights, level)

@@ -12,10 +12,18 @@ from numpy.typing import NDArray
 
 from invgd._kernels import stored
 from invgd._kernels.weights import MAGNITUDE
-from invgd.objective.penalties import Penalty, adapts, compiled_rule, is_compiled, value_and_weights
+from invgd.objective.penalties import (
+    Huber,
+    Penalty,
+    adapts,
+    compiled_rule,
+    is_compiled,
+    value_and_weights,
+)
 from invgd.operators.base import backward, factors, forward
 from invgd.operators.diffusion import Diffusion
 
+_SHRINKINGS = 3
 _RELATIVE_STEP = 1e-5  # Of the threshold, for the derivative with respect to it.
 
 
@@ -54,6 +62,9 @@ class Part:
             squares *= self.gains.astype(squares.dtype)
         return np.sqrt(squares.sum(axis=self.grouped))
 
+    def mean_magnitude(self, output: NDArray) -> float:
+        return float(self.magnitudes(output).mean(dtype=np.float64))
+
     def fixed_penalty(self, mean: Callable[[], float]) -> Penalty | None:
         """The penalty with its threshold set from the mean magnitude; `None` if that is zero."""
         penalty: Any = self.penalty
@@ -85,6 +96,22 @@ class Part:
             if penalty is None
             else (weigh(*compiled_rule(penalty)), each)
         )
+
+    def shrunk(self, v: NDArray, penalty: Any, softness: float, near: NDArray) -> NDArray:
+        """The output z that minimises softness·Σρ(|z|) + ½‖z − v‖², for a fixed threshold.
+
+        It solves z = v / (1 + softness·w(|z|)). But for Huber's penalty, that is iterated a few
+        times from `near`, which is exact once `near` is the solution.
+        """
+        s = self.magnitudes(v)
+        if type(penalty) is Huber:
+            shares = 1 - softness / np.maximum(s, softness + penalty.threshold)
+        else:
+            t = self.magnitudes(near)
+            for _ in range(_SHRINKINGS):
+                shares = 1 / (1 + softness * value_and_weights(penalty, t)[1])
+                t = shares * s
+        return (v.reshape(self.operator.dimsd) * shares.reshape(self.weights_shape)).ravel()
 
     def spread(self, weights: NDArray) -> NDArray:
         """The w of Dᴴ diag(w) D, scale included, in a shape that broadcasts to D's output."""

@@ -1,7 +1,8 @@
 """Priors that have only a proximal step, which a splitting solver takes in turn with the data's."""
 
+import copy
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -51,6 +52,14 @@ class ProximalPart:
     def value(self, x: NDArray) -> float:
         return self.scale * self.prior.value(x) if self.scale else 0.0
 
+    def finite_value(self, z: NDArray) -> float:
+        """At the result of a step, which meets a constraint but for rounding; 0 if it has none."""
+        try:
+            value = 0.0 if self.prior.is_denoiser else self.value(z)
+        except NotImplementedError:
+            return 0.0
+        return value if value < math.inf else 0.0
+
 
 def is_prox_operator(candidate: Any) -> bool:
     """By its method, so that PyProximal need not be installed."""
@@ -64,6 +73,8 @@ class ProxOperatorPrior:
     dims: tuple[int, ...] = ()
 
     def step(self, point: NDArray, weight: float, hint: Hint | None) -> NDArray:
+        # A constraint holds at a weight of zero too, but PyProximal refuses that.
+        weight = weight or 1e-12 * float(np.abs(point).max() or 1)
         result = self.operator.prox(point.flatten(), weight)
         return checked_step(f"the prox of {self!r}", result, point, (point.size,))
 
@@ -72,6 +83,15 @@ class ProxOperatorPrior:
         if isinstance(value, bool | np.bool_):  # A constraint says whether it holds.
             return 0.0 if value else math.inf
         return float(np.real(value))
+
+    @property
+    def has_schedule(self) -> bool:
+        """PyProximal lets a weight be a function of the number of calls so far."""
+        return callable(getattr(self.operator, "sigma", None))
+
+    def unused(self) -> "ProxOperatorPrior":
+        """A copy, whose calls the operator itself does not count."""
+        return replace(self, operator=copy.copy(self.operator))
 
     def __repr__(self) -> str:
         return type(self.operator).__name__

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from invgd._kernels import vectors
 from invgd.objective.losses import loss_term
-from invgd.objective.penalties import adapts, is_kinked
+from invgd.objective.penalties import adapts
 from invgd.objective.problem import Problem
 from invgd.objective.terms import Composed, Linearised, Sum, Term, penalty_term
 from invgd.operators.nonlinear import NonlinearOperator, predict
@@ -25,21 +25,16 @@ class State:
     Args:
         problem: With β a number. An infinite β is the flow: the regularizer alone.
         start: The flat first model, which the state takes over.
-        for_multipliers: Leave kinked penalties unfused, so that a solver can shift them.
     """
 
     free: NDArray | None = None  # The entries that may move, if not all.
 
-    def __init__(self, problem: Problem, start: NDArray, for_multipliers: bool = False) -> None:
+    def __init__(self, problem: Problem, start: NDArray) -> None:
         self.problem, self.dtype, self.x = problem, start.dtype, start
         self.is_flow = problem.beta == math.inf
         beta = 1.0 if self.is_flow else float(problem.beta)
         parts = [replace(part, scale=beta * part.scale) for part in problem.parts]
-        built = [
-            penalty_term(part, start.dtype, not (for_multipliers and is_kinked(part.penalty)))
-            for part in parts
-            if part.scale or self.is_flow
-        ]
+        built = [penalty_term(part, start.dtype) for part in parts if part.scale or self.is_flow]
         self.penalties = [penalty for _, penalty in built]
         self._prior = Sum([term for term, _ in built])
         self._sum = Sum(self._terms())

@@ -166,7 +166,7 @@ class Centred(Term):
 class PlainPenalty(Term):
     """A part of a regularizer, in NumPy, on the output of its operator plus a `shift`.
 
-    The shift is for a solver's multipliers. `given` are factors on each magnitude's penalty.
+    The shift moves its centre. `given` are factors on each magnitude's penalty.
     """
 
     def __init__(self, part: Part, given: NDArray | None = None) -> None:
@@ -174,7 +174,6 @@ class PlainPenalty(Term):
         self.shift: Any = None
 
     def freeze(self, x: NDArray) -> float:
-        self.output = x
         self.point = x if self.shift is None else x + self.shift
         value, self.weights = self.part.weigh_output(self.point)
         if self.given is not None:
@@ -277,14 +276,11 @@ class SplitPenalty(FusedPenalty):
             out[:] = self._pull
 
 
-def penalty_term(
-    part: Part, dtype: np.dtype, may_fuse: bool = True
-) -> tuple[Term, PlainPenalty | FusedPenalty]:
+def penalty_term(part: Part, dtype: np.dtype) -> tuple[Term, PlainPenalty | FusedPenalty]:
     """The term for a part on models of `dtype`, and the penalty in it that holds the weights."""
     head, *rest = factors(part.operator)
     real, loops = np.finfo(dtype).dtype, None
-    may_fuse &= part.grouped in ((0,), (0, 1))
-    if may_fuse and isinstance(head, Differences) and is_ours(head):
+    if part.grouped in ((0,), (0, 1)) and isinstance(head, Differences) and is_ours(head):
         loops = head.loops(part.gains.astype(real).ravel(), coupled=len(part.grouped) == 2)
     penalty: PlainPenalty | FusedPenalty
     term: Term

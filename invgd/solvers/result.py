@@ -21,16 +21,20 @@ class Result:
 
     Attributes:
         x: The solution, shaped as the model or the image. For a Dask image, a lazy Dask array.
-        iterations: Steps taken; for a recipe, over all its stages.
+        iterations: Steps taken, those that chose β included; for a recipe, over all its stages.
         converged: Whether the tolerance was met, or the steps asked for with `tol=0` were taken.
         message: Why the solver stopped.
-        beta: The β used. Passing it back, with `sigma`, gives the same solution.
+        beta: The β used. Passing it back, with `sigma`, gives the same solution, to within
+            the tolerance.
         sigma: The noise level used or estimated; `None` if none was needed. With several sets of
             data, a tuple.
         optimality: How far x is from a minimiser, as the share of the regularizer's pull that the
             data do not balance; 0 at the minimiser. `solve` gives it, unless `tol` is 0.
         history: One value for each step: `step` (its size), `misfit` (root mean square of the
-            weighted residual), `change` (‖Δx‖/‖x‖), `objective`, and for IRLS `inner_iterations`.
+            weighted residual), `change` (‖Δx‖/‖x‖), `objective`, `beta`, and for IRLS
+            `inner_iterations`.
+        products: How often the operator, its adjoint or a Jacobian was applied, checks and the
+            choice of β included. `solve` and `iterate` give it.
         stages: The results of a recipe's stages, by name, in order.
         psf: The kernel that a deblurring recipe used or found.
         noise: The `Noise` that a recipe measured or was given.
@@ -47,6 +51,7 @@ class Result:
     stages: dict[str, "Result"] = field(default_factory=dict)
     psf: NDArray | None = None
     noise: Noise | None = None
+    products: int | None = None
     _channel_axis: int | None = None
 
     @property
@@ -60,7 +65,9 @@ class Result:
     def __repr__(self) -> str:
         chosen = {"beta": self.beta, "sigma": self.sigma}
         details = [f"x {sides(self.x.shape)} {self.x.dtype}", f"{self.iterations} steps"]
-        details += [f"{name}={_short(value)}" for name, value in chosen.items() if value is not None]
+        details += [
+            f"{name}={_short(value)}" for name, value in chosen.items() if value is not None
+        ]
         details += [f"stages {' → '.join(self.stages)}"] * (len(self.stages) > 1)
         return f"Result({', '.join(details)}: {self.message})"
 

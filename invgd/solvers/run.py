@@ -8,27 +8,20 @@ import logging
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from invgd import _checks as check
 from invgd.objective.problem import Problem
+from invgd.operators.nonlinear import predict
 from invgd.solvers.preconditioners.choice import checked_preconditioner
 from invgd.solvers.result import STOPPED, Result
+from invgd.solvers.stopping import Ending
 
 History = dict[str, list[float]]
-Watch = Callable[[Callable[[], Result]], Any]
-
-
-class Ending(NamedTuple):
-    message: str
-    converged: bool = False
-
-
-AT_PRECISION = Ending("reached the limit of the floating-point precision", True)
-AS_ASKED = Ending("took the steps asked for", True)
+Watch = Callable[[float | None, Callable[[], Result] | None], Any]
 
 
 class Run:
@@ -40,6 +33,7 @@ class Run:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.history: History = defaultdict(list, step=[], misfit=[], change=[], objective=[])
+        self.earlier: History = {}  # Of the steps that chose β.
 
     def steps(self) -> Iterator[Ending | None]:
         """`None` after each step that it has recorded, and at last why it ends."""
@@ -53,22 +47,63 @@ class Run:
     def count(self) -> int:
         return len(self.history["step"])
 
+    @property
+    def beta(self) -> float | None:
+        """`None` for a diffusion."""
+        return None if self.problem.beta == np.inf else float(self.problem.beta)
+
     def record(self, **figures: float) -> None:
-        for name, figure in figures.items():
-            self.history[name].append(figure)
+        for name, figure in {"beta": self.beta, **figures}.items():
+            if figure is not None:
+                self.history[name].append(figure)
 
     def result(self, ending: Ending, copy: bool = False) -> Result:
-        beta = float(self.problem.beta)
+        history = {
+            name: np.array(self.earlier.get(name, []) + self.history[name][: self.count])
+            for name in [*self.history, *(self.earlier.keys() - self.history.keys())]
+        }
         return Result(
             x=self.model().copy() if copy else self.model(),
-            iterations=self.count,
+            iterations=len(history["step"]),
             converged=ending.converged,
             message=ending.message,
-            beta=None if beta == np.inf else beta,
+            beta=self.beta,
             sigma=self.problem.sigma,
             optimality=self.optimality,
-            history={name: np.array(each[: self.count]) for name, each in self.history.items()},
+            history=history,
         )
+
+
+class WarmRun(Run):
+    """A run that can go on with another β or other data, and so follow a path."""
+
+    def continued(self, problem: Problem) -> "WarmRun":
+        """A new run from where this one is, which shares what this one has learnt."""
+        raise NotImplementedError
+
+    def residual(self) -> NDArray:
+        """The flat prediction, background included, less the data."""
+        problem = self.problem
+        residual = predict(problem.operator, self.model().ravel()) - problem.data.ravel()
+        return residual if problem.background is None else residual + problem.background.ravel()
+
+    def influence(self) -> NDArray | None:
+        """If it is known, G for which GᴴG is the sensitivity of the weighted fit to the data."""
+        return None
+
+    @property
+    def linear(self) -> "WarmRun":
+        """The run on the present linearisation of a nonlinear model."""
+        return self
+
+    #: Whether `step` may be called, and the run judged after any step.
+    is_gradual = False
+    #: Whether `residual` is near the true one, although it may be that of a linearisation.
+    is_faithful = True
+
+    def step(self, records: bool = True) -> None:
+        """One step, with no thought of stopping."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -99,11 +134,11 @@ class Solver:
 
 
 def finish(run: Run, watch: Watch | None = None) -> Result:
-    """Take all steps, unless `watch`, given a function for the result so far, returns true."""
+    """Take all steps, unless `watch` returns true. It gets β, and a function for the result."""
     for ending in run.steps():
         if ending is not None:
             return run.result(ending)
-        if watch and watch(lambda: run.result(Ending("running"), copy=True)):
+        if watch and watch(run.beta, lambda: run.result(Ending("running"), copy=True)):
             break
     return run.result(Ending(STOPPED))
 
@@ -114,3 +149,11 @@ def report(result: Result, solver: Solver) -> None:
     if not (result.converged or result.was_stopped):
         message = f"{solver.name} stopped after {result.iterations} steps: {result.message}"
         check.warn(message, check.ConvergenceWarning)
+
+
+def require_finite(objective: float, dtype: np.dtype) -> None:
+    if not np.isfinite(objective):
+        raise ValueError(
+            f"the objective is {objective} at the start: an operator or a penalty returns NaN or "
+            f"infinity, or the data are too large for {dtype}"
+        )

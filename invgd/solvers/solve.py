@@ -13,7 +13,7 @@ from invgd._kernels.vectors import random_signs
 from invgd.objective.problem import Flow, Problem
 from invgd.objective.regularizer import Regularizer
 from invgd.operators.nonlinear import NonlinearOperator
-from invgd.solvers.beta.choice import with_beta_chosen
+from invgd.solvers.beta.choice import Search
 from invgd.solvers.derivatives import check_derivatives
 from invgd.solvers.methods.admm import ADMM
 from invgd.solvers.methods.augmented_lagrangian import AugmentedLagrangian
@@ -24,10 +24,13 @@ from invgd.solvers.methods.split_bregman import SplitBregman
 from invgd.solvers.methods.user_function import FunctionSolver
 from invgd.solvers.model_shape import with_model_shape
 from invgd.solvers.optimality import optimality_of
+from invgd.solvers.products import counted
 from invgd.solvers.result import Result
-from invgd.solvers.run import Solver, finish, report
+from invgd.solvers.run import History, Run, Solver, finish, report
 from invgd.solvers.start import starting_model
 from invgd.solvers.watch import Callback, watching
+
+_SAFE_RANGE = 1e-12, 1e12
 
 #: One of ours, or a function `(problem, x0)` that returns the model or yields successive ones.
 AnySolver = Solver | Callable[[Problem, NDArray], Any]
@@ -55,6 +58,7 @@ def solve(
             back-projection at its best scale; for a nonlinear model, the regularizer's reference
             or zero. A real `x0` keeps the model real.
         callback: Called after each step with the `Result` so far. Returning `True` stops the run.
+            With the default solvers it also sees the steps that choose β.
         progress: Show a progress bar.
         workers: The most threads to use; by default `INVGD_WORKERS`, or all cores.
         check_adjoint: Test each operator's adjoint, and a nonlinear one's Jacobian, first. Turn it
@@ -69,32 +73,57 @@ def solve(
         raise TypeError(f"problem must be a Problem, got {type(problem).__name__}")
     solver = checked_solver(solver) or (ADMM() if problem.proximal else AugmentedLagrangian())
     require_suited(solver, problem)
-    with limited_to(workers), watching(callback, progress, solver) as watch:
-        problem, finds_level = (
-            with_model_shape(problem, x0),
-            not isinstance(solver, Descent | SplitBregman),
-        )
-        start = starting_model(problem, x0, finds_level=finds_level)
+    precision = problem.data.real.dtype
+    problem, products = counted(_in_safe_precision(problem))
+    with limited_to(workers), watching(callback, progress, solver, products) as watch:
+        problem = with_model_shape(problem, x0)
+        start = starting_model(problem, x0, finds_level=_finds_level(problem, solver))
         if check_adjoint:
             check_derivatives(problem, start)
         if x0 is None and isinstance(problem.operator, NonlinearOperator):
             _require_slope(problem, start)
+        run: Run | None = None
+        earlier: History = {}
         if isinstance(problem.beta, str):
-            is_same = finds_level == (solver.tol > 0)
-            of_trials = (
-                start if is_same else starting_model(problem, x0, finds_level=solver.tol > 0)
-            )
-            problem = with_beta_chosen(problem, solver, of_trials, is_lenient=not check_adjoint)
-            if problem.terms:  # Their weights may have changed.
-                start = starting_model(problem, x0, finds_level=finds_level)
-        run = fastest_run(solver, problem, start)
-        run.is_lenient = not check_adjoint
+            search = Search(problem, solver, start, is_lenient=not check_adjoint)
+            is_shown = search.is_by_the_solver
+            result = finish(search, watch if is_shown else lambda beta, _: watch(beta, None))
+            if result.was_stopped:
+                return _as_given(result, precision, products())
+            problem, run = search.problem, search.warm_run()
+            earlier = search.history if is_shown else {}
+            if run is None:  # It starts as it would if β had been given.
+                start = starting_model(problem, x0, finds_level=_finds_level(problem, solver))
+        run = run or fastest_run(solver, problem, start)
+        run.is_lenient, run.earlier = not check_adjoint, earlier
         result = finish(run, watch)
         is_measurable = result.beta is not None and not problem.proximal
         if result.optimality is None and is_measurable and solver.tol:
             result = replace(result, optimality=optimality_of(problem, result.x))
+    result = _as_given(result, precision, products())
     report(result, solver)
     return result
+
+
+def _finds_level(problem: Problem, solver: Solver) -> bool:
+    """The paper's methods start from the data, or their back-projection alone."""
+    is_ours_first = isinstance(problem.beta, str) and solver.tol > 0
+    return is_ours_first or not isinstance(solver, Descent | SplitBregman)
+
+
+def _in_safe_precision(problem: Problem) -> Problem:
+    """Single precision cannot hold the squares of very large or very small data."""
+    peak = float(np.abs(problem.data).max())
+    if problem.data.real.dtype == float or peak == 0 or _SAFE_RANGE[0] < peak < _SAFE_RANGE[1]:
+        return problem
+    sets = [each.data for each in problem.terms or [problem]]
+    double = [data.astype(np.result_type(data, float)) for data in sets]
+    return problem.replace(data=double if problem.terms else double[0])
+
+
+def _as_given(result: Result, precision: np.dtype, products: int) -> Result:
+    dtype = np.result_type(precision, 1j if np.iscomplexobj(result.x) else 1.0)
+    return replace(result, x=result.x.astype(dtype, copy=False), products=products)
 
 
 def _require_slope(problem: Problem, start: NDArray) -> None:
@@ -119,13 +148,14 @@ def iterate(
     `overwrite_x0` saves a copy.
     """
     solver = checked_solver(solver)
-    with watching(callback, progress, solver) as watch:
+    problem, products = counted(problem)
+    with watching(callback, progress, solver, products) as watch:
         result = finish(
             fastest_run(solver, problem, x0.ravel() if overwrite_x0 else x0.flatten()), watch
         )
     if warn:
         report(result, solver)
-    return result
+    return replace(result, products=products())
 
 
 def diffuse(

@@ -69,9 +69,12 @@ def _default_start(problem: Problem, finds_level: bool) -> NDArray:
 
 def rough_model(problem: Problem, start: NDArray) -> NDArray:
     """A model about as rough as the solution: the start, or a step on from a flat one."""
-    is_flat = not any(part.output(start).any() for part in problem.parts)
-    if is_flat or isinstance(problem.operator, NonlinearOperator):
-        return back_projected(problem, start).astype(start.dtype, casting="unsafe")
+    outputs = (part.output(start).any() for part in problem.parts)
+    is_flat = not (any(outputs) if problem.parts else np.any(start != start[0]))
+    is_nonlinear = isinstance(problem.operator, NonlinearOperator)
+    if is_flat or is_nonlinear:
+        base = start if problem.parts or is_nonlinear else None
+        return back_projected(problem, base).astype(start.dtype, casting="unsafe")
     return start
 
 
@@ -106,7 +109,9 @@ def _level(problem: Problem, data: NDArray) -> NDArray | None:
     if power <= 1e-3 * others:  # The data do not tell the level either.
         return None
     level = np.sum(weights * seen.conj() * data) / power
-    if np.iscomplexobj(level) and not np.iscomplexobj(backward(problem.operator, data, problem.real)):
+    if np.iscomplexobj(level) and not np.iscomplexobj(
+        backward(problem.operator, data, problem.real)
+    ):
         level = level.real
     return level * ones
 

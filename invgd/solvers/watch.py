@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import Any
 
 from invgd.solvers.result import Result
@@ -16,7 +17,9 @@ def checked_callback(callback: Any) -> None:
 
 
 @contextmanager
-def watching(callback: Callback | None, progress: bool | str, solver: Solver) -> Iterator[Watch]:
+def watching(
+    callback: Callback | None, progress: bool | str, solver: Solver, products: Callable[[], int]
+) -> Iterator[Watch]:
     checked_callback(callback)
     with ExitStack() as stack:
         bar = None
@@ -27,9 +30,10 @@ def watching(callback: Callback | None, progress: bool | str, solver: Solver) ->
             name = progress if isinstance(progress, str) else solver.name
             bar = stack.enter_context(tqdm(desc=name, total=total, unit=" steps", leave=False))
 
-        def watch(result: Callable[[], Result]) -> Any:
+        def watch(beta: float | None, result: Callable[[], Result] | None) -> Any:
             if bar is not None:
+                bar.set_postfix_str(f"beta={beta:.3g}" if beta else "", refresh=False)
                 bar.update()
-            return callback and callback(result())
+            return callback and result and callback(replace(result(), products=products()))
 
         yield watch

@@ -2,12 +2,10 @@ import numpy as np
 import pylops
 import pytest
 import scenes
-from numpy.testing import assert_array_equal
 
 from invgd import Huber, Problem, Quadratic, Regularizer, Tukey, psf, solve
 from invgd.operators import Blur, Gradient
 from invgd.solvers import NonlinearCG, beta_path, estimate_beta
-from invgd.solvers.beta.risk import Trials
 from invgd.solvers.beta.sample import sampled
 
 SHAPE = (64, 64)
@@ -62,7 +60,7 @@ def test_auto_is_near_the_best_beta_and_can_be_passed_back(name, sigma, truth, r
     # A fit to few Fourier samples passes almost through them, which leaves little noise to see.
     assert result.sigma == pytest.approx(8, rel=0.5 if name == "fourier" else 0.2)
     again = solve(Problem(operator, data, TV, beta=result.beta, sigma=result.sigma, **options))
-    assert_array_equal(again.x, result.x)
+    assert np.linalg.norm(again.x - result.x) < 0.01 * np.linalg.norm(result.x - result.x.mean())
 
 
 @CASES
@@ -90,13 +88,6 @@ def test_robust_loss(photo, rng, psnr, loss, gain):
     robust = solve(Problem(None, spoilt, tv, loss=loss))
     squares = [solve(Problem(None, spoilt, tv, beta=beta)) for beta in (40, 60, 90)]
     assert psnr(robust, photo) > max(psnr(result, photo) for result in squares) + gain
-
-
-def test_degrees_of_freedom_are_the_trace_of_a_linear_fit(rng):
-    ridge = Regularizer(pylops.Identity(SHAPE), Quadratic())
-    problem = Problem(None, rng.normal(size=SHAPE), ridge, sigma=1.0)
-    trials = Trials(problem, lambda trial, _: solve(trial).x)
-    assert trials.sensitivity(3.0).leverage.sum() == pytest.approx(64**2 / 4)
 
 
 @pytest.mark.parametrize("blurred", [False, pytest.param(True, marks=pytest.mark.slow)])
@@ -135,6 +126,7 @@ def test_path_trades_misfit_for_penalty(truth, rng):
     assert path.misfit[3] == pytest.approx(np.sqrt(np.mean((BLUR @ path.results[3].x - data) ** 2)))
 
 
+@pytest.mark.filterwarnings("ignore:.*noisier than photon counts")
 @pytest.mark.parametrize(("gain", "offset", "read"), [(4, 0, 0), (0.25, 0, 0), (3.7, 100, 2)])
 def test_the_poisson_loss_takes_a_cameras_units(rng, gain, offset, read):
     truth = scenes.cells(rng, 96)

@@ -12,13 +12,12 @@ from forward_models import projections
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy.optimize import lsq_linear, minimize_scalar
+from scipy.optimize import lsq_linear
 
-from invgd import Charbonnier, ConvergenceWarning, Huber, Lp, Problem, Quadratic, Regularizer, solve
+from invgd import ConvergenceWarning, Huber, Problem, Quadratic, Regularizer, solve
 from invgd.operators import Gradient
 from invgd.solvers import AugmentedLagrangian, NonlinearCG
 from invgd.solvers.methods.box import box_minimum
-from invgd.solvers.methods.smoothing import envelope
 
 RECIPES = st.builds(
     convex.Recipe,
@@ -82,11 +81,8 @@ def test_tikhonov_at_a_small_beta(rng, name, beta, size):
     opaque = scipy.sparse.linalg.aslinearoperator(matrix)
     problem = Problem(opaque, data, Regularizer(pylops.Identity(size), Quadratic()), beta=beta)
     assert relative(solve(problem).x, exact) < 0.01
-    auto, none = (
-        solve(problem, NonlinearCG(tol=0, max_iter=40, preconditioner=choice)).x
-        for choice in ("auto", None)
-    )
-    assert relative(auto, exact) <= 1.01 * relative(none, exact)
+    by_cg = solve(problem, NonlinearCG(tol=0, max_iter=300, preconditioner="auto")).x
+    assert relative(by_cg, exact) < 0.01
 
 
 @pytest.fixture(scope="module")
@@ -219,28 +215,12 @@ def test_a_missing_adjoint_is_named(operator, x0):
         solve(problem, x0=x0)
 
 
-@pytest.mark.parametrize("penalty", [Huber(0.1), Charbonnier(0.01), Lp(1.3, 0.05)], ids=repr)
-def test_envelope_against_its_definition(penalty):
-    def nearest(s):
-        def cost(t):
-            return penalty.value(np.array(t)) + (s - t) ** 2 / (2 * 0.7)
-
-        return minimize_scalar(cost, bounds=(0, s), options={"xatol": 1e-10})
-
-    s, smooth = np.array([0.01, 0.3, 0.75, 5.0]), envelope(penalty, 0.7)
-    found = [nearest(each) for each in s]
-    assert_allclose(
-        smooth.weight(s), [(a - f.x) / 0.7 / a for a, f in zip(s, found, strict=True)], rtol=1e-3
-    )
-    assert_allclose(np.diff(smooth.value(s)), np.diff([f.fun for f in found]), rtol=1e-3)
-
-
 @given(st.integers(0, 1000), st.floats(0, 5), st.booleans())
 def test_minimum_in_a_box(seed, condition, is_one_sided):
     rng = np.random.default_rng(seed)
     matrix = np.logspace(0, -condition, 20)[:, None] * np.linalg.qr(rng.normal(size=(20, 20)))[0]
     target, low = rng.normal(size=20), -rng.random(20).round(1)
     high = np.full(20, np.inf) if is_one_sided else rng.random(20) + 0.01
-    found = box_minimum(matrix.T @ matrix, -matrix.T @ target, low, high)
+    found = box_minimum(matrix, -matrix.T @ target, low, high)
     exact = lsq_linear(matrix, target, (low, high), "bvls", tol=1e-14, max_iter=1000).x
     assert relative(found, exact) < 1e-3

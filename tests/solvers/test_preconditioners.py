@@ -4,12 +4,13 @@ import pytest
 from numpy.testing import assert_allclose
 from skimage import data
 
-from invgd import Huber, Problem, Regularizer, diffuse, psf, solve
+from invgd import Huber, Problem, Quadratic, Regularizer, diffuse, psf, solve
 from invgd.objective.state import State
 from invgd.operators import Blur, Gradient
 from invgd.solvers import IRLS, GradientDescent, estimate_beta
-from invgd.solvers.preconditioners.choice import make_preconditioner
+from invgd.solvers.preconditioners.frozen import FrozenInverse
 from invgd.solvers.preconditioners.gram import Gram
+from invgd.solvers.preconditioners.sparse import sparse_matrix
 
 
 def tv(shape):
@@ -44,22 +45,25 @@ def test_fourier_on_deblurring(photo):
 def test_auto_reads_the_operator(rng):
     shape, hole = (280, 280), np.pad(np.zeros((270, 270)), 5, constant_values=1)
     some = pylops.Restriction(280**2, rng.permutation(280**2)[:20000], dtype=complex)
+    smooth = np.exp(-np.abs(rng.random((40, 1)) - np.linspace(0, 1, 280**2)))
     for operator, weights, expected in [
-        (None, None, "Jacobi"),
-        (None, hole, "Multigrid"),
-        (some, None, "Jacobi"),
-        (Blur(shape, psf.disk(2)), None, "Fourier"),
-        (some @ pylops.signalprocessing.FFT2D(shape), None, "FourierWithEdges"),
+        (None, None, "jacobi"),
+        (None, hole, "amg"),
+        (some, None, "jacobi"),
+        (Blur(shape, psf.disk(2)), None, "fourier"),
+        (some @ pylops.signalprocessing.FFT2D(shape), None, "fourier"),
+        (some @ pylops.signalprocessing.DCT(shape), None, "cosine"),
+        (smooth, None, "regularizer"),
     ]:
         b = np.ones(shape if operator is None else operator.shape[0])
         state = State(Problem(operator, b, tv(shape), beta=1, weights=weights), rng.random(280**2))
-        assert type(make_preconditioner("auto", state, multigrid=True)).__name__ == expected
+        assert FrozenInverse("auto", state, is_reused=True)._name == expected
 
 
 def test_diagonal_is_exact_where_known_and_unbiased_otherwise(rng):
     def diagonals(operator):
         weights = rng.random(operator.shape[0])
-        found = Gram(operator, weights, (20, 20), np.dtype(float)).diagonal()
+        found = Gram(operator, weights, (20, 20), (0, 1), np.dtype(float)).diagonal
         return found, weights @ np.abs(operator.todense()) ** 2
 
     blur = Blur((20, 20), rng.random((3, 4)), boundary="zero")
@@ -67,3 +71,37 @@ def test_diagonal_is_exact_where_known_and_unbiased_otherwise(rng):
         assert_allclose(*diagonals(operator))
     found, true = diagonals(pylops.LinearOperator(blur))
     assert found.mean() == pytest.approx(true.mean(), rel=0.15)
+
+
+@pytest.mark.parametrize(
+    "operator",
+    [
+        pylops.Gradient((9, 11), kind="forward"),
+        pylops.Laplacian((5, 6, 7), axes=(0, 1, 2), weights=(1, 2, 3), sampling=(1, 1, 1)),
+        pylops.SecondDerivative(40, dtype="float32"),
+        Gradient((6, 7)) @ pylops.Diagonal(np.arange(1.0, 43)),
+    ],
+    ids=lambda operator: type(operator).__name__,
+)
+def test_a_sparse_matrix_is_found_from_products(operator):
+    assert_allclose(sparse_matrix(operator).toarray(), operator.todense(), atol=1e-6)
+
+
+def test_multigrid_serves_any_sparse_regularizer_and_says_when_it_cannot(rng):
+    noisy, theirs = rng.normal(np.tri(80), 0.2), pylops.Gradient((80, 80), kind="forward")
+    for operator in theirs, sparse_matrix(Gradient((80, 80))):
+        prior = Regularizer(operator, Huber(0.002), components=2)
+        problem = Problem(None, noisy.ravel(), prior, beta=1)
+        assert (
+            10 * cg_iterations(problem, "amg", 3).sum() < cg_iterations(problem, "jacobi", 3).sum()
+        )
+    dense = Regularizer(pylops.signalprocessing.DCT((80, 80)), Huber())
+    with pytest.warns(UserWarning, match="only the diagonal"):
+        cg_iterations(problem.replace(regularizer=dense), "amg", 1)
+
+
+def test_the_regularizers_inverse_takes_a_step_for_each_datum(rng):
+    sensors = np.exp(-np.abs(rng.random((12, 1)) - np.linspace(0, 1, 2000)))
+    smooth = Regularizer(Gradient(2000), Quadratic())
+    problem = Problem(sensors, rng.normal(size=12), smooth, beta=1e3)
+    assert cg_iterations(problem, "regularizer", 1) <= 24 < cg_iterations(problem, "jacobi", 1) / 10

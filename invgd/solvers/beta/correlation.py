@@ -8,7 +8,7 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
-from invgd.solvers.beta.risk import Sensitivity
+from invgd.solvers.beta.twin import Sensitivity
 
 _FIRST_BAND = 4  # Coefficients. Each further band doubles their number.
 _FEWEST_SPARE = 24

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from invgd.solvers.beta.curve import AS_GOOD, Curve
-from invgd.solvers.beta.points import distance
+from invgd.solvers.beta.scores import AS_GOOD, Curve, distance
 
 _DIFFERENT = 1.0  # The distance at which two models are not the same.
 # With no σ, a much smaller model with this many times the misfit and so many fewer degrees of
@@ -18,6 +17,7 @@ NO_NOISE = (
     "beta ran to the lowest value that can be solved for, and the model still changes there: the "
     "data show no noise to choose it by; give sigma or beta"
 )
+BELOW_THE_NOISE = "the misfit stays below the noise level for every beta tried; check sigma"
 CORRELATED = (
     "the misfit is correlated from one datum to the next, so beta was raised to allow for it: "
     "whiten the data and the operator if you can, or check the operator"
@@ -36,20 +36,21 @@ def more_misfit(factor: float, sigma: float | None) -> str:
     )
 
 
-def of_place(curve: Curve, place: int, is_known: bool) -> list[str]:
-    """Whether the place is at an end of the curve, or others would do as well."""
-    point, risks = curve.points[place], curve.risks()
-    if point.is_flat or place == max(risks):
+def of_curve(curve: Curve, is_known: bool) -> list[str]:
+    """Whether the best stage is at an end of the curve, or others would do as well."""
+    place, scores = curve.best(), curve.scores()
+    best = curve.stages[place]
+    if best.is_flat or place == max(scores):
         return [NO_SIGNAL]
-    if place == min(risks):
-        return [] if curve.has_settled(place) else [NO_NOISE]
-    apart = max(distance(curve.points[other], point) for other in risks if risks[other] <= AS_GOOD)
-    for other in () if is_known else curve.points.values():
+    if place == min(scores):
+        return [] if curve.has_settled() else [NO_NOISE]
+    apart = max(distance(curve.stages[k], best) for k in scores if scores[k] <= AS_GOOD)
+    for other in () if is_known else curve.stages.values():
         # Correlated noise may have passed for detail.
-        is_simpler = not other.is_flat and other.freedom + _FEWER < point.freedom
-        is_smaller = np.linalg.norm(other.model) * 1.3 < np.linalg.norm(point.model)
-        if is_simpler and is_smaller and other.misfit < _NEARLY_AS_CLOSE * point.misfit:
-            apart = max(apart, distance(other, point))
+        is_simpler = not other.is_flat and other.fit.freedom + _FEWER < best.fit.freedom
+        is_smaller = np.linalg.norm(other.model) * 1.3 < np.linalg.norm(best.model)
+        if is_simpler and is_smaller and other.fit.misfit < _NEARLY_AS_CLOSE * best.fit.misfit:
+            apart = max(apart, distance(other, best))
     if apart < _DIFFERENT:
         return []
     return [

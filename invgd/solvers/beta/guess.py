@@ -1,6 +1,8 @@
 """Where the search for β starts."""
 
 import math
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -65,11 +67,11 @@ def first_guess(problem: Problem, start: NDArray) -> float:
         scale = next(part.scale for part in problem.proximal if part.prior.is_denoiser)
         return noise_pull / (1 + np.iscomplexobj(problem.data)) / (scale or 1)
     pull = sum(_proximal_pull(part, start.reshape(problem.dims)) for part in problem.proximal)
-    pull += pull_of_penalties(problem, start)
+    pull += _pull_of_penalties(problem, start)
     return noise_pull * min(start.size, problem.count) / pull if pull > 0 else 1.0
 
 
-def pull_of_penalties(problem: Problem, x: NDArray) -> float:
+def _pull_of_penalties(problem: Problem, x: NDArray) -> float:
     """The rate at which their value grows with the size of x."""
     pull = 0.0
     for part in problem.parts:
@@ -80,6 +82,12 @@ def pull_of_penalties(problem: Problem, x: NDArray) -> float:
 
 def depends_on_beta(problem: Problem, start: NDArray) -> bool:
     """Constraints alone do not."""
+    for part in problem.proximal:
+        if getattr(part.prior, "has_schedule", False):
+            raise ValueError(
+                f"the weight of {part.prior!r} follows a schedule, so beta cannot be chosen for "
+                f"it: give beta"
+            )
     x = rough_model(problem, start).reshape(problem.dims) if problem.proximal else start
     if problem.parts or problem.has_denoiser or not x.any():
         return True
@@ -91,21 +99,24 @@ def _proximal_pull(part: ProximalPart, x: NDArray) -> float:
 
     A proximal step that moves x a little gives the slope: the move over the step's weight.
     """
-    size = float(np.linalg.norm(x))
+    size = float(np.linalg.norm(x - x.mean()) or np.linalg.norm(x))
     if not (size and part.scale):
         return 0.0
 
     def move(weight: float) -> NDArray:
-        return x - part.step(x, weight)
+        return x - replace(part, prior=prior.unused()).step(x, weight)
+
+    prior: Any = part.prior
+    x = x - move(0.0)  # Into any constraint that is part of it.
 
     weight = size / math.sqrt(x.size)
-    first = moved = move(weight)
-    is_far = bool(np.linalg.norm(first) > _SMALL_MOVE * size)
+    moved = move(weight)
+    is_far = bool(np.linalg.norm(moved) > _SMALL_MOVE * size)
     for _ in range(_MOST_DECADES):
         weight *= 0.1 if is_far else 10.0
         moved = move(weight)
         if (np.linalg.norm(moved) > _SMALL_MOVE * size) != is_far:
             break
-    if np.linalg.norm(moved - first) <= 1e-5 * size:
+    if np.linalg.norm(moved) <= 1e-5 * size:
         return 0.0
     return abs(float(np.vdot(moved, x).real)) / weight

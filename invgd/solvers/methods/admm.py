@@ -8,21 +8,24 @@ from typing import Any
 from numpy.typing import NDArray
 
 from invgd import _checks as check
+from invgd._kernels.vectors import norm
 from invgd.objective.problem import Problem
+from invgd.objective.regularizer import Regularizer
 from invgd.solvers.methods.augmented_lagrangian import AugmentedLagrangian
 from invgd.solvers.methods.plug_and_play import DenoiserRun
-from invgd.solvers.methods.splitting import BalancedRun, SplittingRun, proximal_value
-from invgd.solvers.optimality import norm
-from invgd.solvers.run import Ending, Run, Solver
+from invgd.solvers.run import Solver, WarmRun
+from invgd.solvers.stopping import Ending
 
 
 @dataclass(frozen=True, kw_only=True)
 class ADMM(Solver):
-    """The alternating direction method of multipliers, for a `Denoiser` or a `ProxOperator`.
+    """The alternating direction method of multipliers, for a `Denoiser` or a `ProxOperator`:
 
-    It sets its own penalty parameter. With a denoiser it starts from the solution under total
-    variation, and follows a falling schedule of noise levels. With neither kind of prior there is
-    nothing to split, and `AugmentedLagrangian` takes the steps.
+        z = prior(x + u, β/ρ),    u ← u + x − z,    x = argmin loss(x) + ½ρ‖x − z + u‖².
+
+    It sets ρ itself. A `ProxOperator` takes the steps of `AugmentedLagrangian`. A denoiser is
+    plugged in as by Venkatakrishnan, Bouman and Wohlberg (2013): the run starts from the solution
+    under total variation, and follows a falling schedule of noise levels.
 
     Args:
         tol: Stop when the model and each prior's copy agree to this share of its spread, and the
@@ -44,17 +47,17 @@ class ADMM(Solver):
             levels = check.finite_array("sigmas", self.sigmas).ravel().tolist()
             object.__setattr__(self, "sigmas", tuple(check.positive("sigmas", s) for s in levels))
 
-    def start(self, problem: Problem, x0: NDArray) -> Run:
-        if not any(problem.beta * part.scale for part in problem.proximal):
-            options = {"max_iter": self.max_iter, "preconditioner": self.preconditioner}
-            return AugmentedLagrangian(tol=10 * self.tol, **options).start(problem, x0)
+    def start(self, problem: Problem, x0: NDArray) -> WarmRun:
+        if problem.has_denoiser and not problem.beta:
+            constraints = [part for part in problem.proximal if not part.prior.is_denoiser]
+            return self.start(problem.replace(regularizer=Regularizer.of((), constraints)), x0)
         if is_direct(problem):
             return DirectRun(problem, x0)
-        return kind_of_run(problem)(self, problem, x0)
-
-
-def kind_of_run(problem: Problem) -> type[SplittingRun]:
-    return DenoiserRun if problem.has_denoiser else BalancedRun
+        if problem.has_denoiser:
+            return DenoiserRun(self, problem, x0)
+        options = {"max_iter": self.max_iter, "preconditioner": self.preconditioner}
+        tol = self.tol * (3 if problem.proximal else 10)  # Its copies agree to 0.3 of its own.
+        return AugmentedLagrangian(tol=tol, **options).start(problem, x0)
 
 
 def is_direct(problem: Problem) -> bool:
@@ -64,10 +67,13 @@ def is_direct(problem: Problem) -> bool:
     return is_plain and len(problem.proximal) == 1
 
 
-class DirectRun(Run):
+class DirectRun(WarmRun):
     def __init__(self, problem: Problem, x0: NDArray) -> None:
         super().__init__(problem)
         self._x = x0.reshape(problem.dims)
+
+    def continued(self, problem: Problem) -> "DirectRun":
+        return DirectRun(problem, self._x)
 
     def model(self) -> NDArray:
         return self._x
@@ -82,7 +88,7 @@ class DirectRun(Run):
             step=1.0,
             misfit=moved / math.sqrt(data.size),
             change=moved / (norm(self._x.ravel()) or math.inf),
-            objective=moved**2 / 2 + problem.beta * proximal_value(problem.proximal, [self._x]),
+            objective=moved**2 / 2 + problem.beta * problem.proximal[0].finite_value(self._x),
         )
         yield None
         yield Ending("one proximal step is the solution", True)

@@ -1,57 +1,28 @@
 """The minimum of a small convex quadratic within a box."""
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import NDArray
 
-_EPS = float(np.finfo(float).eps)
+from invgd.solvers.methods.dense import Inverse
+
 _GUESSES, _MOST_BARRIER_STEPS = 4, 60
 
 
-class Inverse:
-    """Of a positive semidefinite matrix; if that is singular, on the directions that it sees."""
-
-    def __init__(self, matrix: NDArray) -> None:
-        self._scale = 1 / np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1))
-        scaled = matrix * self._scale * self._scale[:, None]
-        self._factor, failed = scipy.linalg.lapack.dpotrf(scaled, lower=True)
-        self.is_singular = bool(failed) or (
-            len(matrix) > 0
-            and scipy.linalg.lapack.dpocon(self._factor, np.abs(scaled).sum(0).max(), "L")[0]
-            < 4 * _EPS
-        )
-        if self.is_singular:
-            values, vectors = np.linalg.eigh(matrix)
-            is_seen = values > 30 * _EPS * values[-1]
-            self._root = (vectors[:, is_seen] / np.sqrt(values[is_seen])).T
-
-    def half(self, columns: NDArray) -> NDArray:
-        """R·columns, where RᵀR is the inverse."""
-        if self.is_singular:
-            return self._root @ columns
-        scaled = columns * self._scale[:, None]
-        return scipy.linalg.solve_triangular(self._factor, scaled, lower=True, check_finite=False)
-
-    def __call__(self, v: NDArray) -> NDArray:
-        if self.is_singular or not len(v):
-            return self._root.T @ (self._root @ v) if len(v) else v
-        solved = scipy.linalg.cho_solve((self._factor, True), self._scale * v, check_finite=False)
-        return self._scale * solved
-
-
-def box_minimum(hessian: NDArray, gradient: NDArray, low: NDArray, high: NDArray) -> NDArray:
-    """The d from `low` ≤ 0 to `high` ≥ 0 that minimises gradient·d + ½ d·hessian·d."""
+def box_minimum(root: NDArray, gradient: NDArray, low: NDArray, high: NDArray) -> NDArray:
+    """The d from `low` ≤ 0 to `high` ≥ 0 that minimises gradient·d + ½‖root·d‖²."""
     at_low, at_high = (low == 0) & (gradient > 0), (high == 0) & (gradient < 0)
-    exact = _on_face(hessian, gradient, low, high, at_low, at_high)
+    exact = _on_face(root, gradient, low, high, at_low, at_high)
     if exact is not None:
         return exact
-    d, at_low, at_high = _interior(hessian, gradient, low, high)
-    exact = _on_face(hessian, gradient, low, high, at_low, at_high)
-    return np.where(at_low, low, np.where(at_high, high, d)) if exact is None else exact
+    root = np.asarray(np.linalg.qr(root, "r"))
+    scale = 1 / np.where(root.any(axis=0), np.linalg.norm(root, axis=0), 1)
+    d, at_low, at_high = _interior(root * scale, gradient * scale, low / scale, high / scale)
+    exact = _on_face(root, gradient, low, high, at_low, at_high)
+    return np.where(at_low, low, np.where(at_high, high, scale * d)) if exact is None else exact
 
 
 def _on_face(
-    hessian: NDArray,
+    root: NDArray,
     gradient: NDArray,
     low: NDArray,
     high: NDArray,
@@ -62,8 +33,8 @@ def _on_face(
     for _ in range(_GUESSES):
         d = np.where(at_low, low, np.where(at_high, high, 0))
         free = ~(at_low | at_high)
-        d[free] = -Inverse(hessian[np.ix_(free, free)])((gradient + hessian @ d)[free])
-        slope = gradient + hessian @ d
+        d[free] = -Inverse(root[:, free])((gradient + root @ d @ root)[free])
+        slope = gradient + root @ d @ root
         lows = np.where(free, d < low, (d == low) & (slope >= 0))
         highs = np.where(free, d > high, (d == high) & (slope < 0))
         if np.array_equal(lows, at_low) and np.array_equal(highs, at_high):
@@ -73,13 +44,13 @@ def _on_face(
 
 
 def _interior(
-    hessian: NDArray, gradient: NDArray, low: NDArray, high: NDArray
+    root: NDArray, gradient: NDArray, low: NDArray, high: NDArray
 ) -> tuple[NDArray, NDArray, NDArray]:
-    """Mehrotra's interior-point method: nearly the minimum, and which entries are on each bound."""
+    """Nearly the minimum, and which entries are on each bound (Mehrotra, 1992)."""
     ends, signs = np.stack([low, high]), np.array([[1.0], [-1.0]])
     is_end = np.isfinite(ends)
-    ends, diagonal = np.where(is_end, ends, 0), hessian.diagonal().clip(1e-300)
-    reach = max(np.abs(ends).max(), np.abs(gradient).max() / diagonal.max())
+    ends = np.where(is_end, ends, 0)
+    reach = max(np.abs(ends).max(), np.abs(gradient).max())
     d = np.zeros_like(gradient)
     slack = np.where(is_end, -signs * ends + reach, 1)
     force = is_end * (np.abs(gradient).max() or 1.0)
@@ -87,8 +58,8 @@ def _interior(
     for _ in range(_MOST_BARRIER_STEPS):
         if (gap := np.sum(slack * force)) < 1e-15 * first:
             break
-        inverse = Inverse(hessian + np.diag((force / slack).sum(axis=0)))
-        slope, miss = gradient + hessian @ d, is_end * (signs * (d - ends) - slack)
+        inverse = Inverse(np.vstack([root, np.diag(np.sqrt((force / slack).sum(axis=0)))]))
+        slope, miss = gradient + root @ d @ root, is_end * (signs * (d - ends) - slack)
         target = np.zeros_like(slack)
         for is_corrector in (False, True):
             move = inverse((signs * (target - force * miss) / slack).sum(axis=0) - slope)

@@ -1,22 +1,24 @@
-"""The smooth half of a splitting: the data and any ordinary regularizer, tied to a point."""
+"""The smooth half of a step with a denoiser: the data and any ordinary regularizer."""
 
-import itertools
-import math
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from invgd._kernels.vectors import norm
 from invgd.objective.penalties import Quadratic
 from invgd.objective.problem import Problem
 from invgd.objective.regularizer import Regularizer
 from invgd.operators.values import Values
-from invgd.solvers.methods.conjugate import ConjugateGradients
-from invgd.solvers.methods.descent import make_state, require_finite
-from invgd.solvers.methods.smoothing import Multipliers, kinked_terms
-from invgd.solvers.preconditioners.choice import Probes
-from invgd.solvers.run import Ending
+from invgd.solvers.methods.descent import Gradients, make_state, take
+from invgd.solvers.methods.nonlinear_cg import conjugate_moves
+from invgd.solvers.preconditioners.frozen import FrozenInverse
+from invgd.solvers.run import require_finite
+from invgd.solvers.stopping import Ending
+
+_FALL, _MOST_STEPS = 0.3, 60  # A solve ends when the gradient has fallen so, or after these.
 
 
 class DataStep:
@@ -27,32 +29,20 @@ class DataStep:
     """
 
     def __init__(
-        self, problem: Problem, x0: NDArray, preconditioner: Any, earlier: "DataStep | None"
+        self, problem: Problem, x0: NDArray, preconditioner: Any, is_lenient: bool
     ) -> None:
-        """An `earlier` one, on the same operator and weights, hands over what it found."""
         smooth = problem.beta * Regularizer.of(problem.parts)
         smooth += Regularizer(Values(problem.dims), Quadratic())
         if problem.operator is None and not problem.parts and isinstance(preconditioner, str):
             preconditioner = "jacobi"
-        tied = problem.replace(regularizer=smooth, beta=1.0)
-        self.state = make_state(tied, x0, preconditioner, for_multipliers=True)
-        require_finite(self.state)
-        self._preconditioner = preconditioner
-        self.probes: Probes = {} if earlier is None else earlier.probes
+        self.state = make_state(problem.replace(regularizer=smooth, beta=1.0), x0, preconditioner)
+        require_finite(self.state.value, x0.dtype)
         self._tie: Any = self.state.penalties[-1]
-        inherited = itertools.repeat(None) if earlier is None else earlier.multipliers
-        self.multipliers: list[Multipliers] = [
-            Multipliers(term, before, math.inf)
-            for term, before in zip(kinked_terms(self.state), inherited, strict=False)
-        ]
-        self.width: float = ConjugateGradients.width if earlier is None else earlier.width
+        self._choice, self._is_lenient = preconditioner, is_lenient
+        self._inverse: Any = None
         #: Of the data term, as a mean over all directions.
-        self.curvature: float = (
-            earlier.curvature if earlier else self.state.mean_curvatures()[0] or 1.0
-        )
-        self._inner: Any = None
+        self.curvature: float = self.state.mean_curvatures()[0] or 1.0
         self.count = 0  # Of the last solve's steps.
-        self.gap = 0.0  # Of the multipliers of kinked penalties.
 
     @property
     def x(self) -> NDArray:
@@ -62,30 +52,32 @@ class DataStep:
     @property
     def value(self) -> float:
         """Without the tie."""
-        rounded = sum(term.value for term in kinked_terms(self.state))
-        true = sum(each.true_value() for each in self.multipliers)
-        return self.state.value - self._tie.value - rounded + true
+        return self.state.value - self._tie.value
 
-    @property
-    def gradient_norm(self) -> float:
-        return self._inner.gradient_norm
-
-    def solve(self, centre: NDArray, penalty: float, is_lenient: bool) -> Ending | None:
-        """A round of CG from the last x; and why the run cannot go on, if so."""
-        is_new = self._inner is None or penalty != self._tie.part.scale
+    def solve(self, centre: NDArray, penalty: float) -> Ending | None:
+        """Some steps of CG from the last x; and why the run cannot go on, if so."""
+        state = self.state
         self._tie.part, self._tie.shift = replace(self._tie.part, scale=penalty), -centre.ravel()
-        self.gap = max((each.update(self.width) for each in self.multipliers), default=0.0)
-        self.state.freeze()
-        if is_new:
-            self._inner = ConjugateGradients(self.state, self._preconditioner, self.probes, True)
-            self._inner.fewest_steps, self._inner.width = 2, self.width
+        state.freeze()
         # Below the gradient's own rounding, no step helps.
-        rounding = np.finfo(self.state.dtype).eps * (self.curvature + penalty) * self.state.size
-        self._inner.enough, self.count = 10 * float(rounding), 0
-        for step in self._inner.round(is_lenient):
+        goal = 10 * float(np.finfo(state.dtype).eps) * (self.curvature + penalty) * state.size
+        self.count = 0
+        for move in islice(conjugate_moves(state, self._gradients(), stretches=True), _MOST_STEPS):
+            goal = goal if self.count else max(goal, _FALL * self._gradient_norm)
+            step = take(move, state, state.value, self._is_lenient)
             if isinstance(step, Ending):
                 return None if step.converged else step
             self.count += 1
-        self._inner.balance(0.0)
-        self.width = self._inner.width
+            if self.count > 1 and self._gradient_norm < goal:
+                break
         return None
+
+    def _gradients(self) -> Gradients:
+        state = self.state
+        while True:
+            gradient = state.gradient()
+            self._gradient_norm = norm(gradient)
+            self._inverse = self._inverse or FrozenInverse(self._choice, state, is_reused=True)
+            if not self.count or self._inverse.is_cheap_to_refresh:
+                self._inverse.refresh()
+            yield gradient, state.restrict(self._inverse(gradient))

@@ -18,20 +18,21 @@ from invgd.objective.bounded import BoundedState
 from invgd.objective.problem import Problem
 from invgd.objective.spectral import SpectralState, suits_fourier_coordinates
 from invgd.objective.state import State
-from invgd.solvers.preconditioners.choice import (
-    is_refresh_due,
-    make_preconditioner,
-    works_on_spectra,
+from invgd.solvers.preconditioners.choice import is_named
+from invgd.solvers.preconditioners.frozen import FrozenInverse
+from invgd.solvers.run import History, Run, Solver, require_finite
+from invgd.solvers.stopping import (
+    AS_ASKED,
+    AT_PRECISION,
+    NOT_DOWNHILL,
+    SMALL_CHANGE,
+    STILL_CHANGING,
+    Ending,
 )
-from invgd.solvers.run import AS_ASKED, AT_PRECISION, Ending, History, Run, Solver
-
-#: A step's size and the length of the move; or why there is none.
-Step = tuple[float, float] | Ending
 
 #: Each gradient, and the same preconditioned.
 Gradients = Iterator[tuple[NDArray, NDArray]]
 
-NOT_DOWNHILL = Ending("diverged: the direction is not finite or does not lead downhill")
 _RETREATS = 30
 
 
@@ -55,30 +56,21 @@ def exact_move(state: State, gradient: NDArray, direction: NDArray, stretch: flo
 
 
 def preconditioned_gradients(state: State, choice: object) -> Gradients:
-    preconditioner = make_preconditioner(choice, state, multigrid=False)
+    preconditioner = FrozenInverse(choice, state, is_reused=False)
     for count in itertools.count():
         gradient = state.gradient()
-        if preconditioner.follows_every_step or is_refresh_due(count):
+        # Averages of the weights settle, so for most, steps 0, 1, 2, 4, 8, … will do.
+        if preconditioner.is_cheap_to_refresh or count & (count - 1) == 0:
             preconditioner.refresh()
         yield gradient, state.restrict(preconditioner(gradient))
 
 
-def make_state(
-    problem: Problem, x0: NDArray, preconditioner: Any, for_multipliers: bool = False
-) -> State:
+def make_state(problem: Problem, x0: NDArray, preconditioner: Any) -> State:
     """The fastest state that this preconditioner can work on."""
     kind = State if problem.bounds is None else BoundedState
-    if works_on_spectra(preconditioner) and suits_fourier_coordinates(problem, x0):
+    if is_named(preconditioner, None, "auto", "fourier") and suits_fourier_coordinates(problem, x0):
         kind = SpectralState
-    return kind(problem, x0, for_multipliers)
-
-
-def require_finite(state: State) -> None:
-    if not math.isfinite(state.value):
-        raise ValueError(
-            f"the objective is {state.value} at the start: an operator or a penalty returns NaN or "
-            f"infinity, or the data are too large for {state.dtype}"
-        )
+    return kind(problem, x0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,7 +94,7 @@ class Descent(Solver):
 
 class DescentRun(Run):
     def __init__(self, solver: Descent, state: State, moves: Iterator[Move] | None = None) -> None:
-        require_finite(state)
+        require_finite(state.value, state.dtype)
         super().__init__(state.problem)
         self.solver, self.state = solver, state
         self._moves = moves or solver.moves(state, self.history)
@@ -126,11 +118,10 @@ class DescentRun(Run):
             yield None
             # A step that is short only because it lags or was cut back says nothing of convergence.
             if max(step, (move.exact or 0) / solver.allowed_lag) * per_step < solver.tol:
-                yield Ending("the relative change fell below tol", True)
+                yield SMALL_CHANGE
         if self.count < solver.max_iter:
             yield Ending("the solver reached its own goal", True)
-        out_of_steps = Ending("reached max_iter before the relative change fell below tol")
-        yield out_of_steps if solver.tol else AS_ASKED
+        yield STILL_CHANGING if solver.tol else AS_ASKED
 
 
 def take(move: Move, state: State, highest: float, is_lenient: bool) -> float | Ending:

@@ -22,6 +22,7 @@ from invgd.solvers.methods.descent import (
     exact_move,
     preconditioned_gradients,
 )
+from invgd.solvers.preconditioners.choice import is_named
 from invgd.solvers.run import History
 
 StepRule = Callable[[Sequence[float]], float]
@@ -65,8 +66,9 @@ class GradientDescent(Descent):
         tol: Stop when ‖Δx‖/‖x‖ falls below this, unless the step was far shorter than the exact
             one. `0` runs exactly `max_iter` steps.
         max_iter: The most steps to take.
-        preconditioner: `None`, `"auto"`, `"fourier"`, `"jacobi"`, `"amg"`, or a positive definite
-            operator that approximates the inverse of the Hessian.
+        preconditioner: `None`, `"auto"`, `"jacobi"`, `"fourier"`, `"cosine"`, `"amg"`,
+            `"regularizer"`, or a positive definite operator that approximates the inverse of the
+            Hessian.
         momentum: With a constant step, the share of the last move to repeat, from 0 to below 1.
     """
 
@@ -103,8 +105,7 @@ class GradientDescent(Descent):
 
     @property
     def is_local(self) -> bool:
-        named = isinstance(self.preconditioner, str)
-        return self._is_constant() and named and self.preconditioner == "jacobi"
+        return self._is_constant() and is_named(self.preconditioner, "jacobi")
 
 
 def _by_rule(state: State, gradients: Gradients, rule: StepRule) -> Iterator[Move]:

@@ -11,7 +11,7 @@ from invgd import _checks as check
 from invgd._kernels import vectors
 from invgd.objective.state import State
 from invgd.solvers.methods.descent import Descent, Move, exact_move
-from invgd.solvers.preconditioners.choice import Preconditioner, make_preconditioner
+from invgd.solvers.preconditioners.frozen import FrozenInverse
 from invgd.solvers.run import History
 
 _MAX_INNER = 5000
@@ -28,8 +28,7 @@ class IRLS(Descent):
     Args:
         tol: Stop when ‖Δx‖/‖x‖ falls below this. `0` runs exactly `max_iter` iterations.
         max_iter: The most systems to solve.
-        preconditioner: `"auto"`, `"amg"`, `"fourier"`, `"jacobi"`, `None`, or a positive definite
-            operator that approximates the inverse of the system.
+        preconditioner: As for `GradientDescent`.
         inner_tol: The factor by which CG reduces the residual of each system.
     """
 
@@ -43,7 +42,7 @@ class IRLS(Descent):
             raise ValueError(f"inner_tol must be below 1, got {self.inner_tol}")
 
     def moves(self, state: State, history: History) -> Iterator[Move]:
-        preconditioner = make_preconditioner(self.preconditioner, state, multigrid=True)
+        preconditioner = FrozenInverse(self.preconditioner, state, is_reused=True)
         counts = history["inner_iterations"]
         work = np.empty((4, state.x.size), state.x.dtype)
         while True:
@@ -57,7 +56,7 @@ class IRLS(Descent):
 
 def _conjugate_gradients(
     state: State,
-    preconditioner: Preconditioner,
+    preconditioner: FrozenInverse,
     target: NDArray,
     tol: float,
     solution: NDArray,

@@ -1,115 +1,235 @@
-"""Newton's method for a small problem, between updates of the multipliers."""
+"""Newton's method for a small problem, on the matrices of its operators."""
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from invgd._kernels.vectors import as_real
-from invgd.objective.bounded import BoundedState
-from invgd.objective.penalties import Quadratic
-from invgd.objective.state import State
-from invgd.operators.nonlinear import NonlinearOperator
-from invgd.solvers.methods.box import Inverse, box_minimum
-from invgd.solvers.methods.dense import DenseHessian
-from invgd.solvers.methods.descent import Step, rounding_of_value
-from invgd.solvers.optimality import norm
-from invgd.solvers.preconditioners.choice import Probes
-from invgd.solvers.run import AT_PRECISION
+from invgd._kernels.vectors import as_real, norm
+from invgd.objective.losses import loss_term
+from invgd.objective.problem import Problem
+from invgd.objective.terms import PlainPenalty
+from invgd.solvers import stopping
+from invgd.solvers.methods.box import box_minimum
+from invgd.solvers.methods.curvature import Curvature
+from invgd.solvers.methods.dense import Inverse, real_matrix
+from invgd.solvers.optimality import share_of
+from invgd.solvers.run import Solver, WarmRun, require_finite
+from invgd.solvers.stopping import Ending
 
-# Set on Hansen's test problems with total variation.
-_FALL, _NEWTON_STEPS = 0.3, 6  # A round ends when the gradient has fallen so, or after these.
-_NEWTON_WIDTHS = 1.0, 3e-3, 1e-6  # At first, after a nearby solve, and at least.
+MOST_UNKNOWNS, MOST_ENTRIES = 400, 20_000_000  # Real ones; and in any operator's matrix.
+# Kinks are rounded over a share of the mean magnitude: at first, after a nearby solve, and at last.
+_FIRST_ROUNDING, _WARM_ROUNDING, _LAST_ROUNDING = 1.0, 1e-2, 1e-7
 _FIRST_DAMPING, _SMALL_DAMPING = 0.03, 1e-5
+_MOST_STEPS = 300
 
 
-class Newton:
-    """Newton's steps on the dense Hessian, damped towards those of IRLS while they overshoot.
+def is_small(problem: Problem, x: NDArray) -> bool:
+    unknowns = as_real(x).size
+    rows = max([problem.data.size, *(part.operator.shape[0] for part in problem.parts)])
+    return unknowns <= MOST_UNKNOWNS and unknowns * rows <= MOST_ENTRIES
 
-    The kinks are sharpened after each round that has found its minimum.
+
+class NewtonRun(WarmRun):
+    """Primal–dual Newton steps, with kinks that sharpen whenever a full step is taken.
+
+    `tie` adds ½‖tie·(x − x0)‖² to the objective.
     """
 
-    accuracy = 0.1
+    accuracy = 0.01  # The last step's length, beside the tolerance. The one after would be tiny.
+    tie: NDArray | None = None
 
-    def __init__(self, state: State, probes: Probes, is_warm: bool) -> None:
-        self.width = _NEWTON_WIDTHS[is_warm]
-        self.hessian = DenseHessian(state, probes)
-        self._state, self._damping, self._length = state, _FIRST_DAMPING, math.inf
-        self._is_nonlinear = isinstance(state.problem.operator, NonlinearOperator)
-        self._factored: tuple[Any, Any] = None, None
-        self._is_quadratic = not state.data_term_varies and all(
-            type(term.part.penalty) is Quadratic for term in state.penalties
+    def __init__(self, solver: Solver, problem: Problem, x0: NDArray, earlier: Any = None) -> None:
+        super().__init__(problem)
+        self._solver, self._dtype = solver, x0.dtype if earlier is None else earlier._dtype
+        x = x0.astype(np.result_type(x0.dtype, float))
+        self._x = x if problem.bounds is None else x.clip(*problem.bounds)
+        self._start, self._share = as_real(self._x).copy(), _FIRST_ROUNDING
+        self._widest = stopping.spread(self._x)
+        if earlier is not None and earlier.problem.operator is problem.operator:
+            self.matrix, self._is_complex = earlier.matrix, earlier._is_complex
+        else:
+            is_complex = np.iscomplexobj(problem.data)
+            self.matrix, self._is_complex = real_matrix(problem.operator, x, is_complex)
+        self._loss = loss_term(problem, np.dtype(complex if self._is_complex else float))
+        parts = [replace(p, scale=problem.beta * p.scale) for p in problem.parts]
+        self._priors = [PlainPenalty(part) for part in parts if part.scale]
+        self._matrices: list[tuple[NDArray, bool]] = (
+            earlier._matrices
+            if earlier
+            else [real_matrix(t.part.operator, x) for t in self._priors]
         )
-        self.gradient_norm, self._count = math.inf, 0
+        require_finite(self._freeze(self._x), x.dtype)
+        by_datum = self.matrix.reshape(problem.data.size, -1, self.matrix.shape[1])
+        self._curvatures = [
+            *(
+                Curvature(t, rows)
+                for t, (rows, _) in zip(self._priors, self._matrices, strict=True)
+            ),
+            *(Curvature(t, np.vstack(by_datum[where])) for where, t in self._loss.penalties),
+        ]
+        if earlier is not None:
+            self._share, self._widest = _WARM_ROUNDING, earlier._widest
+            for curvature, before in zip(self._curvatures, earlier._curvatures, strict=True):
+                curvature.largest = before.largest
 
-    def round(self, is_lenient: bool) -> Iterator[Step]:
-        state, first = self._state, norm(self._state.gradient())
-        for _ in range(_NEWTON_STEPS):
-            gradient, self._count = state.full_gradient(), self._count + 1
-            direction = self._direction(gradient)
-            self._length = norm(direction)
-            self.hessian.took(-direction)
-            step = self._search(direction, float(as_real(gradient) @ as_real(direction)))
-            self._damping = min(max(self._damping * (0.2 if step == 1 else 3), 1e-12), 1)
-            self.gradient_norm = norm(state.gradient())
-            yield AT_PRECISION if step is None else (step, step * self._length)
-            is_done = self.gradient_norm < _FALL * first or self._length < 1e-9 * state.size
-            if step == 1 and (is_done or self._is_quadratic):
-                self.width = max(0.1 * self.width, _NEWTON_WIDTHS[-1])
-                return
+    def continued(self, problem: Problem, x0: NDArray | None = None) -> "NewtonRun":
+        return NewtonRun(self._solver, problem, self._x if x0 is None else x0, self)
 
-    @property
-    def is_spent(self) -> bool:
-        """Whether it has taken far more steps than it should need, and they are dear."""
-        return self._count > np.clip(4e8 / as_real(self._state.x).size ** 2, 80, 1000)
+    def model(self) -> NDArray:
+        return self._x.astype(self._dtype, copy=False).reshape(self.problem.dims)
 
-    def objective_changed(self) -> None:
-        pass
+    def residual(self) -> NDArray:
+        residual = self._predicted - self.problem.data.ravel()
+        background = self.problem.background
+        return residual if background is None else residual + background.ravel()
 
-    def distance(self) -> float:
-        """From the minimiser, judged by the last full step, which damping shortens."""
-        return (
-            3 * self._length * (1 if self._is_quadratic else max(self._damping / _SMALL_DAMPING, 1))
+    def influence(self) -> NDArray:
+        weights, free = self._data_weights(), self._free(self._gradient()[0])
+        for curvature in self._curvatures:
+            curvature.forget()
+        robust = zip(self._loss.penalties, self._curvatures[len(self._priors) :], strict=True)
+        for (where, _), curvature in robust:  # An outlier has no influence.
+            weights[where] *= 1 - curvature.flattening(0.0)[:, None]
+        inverse = Inverse(self._root(1e-9)[:, free])
+        half = inverse.half(self.matrix[:, free].T * np.sqrt(weights.ravel()))
+        if not self._is_complex:
+            return half
+        half = np.ascontiguousarray(half).view(complex)  # A complex datum is two numbers.
+        return half / 2**0.5 if np.iscomplexobj(self.problem.data) else half.real
+
+    def column_norms(self) -> NDArray:
+        """Of the weighted operator."""
+        return np.sqrt(self._data_weights().ravel() @ self.matrix**2)
+
+    def steps(self) -> Iterator[Ending | None]:
+        tol, damping = self._solver.tol, _FIRST_DAMPING
+        while self.count < self._solver.max_iter:
+            rounded = [curvature.round_kink(self._share) for curvature in self._curvatures]
+            value, (gradient, pull) = self._freeze(self._x), self._gradient()
+            move = self._newton_move(gradient, damping)
+            gain = -float(gradient @ move)
+            step = self._searched(move) if gain > 0 else 0.0
+            self._take(step, move)
+            yield None
+
+            gradient, pull = self._gradient()
+            of_gain = math.sqrt(share_of(max(gain, 0), abs(value)))
+            self.optimality = (
+                share_of(norm(gradient * self._free(gradient)), pull) if pull else of_gain
+            )
+            is_bent = any(curvature.flattening(0.0).any() for curvature in self._curvatures)
+            distance = norm(move) * max(is_bent * damping / _SMALL_DAMPING, 1)
+            allowed = stopping.allowed_distance(self._x, self._widest, tol * self.accuracy)
+            is_sharp = not any(rounded) or self._share <= _LAST_ROUNDING
+            is_lost = norm(self.matrix @ move) <= 1e-13 * norm(self._predicted)
+            if (
+                tol
+                and is_sharp
+                and distance <= allowed
+                and (of_gain <= tol * self.accuracy or is_lost)
+            ):
+                yield stopping.SOLVED if self.optimality < tol else stopping.AT_PRECISION
+            if tol and self.count >= _MOST_STEPS:
+                yield stopping.UNRESOLVED
+            is_full = step > 0.9 or gain <= 0
+            damping = min(max(damping * (0.2 if is_full else 3), 1e-12), 1)
+            if is_full:
+                self._share = max(self._share / 5, _LAST_ROUNDING)
+        yield stopping.OUT_OF_STEPS if tol else stopping.AS_ASKED
+
+    def _newton_move(self, gradient: NDArray, damping: float) -> NDArray:
+        root, bounds = self._root(damping), self.problem.bounds
+        if bounds is None:
+            move = -Inverse(root)(gradient)
+        else:
+            low, high = (end - self._x for end in bounds)
+            move = box_minimum(root, gradient, low, high)
+            # A little too far, so that clipping puts them exactly on their bounds.
+            move = np.where((move == low) | (move == high), move * (1 + 1e-12), move)
+        for curvature in self._curvatures:
+            curvature.expect(move)
+        return move
+
+    def _searched(self, move: NDArray) -> float:
+        """The step, up to 1, at which the slope has fallen to a tenth. Values are too coarse."""
+
+        def slope(step: float) -> float:
+            self._freeze(self._x + step * move.view(self._x.dtype))
+            return float(self._gradient(step * move)[0] @ move)
+
+        low, high = 0.0, 1.0
+        at_low = first = float(self._gradient()[0] @ move)
+        at_high = slope(high)
+        if at_high <= -1e-3 * first:
+            return 1.0
+        for _ in range(30):
+            step = low + (high - low) * min(max(at_low / (at_low - at_high), 0.2), 0.8)
+            if 0.1 * first <= (found := slope(step)) <= 0:
+                return step
+            if found < 0:
+                low, at_low = step, found
+            else:
+                high, at_high = step, found
+        return low
+
+    def _take(self, step: float, move: NDArray) -> None:
+        x = self._x + step * move.view(self._x.dtype)
+        self._x = x if self.problem.bounds is None else x.clip(*self.problem.bounds)
+        value = self._freeze(self._x)
+        value += sum(each.true_value() - each.term.value for each in self._curvatures)
+        self._widest = max(self._widest, stopping.spread(self._x))
+        self.record(
+            step=step,
+            misfit=math.sqrt(self._loss.squared_misfit / self.problem.count),
+            change=step * norm(move) / (norm(self._x) or math.inf),
+            objective=value,
         )
 
-    def _direction(self, gradient: NDArray) -> NDArray:
-        state, hessian = self._state, self._damped_hessian()
-        if not isinstance(state, BoundedState):
-            if not np.array_equal(hessian, self._factored[0]):
-                self._factored = hessian, Inverse(hessian)
-            inverse = self._factored[1]
-            while inverse.is_singular and self._damping < 1 and not self._is_quadratic:
-                self._damping = min(1e3 * self._damping, 1)
-                inverse = Inverse(self._damped_hessian())
-            return inverse(as_real(gradient)).view(gradient.dtype)
-        low, high = state.low - state.x, state.high - state.x
-        move = box_minimum(hessian, gradient, low, high)
-        # A little too far, so that clipping puts them exactly on their bounds.
-        return -np.where((move == low) | (move == high), move * (1 + 1e-12), move)
+    def _freeze(self, x: NDArray) -> float:
+        self._predicted = _output(self.matrix, self._is_complex, x)
+        value = self._loss.freeze(self._predicted)
+        for term, matrix in zip(self._priors, self._matrices, strict=True):
+            reference = term.part.reference
+            if reference is not None:
+                reference = reference if np.iscomplexobj(x) else reference.real
+            value += term.freeze(_output(*matrix, x if reference is None else x - reference))
+        return value
 
-    def _damped_hessian(self) -> NDArray:
-        hessian = self.hessian.matrix(self._damping)
-        if self._is_nonlinear:  # Levenberg's damping.
-            hessian[np.diag_indices_from(hessian)] += self._damping**2 * hessian.diagonal().mean()
-        return hessian
+    def _gradient(self, ahead: Any = 0.0) -> tuple[NDArray, float]:
+        """Where the terms are frozen, this far `ahead` of x; and the norm of the priors' share."""
+        pull = np.zeros(self.matrix.shape[1])
+        for term, (rows, _) in zip(self._priors, self._matrices, strict=True):
+            term.gradient(term.point, flux := np.empty_like(term.point), add=False)
+            pull += as_real(flux) @ rows
+        self._loss.gradient(self._predicted, flux := np.empty_like(self._predicted), add=False)
+        gradient = pull + as_real(flux) @ self.matrix
+        if self.tie is not None:
+            gradient += self.tie**2 * (as_real(self._x) + ahead - self._start)
+        return gradient, norm(pull)
 
-    def _search(self, direction: NDArray, slope: float) -> float | None:
-        """Armijo's backtracking; `None` if no step lowers the objective."""
-        state, step = self._state, 1.0
-        if not slope > 0:
-            return None
-        before = state.value
-        # An adaptive threshold moves the objective itself.
-        slack = rounding_of_value(state) + state.adaptive * 0.1 * abs(before)
-        state.move(step, direction)
-        while not state.value <= before - 0.1 * step * slope + slack:
-            rise = state.value - before + step * slope
-            shorter = step * min(max(step * slope / (2 * rise), 0.1), 0.6)
-            if not shorter > 1e-12:
-                state.retreat(step, 0.0, direction)
-                return None
-            state.retreat(step, shorter, direction)
-            step = shorter
-        return step
+    def _root(self, damping: float) -> NDArray:
+        """B, for which BᵀB is the Hessian."""
+        weights = self._data_weights()
+        for where, _ in self._loss.penalties:
+            weights[where] = 0
+        roots = [(self.matrix * np.sqrt(weights).reshape(-1, 1))] if weights.any() else []
+        roots += [curvature.root(damping) for curvature in self._curvatures]
+        return np.vstack(roots if self.tie is None else [*roots, np.diag(self.tie)])
+
+    def _data_weights(self) -> NDArray:
+        """A row for each datum, and a column for each of its real numbers."""
+        weights = 1.0 if self._loss.weights is None else self._loss.weights[:, None]
+        return weights * np.ones((self.problem.data.size, 1 + self._is_complex))
+
+    def _free(self, gradient: NDArray) -> NDArray:
+        """The entries that do not push against a bound."""
+        (low, high), x = self.problem.bounds or (-np.inf, np.inf), as_real(self._x)
+        return ~(((x <= low) & (gradient > 0)) | ((x >= high) & (gradient < 0)))
+
+
+def _output(matrix: NDArray, is_complex: bool, x: NDArray) -> NDArray:
+    return (matrix @ as_real(x)).view(complex if is_complex else float)

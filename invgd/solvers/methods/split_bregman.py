@@ -8,17 +8,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from invgd._kernels.vectors import norm
 from invgd.objective.part import Part
 from invgd.objective.penalties import Huber
 from invgd.objective.problem import Problem
 from invgd.objective.spectral import BlurredSquares
 from invgd.objective.terms import penalty_term
 from invgd.operators.differences import Stencil
-from invgd.solvers.methods.descent import NOT_DOWNHILL, exact_move, make_state, require_finite
-from invgd.solvers.optimality import norm
-from invgd.solvers.preconditioners.choice import make_preconditioner
-from invgd.solvers.run import AS_ASKED, Ending, Run, Solver
+from invgd.solvers.methods.descent import exact_move, make_state
+from invgd.solvers.preconditioners.frozen import FrozenInverse
+from invgd.solvers.run import Run, Solver, require_finite
 from invgd.solvers.start import rough_model
+from invgd.solvers.stopping import AS_ASKED, NOT_DOWNHILL, SMALL_CHANGE, STILL_CHANGING, Ending
 
 _SOFTNESS = 3.0  # What shrinking takes off, in mean magnitudes. Set on blur and on MRI.
 
@@ -79,14 +80,14 @@ class _BregmanRun(Run):
             parts = (_split(part, rough) for part in problem.parts)
             problem = problem.replace(regularizer=problem.regularizer.with_parts(parts))
         self._solver, self._state = solver, make_state(problem, x0, solver.preconditioner)
-        require_finite(self._state)
+        require_finite(self._state.value, x0.dtype)
 
     def model(self) -> NDArray:
         return self._state.model()
 
     def steps(self) -> Iterator[Ending | None]:
         solver, state = self._solver, self._state
-        preconditioner = make_preconditioner(solver.preconditioner, state, multigrid=False)
+        preconditioner = FrozenInverse(solver.preconditioner, state, is_reused=False)
         preconditioner.refresh()
         is_exact = isinstance(state.loss, BlurredSquares) and solver.preconditioner is not None
         for _ in range(solver.max_iter):
@@ -102,6 +103,5 @@ class _BregmanRun(Run):
             self.record(step=step, misfit=state.misfit(), change=change, objective=state.value)
             yield None
             if change < solver.tol:
-                yield Ending("the relative change fell below tol", True)
-        out_of_steps = Ending("reached max_iter before the relative change fell below tol")
-        yield out_of_steps if solver.tol else AS_ASKED
+                yield SMALL_CHANGE
+        yield STILL_CHANGING if solver.tol else AS_ASKED

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from invgd import _checks as check
 from invgd.objective.problem import Problem
 from invgd.objective.state import State
-from invgd.solvers.run import Ending, Run, Solver
+from invgd.solvers.run import Run, Solver
+from invgd.solvers.stopping import Ending
 
 _CALM_STEPS = 5  # One short step proves nothing.
 

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 
 from invgd import _checks as check
-from invgd.solvers.beta.risk import Trials
+from invgd.imaging.trials import Trials
 
 
 def minimise(

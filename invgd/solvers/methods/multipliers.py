@@ -1,0 +1,252 @@
+"""ADMM for a large problem, at one product and one adjoint a step."""
+
+import copy
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from invgd._kernels import vectors
+from invgd._kernels.vectors import norm
+from invgd.objective.losses import LeastSquares, loss_term
+from invgd.objective.problem import Problem
+from invgd.objective.spectral import fourier_axes
+from invgd.operators.nonlinear import predict
+from invgd.solvers import stopping
+from invgd.solvers.methods.linear_system import LinearSystem
+from invgd.solvers.methods.splits import (
+    BoundsSplit,
+    LossSplit,
+    PenaltySplit,
+    PriorSplit,
+    ProximalSplit,
+)
+from invgd.solvers.optimality import WITHOUT_PRIOR, share_of
+from invgd.solvers.preconditioners.gram import Gram
+from invgd.solvers.run import Run, Solver, WarmRun, require_finite
+from invgd.solvers.start import rough_model
+from invgd.solvers.stopping import Drift, Ending
+
+_GAP_SHARE = 0.3  # Each output must agree with its copy to this share of the tolerance.
+_FIRST_STIFFNESS = 0.1  # Of a constraint or a `ProxOperator`, beside another term's curvature.
+_USUAL_STEPS, _USUAL_TOL = 3000, 0.01  # Stricter limits do not make x less well determined.
+# A penalty's spring starts at least this stiff beside the data, and softens as x settles.
+_LEAST_FIRST_STIFFNESS = 1e-2
+_LAGGING = 20.0  # Above this optimality x lags far behind, and softer springs would let in errors.
+_STIFFER = 30.0
+_PATIENCE = 25  # Steps without progress, after which a prior that may not be convex stiffens.
+
+_AGREED = Ending("both residuals fell below tol", True)
+_STILL_APART = Ending("reached max_iter before both residuals fell below tol")
+
+
+class MultiplierRun(WarmRun):
+    """The steps of `AugmentedLagrangian` on a linear operator."""
+
+    is_gradual = True
+    accuracy = 1.0
+    _unconfirmed: NDArray | None = None
+    _age = 0  # The steps of this run and of those that it goes on from.
+    optimality: float = math.inf
+
+    def __init__(self, solver: Solver, problem: Problem, x0: NDArray) -> None:
+        super().__init__(problem)
+        self._solver, self._x = solver, x0
+        self._loss = LossSplit(self._fit_afresh())
+        require_finite(self._loss.loss.freeze(self._residual + self._loss.loss.data), x0.dtype)
+        self._system = LinearSystem(problem, x0, self._data_gram(), solver.preconditioner)
+        self._priors: list[Any] = []
+        self._of_priors: list[float] = []  # Their value after each step.
+        self._split_priors()
+        self._system.begin(x0, self._residual, self._factors)
+        self._outputs: list[NDArray] | None = None
+        self._drift, self._widest = Drift(x0), stopping.spread(x0)
+
+    def continued(self, problem: Problem, x0: NDArray | None = None) -> "MultiplierRun":
+        self._outputs, other = None, copy.copy(self)
+        Run.__init__(other, problem)
+        other._of_priors, other._unconfirmed = [], None
+        other._x = (self._x if x0 is None else x0).copy()
+        factor = problem.beta / self.problem.beta if self.problem.beta else 1.0
+        other._priors = [split.copied(factor) for split in self._priors]
+        penalties = [part for part in problem.parts if problem.beta * part.scale]
+        for split, part in zip(other._priors, penalties, strict=False):
+            split.rescale(replace(part, scale=problem.beta * part.scale), factor)
+        for split in other._priors:
+            if isinstance(split, ProximalSplit):
+                split.beta = problem.beta
+        other._loss = self._loss.copied(1.0 if self._loss.stiffness == 1 else factor)
+        if problem.operator is self.problem.operator and x0 is None:
+            other._loss.loss = loss_term(problem, self._residual.dtype)
+            other._residual = self._residual + (self._loss.loss.data - other._loss.loss.data)
+        else:
+            other._loss.loss = other._fit_afresh()
+        if problem.operator is not self._system.grams[0].operator:
+            self._system.change_operator(other._data_gram(), other._factors)
+        if factor != 1:
+            other._drift = Drift(other._x, self._age)
+        return other
+
+    def model(self) -> NDArray:
+        """A copy that is exactly sparse, say, or exactly within the bounds, if there is one."""
+        copies = (s.copy for s in self._priors if isinstance(s, ProximalSplit | BoundsSplit))
+        x = next(copies, self._x)
+        if self.problem.bounds and self.problem.proximal:
+            x = x.clip(*self.problem.bounds).astype(x.dtype)
+        return x.reshape(self.problem.dims)
+
+    def residual(self) -> NDArray:
+        problem, offset = self.problem, self._loss.loss.data - self.problem.data.ravel()
+        if problem.background is not None:
+            offset += problem.background.ravel()
+        return self._residual + offset
+
+    def steps(self) -> Iterator[Ending | None]:
+        tol, most = self._solver.tol, self._solver.max_iter
+        best, best_at = math.inf, 0
+        for split in self._priors:
+            split.may_reweigh = True
+        while self.count < most:
+            self.step()
+            if not math.isfinite(self.history["step"][-1]):
+                yield stopping.NOT_DOWNHILL
+            yield None
+            if tol and (ending := self._ending()):
+                yield ending
+            if self.optimality < 0.8 * best:
+                best, best_at = self.optimality, self.count
+            elif self.count - best_at > _PATIENCE and self.optimality > _USUAL_TOL:
+                best_at = self.count
+                for split in self._priors:
+                    if split.may_cycle:
+                        split.stiffen()
+        yield (
+            (_STILL_APART if self.problem.proximal else stopping.OUT_OF_STEPS)
+            if tol
+            else stopping.AS_ASKED
+        )
+
+    def _ending(self) -> Ending | None:
+        tol, history, x = self._solver.tol, self.history, self._x
+        self._widest = max(self._widest, stopping.spread(x))
+        distance = self._drift.after_step(x)
+        allowed = stopping.allowed_distance(x, self._widest, tol)
+        excess = share_of(distance, allowed)
+        if self.optimality < tol and excess <= 1 and self._is_confirmed(allowed):
+            return _AGREED if self.problem.proximal else stopping.SOLVED
+        if stopping.is_lost_in_rounding(history["change"], x.dtype):
+            return stopping.AT_PRECISION
+        # The fewer the data for each unknown, the less there is to wait for.
+        most = max(self._solver.max_iter, _USUAL_STEPS) * min(4 * self.problem.count / x.size, 1)
+        is_unique = any(split.is_quadratic for split in self._priors)
+        excess *= min(tol / _USUAL_TOL, 1)
+        if not is_unique and stopping.is_out_of_reach(excess, self.count, most):
+            of_data = stopping.spread(self._loss.loss.data) / math.sqrt(self._residual.size)
+            is_fit = stopping.is_at_rest(history["misfit"], tol * of_data)
+            if is_fit and stopping.is_at_rest(self._of_priors, 4 * tol * self._of_priors[-1]):
+                return stopping.BARELY_DETERMINED
+        return None
+
+    def _is_confirmed(self, allowed: float) -> bool:
+        """A soft spring is slow to pull in what the data barely see, so try a stiffer one."""
+        stiffness, before = self._loss.stiffness, self._unconfirmed
+        if stiffness > 1 / _STIFFER or (before is not None and norm(self._x - before) <= allowed):
+            return True
+        self._system.stiffen_data(_STIFFER * stiffness)
+        self._unconfirmed, self._drift = self._x.copy(), Drift(self._x, self._age)
+        return False
+
+    def step(self, records: bool = True) -> None:
+        x, system = self._x, self._system
+        self._age += 1
+        gradient, pull = self._gradient()
+        if not pull or all(isinstance(split, BoundsSplit) for split in self._priors):
+            pull = max(pull, WITHOUT_PRIOR * system.mean_curvature(0) * stopping.spread(x))
+        gaps = [split.gap / _GAP_SHARE for split in self._priors]
+        self.optimality = max([share_of(norm(gradient), pull), *gaps])
+        move, image = system.step(gradient, self._factors)
+        size = math.sqrt(vectors.add_scaled(x, 1.0, move))
+        vectors.add_scaled(self._residual, 1.0, image)
+        if records:
+            self._record(norm(move), size)
+
+    def _gradient(self) -> tuple[NDArray, float]:
+        """Take each split's step. The gradient of all the springs, and the norm of the priors'."""
+        outputs, self._outputs = self._outputs or self._outputs_now(), None
+        gradient, pull = np.zeros_like(self._x), 0.0
+        for split, gram in zip(self._priors, self._system.grams[1:], strict=True):
+            split.may_soften = self.optimality < _LAGGING
+            squared = vectors.add_scaled(
+                gradient, 1.0, gram.pulled_back(split.force(outputs.pop(0)))
+            )
+            if not (pull and isinstance(split, BoundsSplit)):
+                pull = math.sqrt(squared)
+        may_soften = not all(split.is_quadratic for split in self._priors)
+        may_soften |= self._loss.loss.varies
+        self._system.follow_weights(self._priors)
+        stiffest = min(2 * self._loss.loss.usual_share(self._residual), 1.0) or 1.0
+        stiffness = self._system.prepare(self._factors, may_soften, stiffest)
+        force = self._loss.force(self._residual, stiffness)
+        data = self._system.grams[0]
+        vectors.add_scaled(gradient, 1.0, data.pulled_back(force.real if self._is_real else force))
+        return gradient, pull
+
+    def _record(self, length: float, size: float) -> None:
+        loss, self._outputs = self._loss.loss, self._outputs_now()
+        pairs = zip(self._priors, self._outputs, strict=True)
+        self._of_priors.append(sum(split.value(y) for split, y in pairs))
+        value = loss.freeze(self._residual + loss.data) + self._of_priors[-1]
+        misfit = math.sqrt(loss.squared_misfit / self.problem.count)
+        self.record(step=length, misfit=misfit, change=length / (size or math.inf), objective=value)
+
+    def _outputs_now(self) -> list[NDArray]:
+        return [split.output(self._x) for split in self._priors]
+
+    @property
+    def _factors(self) -> NDArray:
+        return np.array([split.stiffness for split in (self._loss, *self._priors)])
+
+    def _fit_afresh(self) -> LeastSquares:
+        """Set the residual, which steps then keep up to date, and return the loss."""
+        predicted = predict(self.problem.operator, self._x)
+        self._is_real = not np.iscomplexobj(predicted)
+        is_complex = np.iscomplexobj(self.problem.data) or not self._is_real
+        dtype = np.result_type(self._x.real.dtype, 1j if is_complex else 1.0)
+        loss = loss_term(self.problem, dtype)
+        self._residual = (predicted - loss.data).astype(dtype, copy=False)
+        return loss
+
+    def _data_gram(self) -> Gram:
+        problem = self.problem
+        space = problem.dims, fourier_axes(problem), self._x.dtype
+        return Gram(problem.operator, self._loss.weights, *space, self._is_real)
+
+    def _split_priors(self) -> None:
+        problem, system, x = self.problem, self._system, self._x
+
+        def add(split: PriorSplit) -> None:
+            self._priors.append(split)
+            system.add(split)
+
+        parts = [replace(part, scale=problem.beta * part.scale) for part in problem.parts]
+        rough = rough_model(problem, x) if parts else x
+        for part in parts:
+            if part.scale:
+                add(PenaltySplit(part, rough))
+        of_data = system.mean_curvature(0) or 1.0
+        for number, split in enumerate(self._priors, 1):
+            if not split.is_quadratic:
+                least = _LEAST_FIRST_STIFFNESS * of_data / (system.mean_curvature(number) or np.inf)
+                split.stiffness = max(split.stiffness, least)
+        of_priors = sum(
+            s.stiffness * system.mean_curvature(n) for n, s in enumerate(self._priors, 1)
+        )
+        for each in problem.proximal:
+            if each.scale and not each.prior.is_denoiser:
+                shaped = x.reshape(problem.dims)
+                add(ProximalSplit(each, problem.beta, _FIRST_STIFFNESS * of_data, shaped))
+        if problem.bounds:
+            add(BoundsSplit(problem.bounds, _FIRST_STIFFNESS * (of_priors or of_data), x))

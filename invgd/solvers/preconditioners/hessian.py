@@ -1,0 +1,47 @@
+"""The matrix that a preconditioner is to invert."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from invgd.solvers.preconditioners.gram import Gram
+
+#: From a residual to an approximation of the Hessian's inverse times it.
+Inverse = Callable[[NDArray], NDArray]
+
+
+@dataclass(frozen=True)
+class Hessian:
+    """Σ factor·gram over `terms`, of which the data's is the first."""
+
+    terms: list[tuple[float, Gram]]
+    floor: float  # Smaller eigenvalues are raised to this share of the largest.
+    free: NDArray | None = None  # The entries that no bound holds, if not all.
+
+    @property
+    def data(self) -> Gram:
+        return self.terms[0][1]
+
+    @property
+    def priors(self) -> list[tuple[float, Gram]]:
+        return self.terms[1:]
+
+    def total(self, approximation: str, of: slice = slice(None)) -> Any:
+        """The sum of one of `Gram`'s approximations."""
+        return sum(factor * getattr(gram, approximation) for factor, gram in self.terms[of])
+
+    def inverted(self, eigenvalues: NDArray) -> NDArray:
+        return 1 / np.maximum(eigenvalues, self.floor * eigenvalues.max() or 1)
+
+    def with_data_times(self, share: float) -> "Hessian":
+        """Never so small that what only the data decide, such as the level, is lost to rounding."""
+        means = [np.mean(self.total("diagonal", of), dtype=float) for of in (DATA, PRIORS)]
+        least = means[1] / (means[0] or np.inf) / self.data.diagonal.size**2 if means[1] else 1.0
+        factor = self.terms[0][0] * min(max(share, float(least)), 1.0)
+        return replace(self, terms=[(factor, self.data), *self.priors])
+
+
+DATA, PRIORS = slice(1), slice(1, None)

@@ -1,0 +1,27 @@
+"""The inverse of the nearest matrix that a fast transform makes diagonal."""
+
+import numpy as np
+
+from invgd._kernels import fft
+from invgd.solvers.preconditioners.hessian import Hessian, Inverse
+
+_EDGE_STEP = 0.25
+
+
+def fourier(hessian: Hessian) -> Inverse:
+    """The nearest circulant (Chan, 1988): |OTF|² + β·mean(w)·|D|² for a periodic blur."""
+    gains, data = hessian.inverted(hessian.total("fourier_spectrum")), hessian.data
+    return lambda residual: fft.filtered(residual.reshape(data.dims), gains, data.axes).ravel()
+
+
+def cosine(hessian: Hessian) -> Inverse:
+    """The same with mirrors for edges (Ng, Chan and Tang, 1999), which is exact for `Gradient`."""
+    gains, data = hessian.inverted(hessian.total("cosine_spectrum")), hessian.data
+    return lambda r: fft.cosine_filtered(r.reshape(data.dims), gains, data.axes).ravel()
+
+
+def with_edges(spectral: Inverse, hessian: Hessian) -> Inverse:
+    """A spectrum takes the weights as even, so add a Jacobi step where they are far lower."""
+    diagonal = hessian.total("diagonal")
+    gains = _EDGE_STEP * np.maximum(hessian.inverted(diagonal) - 2 / float(diagonal.mean() or 1), 0)
+    return lambda residual: spectral(residual) + residual * gains

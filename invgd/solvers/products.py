@@ -1,0 +1,62 @@
+"""Counting how often the user's operator is applied."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pylops
+from numpy.typing import NDArray
+
+from invgd.objective.problem import Problem
+from invgd.operators.base import Operator, backward, factors, forward, matrix_of
+from invgd.operators.nonlinear import NonlinearOperator
+
+
+def counted(problem: Problem) -> tuple[Problem, Callable[[], int]]:
+    """The same problem, and a function that tells its products from now on."""
+    given = [term.operator for term in problem.terms] or [problem.operator]
+    operators = [_CountedModel(A) if isinstance(A, NonlinearOperator) else A for A in given]
+    if any(isinstance(A, NonlinearOperator) for A in given):
+        problem = problem.replace(operator=operators if problem.terms else operators[0])
+    distinct = list({id(A): A for A in operators if A is not None}.values())
+    before = sum(map(_count, distinct))
+    return problem, lambda: sum(map(_count, distinct)) - before
+
+
+def _count(operator: Any) -> int:
+    """PyLops counts on the whole or on each factor, whichever is called."""
+    if isinstance(operator, _CountedModel):
+        return operator.count
+    each = factors(operator)
+    return (
+        operator.matvec_count + operator.rmatvec_count + (len(each) > 1 and min(map(_count, each)))
+    )
+
+
+class _CountedModel(NonlinearOperator):
+    def __init__(self, model: NonlinearOperator) -> None:
+        super().__init__(model.function, model.jacobian, model.dims, model.dimsd)
+        self._given, self.count = model, 0
+
+    def __call__(self, x: Any) -> NDArray:
+        self.count += 1
+        return self._given(x)
+
+    def linearised(self, x: Any) -> pylops.LinearOperator:
+        return _CountedJacobian(self._given.linearised(x), self)
+
+
+class _CountedJacobian(Operator):
+    def __init__(self, jacobian: pylops.LinearOperator, model: _CountedModel) -> None:
+        dtype = np.result_type(jacobian.dtype, np.float32)
+        super().__init__(jacobian.shape[1:], jacobian.shape[:1], dtype)
+        self._jacobian, self._model = jacobian, model
+        self.A, self.explicit = matrix_of(jacobian), jacobian.explicit
+
+    def _forward(self, x: NDArray) -> NDArray:
+        self._model.count += 1
+        return np.array(forward(self._jacobian, x))
+
+    def _backward(self, y: NDArray) -> NDArray:
+        self._model.count += 1
+        return np.array(backward(self._jacobian, y, real=False))
