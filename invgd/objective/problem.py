@@ -246,6 +246,12 @@ class Flow(Problem):
         self.beta = math.inf
 
 
+def scaled_parts(problem: Problem) -> list[Part]:
+    """The parts of its regularizer that count, with β in their scales."""
+    scaled = (dataclasses.replace(part, scale=problem.beta * part.scale) for part in problem.parts)
+    return [part for part in scaled if part.scale]
+
+
 def checked_beta(beta: Any) -> float | str:
     if not isinstance(beta, str):
         return check.non_negative("beta", beta)

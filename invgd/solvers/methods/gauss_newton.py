@@ -27,8 +27,9 @@ _MOST_HALVINGS = 40
 class GaussNewtonRun(WarmRun):
     """With J the Jacobian at xᵏ, minimise loss(F(xᵏ) + J·(x − xᵏ)) + βR(x), and move towards that.
 
-    The move is halved until the objective falls by a tenth of what was predicted. At first and after
-    such a cut, a small problem's moves are damped by J's column norms (Marquardt, 1963; Moré, 1978).
+    The move is halved until the objective falls by a tenth of what was predicted. At first, and
+    after such a cut, a small problem's moves are damped in proportion to J's column norms
+    (Marquardt, 1963; Moré, 1978).
     """
 
     def __init__(

@@ -41,7 +41,8 @@ class LinearSystem:
 
     def begin(self, x: NDArray, residual: NDArray, factors: NDArray) -> None:
         self._kind = kind_of(self._choice, self._hessian(factors))
-        self._subspace = Subspace(x, residual, len(self.grams), self._products)
+        rank = self.grams[0].effective_rank
+        self._subspace = Subspace(x, residual, len(self.grams), self._products, rank)
         self._curvatures = [self.mean_curvature(n) for n in range(1, len(self.grams))]
         self._image_dtype = residual.dtype
         self._built_for: Any = None

@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from numpy.typing import NDArray
 from invgd._kernels import vectors
 from invgd._kernels.vectors import norm
 from invgd.objective.losses import LeastSquares, loss_term
-from invgd.objective.problem import Problem
+from invgd.objective.problem import Problem, scaled_parts
 from invgd.objective.spectral import fourier_axes
 from invgd.operators.nonlinear import predict
 from invgd.solvers import stopping
@@ -36,7 +35,7 @@ _USUAL_STEPS, _USUAL_TOL = 3000, 0.01  # Stricter limits do not make x less well
 # A penalty's spring starts at least this stiff beside the data, and softens as x settles.
 _LEAST_FIRST_STIFFNESS = 1e-2
 _LAGGING = 20.0  # Above this optimality x lags far behind, and softer springs would let in errors.
-_STIFFER = 30.0
+_STIFFER = 30.0  # The factor on the data's spring by which a solution is confirmed.
 _PATIENCE = 25  # Steps without progress, after which a prior that may not be convex stiffens.
 
 _AGREED = Ending("both residuals fell below tol", True)
@@ -72,12 +71,8 @@ class MultiplierRun(WarmRun):
         other._x = (self._x if x0 is None else x0).copy()
         factor = problem.beta / self.problem.beta if self.problem.beta else 1.0
         other._priors = [split.copied(factor) for split in self._priors]
-        penalties = [part for part in problem.parts if problem.beta * part.scale]
-        for split, part in zip(other._priors, penalties, strict=False):
-            split.rescale(replace(part, scale=problem.beta * part.scale), factor)
-        for split in other._priors:
-            if isinstance(split, ProximalSplit):
-                split.beta = problem.beta
+        for split, part in zip(other._priors, scaled_parts(problem), strict=False):
+            split.rescale(part, factor)
         other._loss = self._loss.copied(1.0 if self._loss.stiffness == 1 else factor)
         if problem.operator is self.problem.operator and x0 is None:
             other._loss.loss = loss_term(problem, self._residual.dtype)
@@ -123,11 +118,8 @@ class MultiplierRun(WarmRun):
                 for split in self._priors:
                     if split.may_cycle:
                         split.stiffen()
-        yield (
-            (_STILL_APART if self.problem.proximal else stopping.OUT_OF_STEPS)
-            if tol
-            else stopping.AS_ASKED
-        )
+        out_of_steps = _STILL_APART if self.problem.proximal else stopping.OUT_OF_STEPS
+        yield out_of_steps if tol else stopping.AS_ASKED
 
     def _ending(self) -> Ending | None:
         tol, history, x = self._solver.tol, self.history, self._x
@@ -179,9 +171,7 @@ class MultiplierRun(WarmRun):
         gradient, pull = np.zeros_like(self._x), 0.0
         for split, gram in zip(self._priors, self._system.grams[1:], strict=True):
             split.may_soften = self.optimality < _LAGGING
-            squared = vectors.add_scaled(
-                gradient, 1.0, gram.pulled_back(split.force(outputs.pop(0)))
-            )
+            squared = vectors.add_scaled(gradient, 1, gram.pulled_back(split.force(outputs.pop(0))))
             if not (pull and isinstance(split, BoundsSplit)):
                 pull = math.sqrt(squared)
         may_soften = not all(split.is_quadratic for split in self._priors)
@@ -231,19 +221,14 @@ class MultiplierRun(WarmRun):
             self._priors.append(split)
             system.add(split)
 
-        parts = [replace(part, scale=problem.beta * part.scale) for part in problem.parts]
-        rough = rough_model(problem, x) if parts else x
-        for part in parts:
-            if part.scale:
-                add(PenaltySplit(part, rough))
-        of_data = system.mean_curvature(0) or 1.0
-        for number, split in enumerate(self._priors, 1):
-            if not split.is_quadratic:
-                least = _LEAST_FIRST_STIFFNESS * of_data / (system.mean_curvature(number) or np.inf)
-                split.stiffness = max(split.stiffness, least)
-        of_priors = sum(
-            s.stiffness * system.mean_curvature(n) for n, s in enumerate(self._priors, 1)
-        )
+        rough = rough_model(problem, x) if problem.parts else x
+        of_data, of_priors = system.mean_curvature(0) or 1.0, 0.0
+        for part in scaled_parts(problem):
+            add(split := PenaltySplit(part, rough))
+            curvature = system.mean_curvature(-1)
+            if curvature and not split.is_quadratic:
+                split.stiffness = max(split.stiffness, _LEAST_FIRST_STIFFNESS * of_data / curvature)
+            of_priors += split.stiffness * curvature
         for each in problem.proximal:
             if each.scale and not each.prior.is_denoiser:
                 shaped = x.reshape(problem.dims)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from numpy.typing import NDArray
 
 from invgd._kernels.vectors import as_real, norm
 from invgd.objective.losses import loss_term
-from invgd.objective.problem import Problem
+from invgd.objective.problem import Problem, scaled_parts
 from invgd.objective.terms import PlainPenalty
 from invgd.solvers import stopping
 from invgd.solvers.methods.box import box_minimum
@@ -55,8 +54,7 @@ class NewtonRun(WarmRun):
             is_complex = np.iscomplexobj(problem.data)
             self.matrix, self._is_complex = real_matrix(problem.operator, x, is_complex)
         self._loss = loss_term(problem, np.dtype(complex if self._is_complex else float))
-        parts = [replace(p, scale=problem.beta * p.scale) for p in problem.parts]
-        self._priors = [PlainPenalty(part) for part in parts if part.scale]
+        self._priors = [PlainPenalty(part) for part in scaled_parts(problem)]
         self._matrices: list[tuple[NDArray, bool]] = (
             earlier._matrices
             if earlier

@@ -182,6 +182,11 @@ class ProximalSplit(PriorSplit):
         super().__init__(stiffness, self._size(x))
         self.part, self.beta, self._dims, self.copy = part, beta, x.shape, x.flatten()
 
+    def copied(self, factor: float) -> Self:
+        other = super().copied(factor)
+        other.beta *= factor
+        return other
+
     def value(self, y: NDArray) -> float:
         return self.beta * self.part.finite_value(self.copy)
 

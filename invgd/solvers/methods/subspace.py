@@ -9,9 +9,11 @@ from numpy.typing import NDArray
 
 from invgd._kernels.vectors import as_real, norm
 
-ALLOWANCE = 1 << 25  # Bytes. A larger problem keeps the fewest directions, in its own precision.
-_FEWEST, _MOST = 8, 48
+_ALLOWANCE = 1 << 25  # Bytes. A larger problem keeps the fewest directions.
+_FEWEST, _USUAL, _MOST = 8, 32, 128
+_LOW_RANK = 600  # Below this effective rank, the directions can come to hold most of the operator.
 _LAST_MOVES = 4  # They carry the momentum of conjugate gradients across a restart.
+_RENEWED = 12  # Each costs a product with the new Jacobian.
 _BLOCK = 1 << 14
 
 #: From a direction d, its image Ad, the weighted image WAd, and Dᴴ·D·d for each further term.
@@ -25,11 +27,14 @@ class Subspace:
     when the right-hand side or the terms' factors change, so it serves every β.
     """
 
-    def __init__(self, x: NDArray, image: NDArray, terms: int, products: Products) -> None:
+    def __init__(
+        self, x: NDArray, image: NDArray, terms: int, products: Products, rank: float
+    ) -> None:
         sizes = as_real(x).size, as_real(image).size
-        room = ALLOWANCE // (8 * sum(sizes))
-        dtype: Any = np.dtype(float) if room >= 2 * _FEWEST else x.real.dtype
-        capacity = min(max(room, _FEWEST), _MOST)
+        room = _ALLOWANCE // (8 * sum(sizes))
+        is_low = min(rank, x.size) < _LOW_RANK and room >= 2 * _FEWEST
+        capacity = max(min(room, _MOST if is_low else _USUAL), _FEWEST)
+        dtype: Any = np.dtype(float) if is_low else x.real.dtype
         self._directions, self._images = (np.empty((capacity, size), dtype) for size in sizes)
         self._grams = np.zeros((terms, capacity, capacity))
         self._products, self._dtypes = products, (x.dtype, image.dtype)
@@ -40,7 +45,7 @@ class Subspace:
     def extend(self, direction: NDArray, factors: NDArray) -> None:
         """`factors` are those of the terms."""
         if self.count == len(self._directions):
-            self._restart(factors)
+            self._restart(factors, self.count // 2)
         known, new = self._directions[: self.count], self._directions[self.count]
         new[:] = as_real(direction)
         length = first = norm(new)
@@ -72,8 +77,8 @@ class Subspace:
 
     def renew(self, factors: NDArray) -> None:
         """The operator has changed: apply it afresh to the directions that matter most."""
-        if self.count > len(self._directions) // 2:
-            self._restart(factors)
+        if self.count > (kept := min(len(self._directions) // 2, _RENEWED)):
+            self._restart(factors, kept)
         count, self.count = self.count, 0
         for _ in range(count):
             self._take_in()
@@ -97,9 +102,9 @@ class Subspace:
         rows += [self._directions[: self.count] @ self._stored(each) for each in others]
         self._grams[:, last, : self.count] = self._grams[:, : self.count, last] = rows
 
-    def _restart(self, factors: NDArray) -> None:
-        """Keep half: the last moves, and the Ritz vectors along which the data weigh most."""
-        count, kept = self.count, len(self._directions) // 2
+    def _restart(self, factors: NDArray, kept: int) -> None:
+        """Keep the last moves, and the Ritz vectors along which the data weigh most."""
+        count = self.count
         grams = self._grams[:, :count, :count]
         whitening = self._whitening(np.tensordot(factors, grams, 1))
         ritz = whitening @ np.linalg.eigh(whitening.T @ grams[0] @ whitening)[1][:, ::-1]
