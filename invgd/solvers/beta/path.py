@@ -26,7 +26,7 @@ _CALM_STEPS, _OF_CHANGE, _OF_FREEDOM, _MOST_STEPS = 4, 0.1, 0.01, 20
 _ROUGHLY = 1.5  # Above this optimality β has had no say yet, and the stage goes on.
 _CLOSE = 0.01  # A misfit, beside the spread of the data.
 _MORE_THAN_GIVEN = 1.5  # Beyond chance, a variance this many times the given one is told of.
-_MOSTLY_SPARE = 0.5  # With fewer spare data, the residual holds much detail besides the noise.
+_OF_OPERATOR_ERRORS = 1.3  # They are seldom independent, so a fit follows them more than noise.
 _SAMPLE = 1 << 16
 
 #: The run after each of its steps.
@@ -74,11 +74,10 @@ class Path:
         """After the last, `choice` is set."""
         problem, curve, given = self._problem, self.curve, self._given
         yield from self._walk()
-        fit = curve.stages[curve.best()].fit
-        is_noisier = fit.spare > _MOSTLY_SPARE * fit.size and fit.variance > _MORE_THAN_GIVEN * (
-            1 if problem.loss == "poisson" else given or math.inf
-        ) * (1 + 2 * math.sqrt(2 / max(fit.size, 1)))
-        curve.cross_validates = is_noisier or not given
+        is_noisier = self._is_noisier_than_given()
+        curve.trust = (
+            _OF_OPERATOR_ERRORS if is_noisier and given else float(is_noisier or not given)
+        )
         yield from self._walk()
         is_correlated = yield from self._allow_for_correlation()
 
@@ -99,6 +98,20 @@ class Path:
         """The run to go on from."""
         place = math.log(self.choice.beta / self._guess, self._ratio)
         return self._runs[min(self._runs, key=lambda other: abs(other - place))]
+
+    def _is_noisier_than_given(self) -> bool:
+        """With few spare data the residual holds detail too, unless a smaller β predicts worse."""
+        problem, stages, best = self._problem, self.curve.stages, self.curve.best()
+        fit, given = stages[best].fit, 1 if problem.loss == "poisson" else self._given
+        rise = self.curve.scores()[min(stages)]
+        is_worse_below = rise > 2 * math.sqrt(fit.size) and problem.operator is not None
+        is_lag = any(stage.is_close_enough for stage in stages.values())
+        is_noise = (fit.spare > fit.size / 2 and not is_lag) or is_worse_below
+        # Detail comes back as β falls, and noise does not.
+        below = max((place for place in stages if place < best), default=best)
+        least = min(fit.variance, stages[below].fit.variance)
+        enough = _MORE_THAN_GIVEN * (1 + 2 * math.sqrt(2 / max(fit.size, 1))) * given
+        return is_noise and least > enough > 0
 
     def _walk(self) -> Steps:
         while (place := self.curve.next_place()) is not None:

@@ -47,14 +47,14 @@ class Curve:
 
     def __init__(self, variance: float, ends: tuple[int, int]) -> None:
         self.variance = variance  # The least that the noise has.
-        self.cross_validates = True  # Whether the implied variance counts, if it is larger.
+        self.trust = 1.0  # This times the implied variance counts, if it is larger.
         self.stages: dict[int, Stage] = {}
         self._lowest, self._highest = ends
 
     def change(self, before: Fit, after: Fit) -> float:
         """Of the estimate, in variances."""
         implied = _mean(before.scatter, after.scatter) / _mean(before.spare, after.spare)
-        variance = max(self.variance, self.cross_validates * implied) or 1
+        variance = max(self.variance, self.trust * implied) or 1
         return (after.misfit - before.misfit) / variance + 2 * (
             _cautious(after) - _cautious(before)
         )
