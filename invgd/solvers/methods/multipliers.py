@@ -127,7 +127,8 @@ class MultiplierRun(WarmRun):
         distance = self._drift.after_step(x)
         allowed = stopping.allowed_distance(x, self._widest, tol)
         excess = share_of(distance, allowed)
-        if self.optimality < tol and excess <= 1 and self._is_confirmed(allowed):
+        is_near = self.optimality < tol and excess <= 1 and self._is_within_bounds()
+        if is_near and self._is_confirmed(allowed):
             return _AGREED if self.problem.proximal else stopping.SOLVED
         if stopping.is_lost_in_rounding(history["change"], x.dtype):
             return stopping.AT_PRECISION
@@ -141,6 +142,14 @@ class MultiplierRun(WarmRun):
             if is_fit and stopping.is_at_rest(self._of_priors, 4 * tol * self._of_priors[-1]):
                 return stopping.BARELY_DETERMINED
         return None
+
+    def _is_within_bounds(self) -> bool:
+        """So nearly that clipping x costs the data term less than tol² of the regularizer."""
+        if not (self.problem.bounds and self._of_priors[-1]):
+            return True
+        curvature = self._loss.stiffness * self._system.mean_curvature(0)
+        outside = norm(self._x - self._x.clip(*self.problem.bounds))
+        return curvature * outside**2 <= self._solver.tol**2 * self._of_priors[-1]
 
     def _is_confirmed(self, allowed: float) -> bool:
         """A soft spring is slow to pull in what the data barely see, so try a stiffer one."""

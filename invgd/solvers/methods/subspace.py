@@ -69,8 +69,9 @@ class Subspace:
         return _as(move, self._dtypes[0]), _as(image, self._dtypes[1])
 
     def unexplained(self, weighted: NDArray, weights: NDArray | None) -> NDArray:
-        """What is left of a vector W·y once y has been projected off the images."""
-        count, images = self.count, self._images[: self.count]
+        """What is left of W·y once y has been projected off the images that a restart keeps."""
+        count = min(self.count, len(self._images) // 2)
+        images = self._images[:count]
         shares = self._solved(self._grams[0, :count, :count], images @ self._stored(weighted))
         explained = _as(self._stored(shares) @ images, self._dtypes[1])
         return weighted - (explained if weights is None else weights * explained)
