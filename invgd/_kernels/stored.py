@@ -1,4 +1,6 @@
-"""A penalty's weights on an operator's stored output, in one pass."""
+"""A penalty's weights on an operator's stored output, and its shrinking, each in one pass."""
+
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,3 +44,27 @@ def _weigh(
                     row[i] += values[i] * values[i]
         total += weigh_row(row, len(row), rule, threshold, scratch)
     return total
+
+
+def shrunk(output: NDArray, magnitudes: NDArray, softness: float, threshold: float) -> NDArray:
+    """Huber's proximal step: each group times 1 − softness / max(magnitude, softness + threshold)."""
+    blocks = output.reshape(-1, magnitudes.size)
+    result, numbers = np.empty_like(blocks), map(magnitudes.dtype.type, (softness, threshold))
+    run(_shrink, magnitudes.size, blocks.size, blocks, magnitudes.ravel(), *numbers, result)
+    return result.ravel()
+
+
+@kernel
+def _shrink(
+    start: int,
+    stop: int,
+    blocks: NDArray,
+    magnitudes: NDArray,
+    softness: Any,
+    threshold: Any,
+    result: NDArray,
+) -> None:
+    for k in range(len(blocks)):
+        for i in range(np.uint64(start), np.uint64(stop)):
+            size = max(magnitudes[i], softness + threshold)
+            result[k, i] = blocks[k, i] * ((size - softness) / size)

@@ -51,10 +51,19 @@ class Part:
         """The flat operator·(x − reference)."""
         return forward(self.operator, x if self.reference is None else x - self.reference)
 
+    @property
+    def is_in_blocks(self) -> bool:
+        """Whether s is the plain norm across equal blocks of the output, as the kernels take it."""
+        return self.grouped in ((), (0,)) and self.gains.size == 1 and self.gains.item() == 1
+
     def magnitudes(self, output: NDArray) -> NDArray:
         y = output.reshape(self.operator.dimsd)
         if not self.grouped:
             return np.abs(y)
+        if self.is_in_blocks and y.dtype.char in "fdFD":
+            s = np.empty(self.grid, y.real.dtype)
+            stored.weigh(np.ascontiguousarray(y).ravel(), s.ravel(), MAGNITUDE, 1.0)
+            return s
         squares = np.square(y.real)
         if np.iscomplexobj(y):
             squares += np.square(y.imag)
@@ -85,8 +94,7 @@ class Part:
 
     def weigh_output(self, output: NDArray) -> tuple[float, NDArray]:
         """`weigh` of the output's magnitudes; compiled, if the penalty and the grouping allow."""
-        is_plain = self.grouped in ((), (0,)) and self.gains.size == 1 and self.gains.item() == 1
-        if not (is_plain and is_compiled(self.penalty)):
+        if not (self.is_in_blocks and is_compiled(self.penalty)):
             return self.weigh(self.magnitudes(output))
         each = np.empty(self.grid, output.real.dtype)
         weigh = functools.partial(stored.weigh, output, each.ravel())
@@ -104,6 +112,8 @@ class Part:
         times from `near`, which is exact once `near` is the solution.
         """
         s = self.magnitudes(v)
+        if type(penalty) is Huber and self.is_in_blocks:
+            return stored.shrunk(v, s, softness, penalty.threshold)
         if type(penalty) is Huber:
             shares = 1 - softness / np.maximum(s, softness + penalty.threshold)
         else:

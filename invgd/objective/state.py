@@ -1,7 +1,6 @@
 """A problem in the course of being solved: the current point and the terms frozen at it."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from numpy.typing import NDArray
 from invgd._kernels import vectors
 from invgd.objective.losses import loss_term
 from invgd.objective.penalties import adapts
-from invgd.objective.problem import Problem
+from invgd.objective.problem import Problem, scaled_parts
 from invgd.objective.terms import Composed, Linearised, Sum, Term, penalty_term
 from invgd.operators.nonlinear import NonlinearOperator, predict
 
@@ -32,9 +31,8 @@ class State:
     def __init__(self, problem: Problem, start: NDArray) -> None:
         self.problem, self.dtype, self.x = problem, start.dtype, start
         self.is_flow = problem.beta == math.inf
-        beta = 1.0 if self.is_flow else float(problem.beta)
-        parts = [replace(part, scale=beta * part.scale) for part in problem.parts]
-        built = [penalty_term(part, start.dtype) for part in parts if part.scale or self.is_flow]
+        parts = problem.parts if self.is_flow else scaled_parts(problem)
+        built = [penalty_term(part, start.dtype) for part in parts]
         self.penalties = [penalty for _, penalty in built]
         self._prior = Sum([term for term, _ in built])
         self._sum = Sum(self._terms())
@@ -118,12 +116,11 @@ class State:
         self._is_measured = True
         return *vectors.dots(d, gradient, d), self._sum.curvature(d)
 
-    def mean_curvatures(self) -> tuple[float, float]:
-        """The frozen curvature of the data term and of the regularizer, in a random direction."""
+    def mean_data_curvature(self) -> float:
+        """The frozen curvature of the data term in a random direction."""
         self._is_measured = False
         signs = vectors.random_signs(self.x.size, self.x.dtype)
-        fit, *others = (term.curvature(signs) / signs.size for term in self._sum.terms)
-        return fit, sum(others)
+        return self._sum.terms[0].curvature(signs) / signs.size
 
     def apply(self, v: NDArray, out: NDArray) -> NDArray:
         """The frozen Hessian times v, on the entries that may move."""

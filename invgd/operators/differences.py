@@ -65,9 +65,13 @@ class Stencil(Differences):
 
     def _forward(self, x: NDArray) -> NDArray:
         y = np.zeros(self.dimsd, x.dtype)
-        for k, inside, ((_, base), *others) in self._windows():
-            for factor, window in others:  # Taps sum to zero; this form keeps constants exact.
-                _add_multiple(y[k][inside], factor, x[window] - x[base])
+        # Taps sum to zero, and differences from the first keep constants exact.
+        for k, inside, ((_, base), (factor, window), *others) in self._windows():
+            total = np.subtract(x[window], x[base], out=y[k][inside])
+            if factor != 1:
+                total *= factor
+            for factor, window in others:
+                _add_multiple(total, factor, x[window] - x[base])
         return y
 
     def _backward(self, y: NDArray) -> NDArray:

@@ -57,6 +57,10 @@ class Run:
             if figure is not None:
                 self.history[name].append(figure)
 
+    def record_as(self, other: "Run") -> None:
+        """Note the last step of a run that works for this one."""
+        self.record(**{name: each[-1] for name, each in other.history.items() if each})
+
     def result(self, ending: Ending, copy: bool = False) -> Result:
         history = {
             name: np.array(self.earlier.get(name, []) + self.history[name][: self.count])
@@ -83,9 +87,7 @@ class WarmRun(Run):
 
     def residual(self) -> NDArray:
         """The flat prediction, background included, less the data."""
-        problem = self.problem
-        residual = predict(problem.operator, self.model().ravel()) - problem.data.ravel()
-        return residual if problem.background is None else residual + problem.background.ravel()
+        return residual_of(self.problem, predict(self.problem.operator, self.model().ravel()))
 
     def influence(self) -> NDArray | None:
         """If it is known, G for which GᴴG is the sensitivity of the weighted fit to the data."""
@@ -100,6 +102,9 @@ class WarmRun(Run):
     is_gradual = False
     #: Whether `residual` is near the true one, although it may be that of a linearisation.
     is_faithful = True
+
+    def draw_near(self, other: Any, share: float) -> None:
+        """Keep only this share of the state's difference from that of a run at the same β."""
 
     def step(self, records: bool = True) -> None:
         """One step, with no thought of stopping."""
@@ -122,6 +127,10 @@ class Solver:
     def start(self, problem: Problem, x0: NDArray) -> Run:
         """A run from the flat `x0`, which it takes over."""
         raise NotImplementedError
+
+    def sequel(self, run: Run) -> Run | None:
+        """A run that finishes what this one has left barely determined, if there is one."""
+        return None
 
     @property
     def is_local(self) -> bool:
@@ -149,6 +158,11 @@ def report(result: Result, solver: Solver) -> None:
     if not (result.converged or result.was_stopped):
         message = f"{solver.name} stopped after {result.iterations} steps: {result.message}"
         check.warn(message, check.ConvergenceWarning)
+
+
+def residual_of(problem: Problem, output: NDArray) -> NDArray:
+    residual = output - problem.data.ravel()
+    return residual if problem.background is None else residual + problem.background.ravel()
 
 
 def require_finite(objective: float, dtype: np.dtype) -> None:

@@ -28,6 +28,7 @@ from invgd.solvers.products import counted
 from invgd.solvers.result import Result
 from invgd.solvers.run import History, Run, Solver, finish, report
 from invgd.solvers.start import starting_model
+from invgd.solvers.stopping import BARELY_DETERMINED
 from invgd.solvers.watch import Callback, watching
 
 _SAFE_RANGE = 1e-12, 1e12
@@ -97,6 +98,9 @@ def solve(
         run = run or fastest_run(solver, problem, start)
         run.is_lenient, run.earlier = not check_adjoint, earlier
         result = finish(run, watch)
+        if result.message == BARELY_DETERMINED.message and (sequel := solver.sequel(run)):
+            sequel.earlier = {name: each.tolist() for name, each in result.history.items()}
+            result = finish(sequel, watch)
         is_measurable = result.beta is not None and not problem.proximal
         if result.optimality is None and is_measurable and solver.tol:
             result = replace(result, optimality=optimality_of(problem, result.x))

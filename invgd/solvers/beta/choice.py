@@ -102,7 +102,7 @@ class Search(Run):
         )
         for run in self._path.steps():
             self._run = run
-            self.record(**{name: each[-1] for name, each in run.history.items() if each})
+            self.record_as(run)
             yield None
 
     def _first_run(self, problem: Problem, start: NDArray) -> WarmRun:

@@ -17,14 +17,11 @@ from invgd.solvers.beta.twin import Fit, Sensitivity, Twin
 from invgd.solvers.run import WarmRun
 
 FEWEST_DATA = 30  # To tell the noise level by.
-_LEAD = (
-    6  # Steps before the twin starts, after which the residual tells how large a nudge is small.
-)
+_LEAD = 6  # Steps before the twin starts. Then the residual tells how large a nudge is small.
 # A stage ends once the estimate has varied, over this many steps, by less than a share of its
 # change since the last stage or of the degrees of freedom; or after the most steps.
 _CALM_STEPS, _OF_CHANGE, _OF_FREEDOM, _MOST_STEPS = 4, 0.1, 0.01, 20
 _ROUGHLY = 1.5  # Above this optimality β has had no say yet, and the stage goes on.
-_CLOSE = 0.01  # A misfit, beside the spread of the data.
 _MORE_THAN_GIVEN = 1.5  # Beyond chance, a variance this many times the given one is told of.
 _OF_OPERATOR_ERRORS = 1.3  # They are seldom independent, so a fit follows them more than noise.
 _SAMPLE = 1 << 16
@@ -105,8 +102,7 @@ class Path:
         fit, given = stages[best].fit, 1 if problem.loss == "poisson" else self._given
         rise = self.curve.scores()[min(stages)]
         is_worse_below = rise > 2 * math.sqrt(fit.size) and problem.operator is not None
-        is_lag = any(stage.is_close_enough for stage in stages.values())
-        is_noise = (fit.spare > fit.size / 2 and not is_lag) or is_worse_below
+        is_noise = fit.spare > fit.size / 2 or is_worse_below
         # Detail comes back as β falls, and noise does not.
         below = max((place for place in stages if place < best), default=best)
         least = min(fit.variance, stages[below].fit.variance)
@@ -134,12 +130,12 @@ class Path:
         fit = before
         twin = self._aimed_twin(run, fit)
         for count in range(1, 5 * _MOST_STEPS):
-            run.step()
             is_too_large = fit and count % _CALM_STEPS == 0 and twin.variance > 4 * fit.variance
             if is_too_large and twin.variance > self._given:
                 self._aimed_twin(run, fit)
-            if twin.follows is not run.linear.problem:
-                twin.follow(run)
+            twin.follow(run)
+            run.step()
+            twin.follow(run)  # The step may have taken a new Jacobian.
             twin.run.step(records=False)
             yield run
             fit, sensitivity = twin.measure(run, None)
@@ -150,10 +146,7 @@ class Path:
             is_solved = run.is_faithful and (run.linear.optimality or 0) < _ROUGHLY
             if is_solved and (is_calm or count >= _MOST_STEPS):
                 break
-        # Where the data are this well fitted, and x is slow to follow, a closer fit would not pay.
-        is_close = fit.freedom > fit.size / 4 and fit.misfit < _CLOSE**2 * twin.flat_misfit
-        stage = self._stage(run, fit, sensitivity, is_solved)
-        return stage._replace(is_close_enough=is_close and not is_calm)
+        return self._stage(run, fit, sensitivity, is_solved)
 
     def _to_the_end(self, run: WarmRun) -> Generator[WarmRun, None, Stage]:
         is_solved = yield from _finished(run)

@@ -34,7 +34,6 @@ class Stage(NamedTuple):
     is_solved: bool
     bands: Any  # What `Bands.of` gives, for real data under least squares.
     sets: Any  # The variance that each set of data implies.
-    is_close_enough: bool = False  # Whether a closer fit would not repay its steps.
 
 
 def distance(stage: Stage, other: Stage) -> float:
@@ -106,7 +105,7 @@ class Curve:
             return change < _SETTLED / (10 if is_interpolating else 300)
         gain = 1 - (low.fit.variance / low.fit.spare) / (other.fit.variance / other.fit.spare or 1)
         is_level = is_interpolating and abs(gain) < _LEVELLED * octaves
-        return change < _SETTLED or is_level or low.is_close_enough
+        return change < _SETTLED or is_level
 
     def _stride(self, ends: list[int]) -> int:
         """Two octaves while the minimum is plainly far, or nothing changes."""

@@ -52,6 +52,7 @@ class Sensitivity(NamedTuple):
 class Twin:
     """It also measures a run that knows its exact sensitivity, and so needs no twin."""
 
+    variance = 0.0  # Of the noise that the nudge is for.
     run: Any = None
     follows: Any = None  # The problem whose data it has nudged.
 
@@ -68,7 +69,6 @@ class Twin:
         signs = random_signs(as_real(data).size, data.real.dtype, seed=_SEED).view(data.dtype)
         self._signs = signs * 0.5**0.5 if np.iscomplexobj(data) else signs
         self._planted = np.zeros(0, int)
-        self.flat_misfit = self.fit_of(data.mean() - data).misfit
 
     def fit_of(self, residual: NDArray) -> Fit:
         """With no degrees of freedom."""
@@ -77,6 +77,7 @@ class Twin:
 
     def aim(self, variance: float, residual: NDArray) -> None:
         """Draw the nudge, for noise of this variance. Outliers are taken from `residual`."""
+        self._shrinking = min((variance / (self.variance or np.inf)) ** 0.5, 1.0)
         self.variance, self.follows = variance, None
         data, root, level = self._data, self._root, variance**0.5
         size = data.real.dtype.type(_NUDGE * level)
@@ -95,13 +96,14 @@ class Twin:
         self._inverse_sizes = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
 
     def follow(self, run: WarmRun) -> None:
-        """Take on the run's β and Jacobian."""
-        problem = run.linear.problem
+        """Take on the run's β and Jacobian, and a new nudge."""
+        if (problem := run.linear.problem) is self.follows:
+            return
         data = (self._data + self._nudge).astype(problem.data.dtype).reshape(problem.data.shape)
-        self.run, self.follows = (
-            (self.run or run.linear).continued(problem.replace(data=data)),
-            problem,
-        )
+        self.run = (self.run or run.linear).continued(problem.replace(data=data))
+        if self.follows is None:  # What is left of a larger nudge would swamp the new one.
+            self.run.draw_near(run.linear, self._shrinking)
+        self.follows = problem
 
     def measure(self, run: WarmRun, influence: NDArray | None) -> tuple[Fit, Sensitivity]:
         """By the run's exact `influence`, or else by the twin."""

@@ -41,7 +41,7 @@ class DataStep:
         self._choice, self._is_lenient = preconditioner, is_lenient
         self._inverse: Any = None
         #: Of the data term, as a mean over all directions.
-        self.curvature: float = self.state.mean_curvatures()[0] or 1.0
+        self.curvature: float = self.state.mean_data_curvature() or 1.0
         self.count = 0  # Of the last solve's steps.
 
     @property

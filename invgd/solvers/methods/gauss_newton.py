@@ -17,9 +17,7 @@ from invgd.solvers.run import Run, Solver, WarmRun, require_finite
 from invgd.solvers.stopping import Ending
 
 _INNER_STEPS = 20  # On each Jacobian of a large problem; later, as many as on all before it.
-_FAITHFUL = (
-    0.3  # The error of a linearisation that is good enough to judge β by, beside the misfit.
-)
+_FAITHFUL = 0.3  # β can be judged on a linearisation whose error is this share of the misfit.
 _FIRST_DAMPING, _NO_DAMPING = 1e-3, 1e-9
 _MOST_HALVINGS = 40
 
@@ -104,7 +102,7 @@ class GaussNewtonRun(WarmRun):
     def _note_inner_step(self, records: bool) -> None:
         self._inner_steps += 1
         if records:
-            self.record(**{name: each[-1] for name, each in self._inner.history.items() if each})
+            self.record_as(self._inner)
 
     def _accept(self) -> bool:
         """Move towards the linear problem's model. Returns whether all the way."""

@@ -25,7 +25,7 @@ from invgd.solvers.methods.splits import (
 )
 from invgd.solvers.optimality import WITHOUT_PRIOR, share_of
 from invgd.solvers.preconditioners.gram import Gram
-from invgd.solvers.run import Run, Solver, WarmRun, require_finite
+from invgd.solvers.run import Run, Solver, WarmRun, require_finite, residual_of
 from invgd.solvers.start import rough_model
 from invgd.solvers.stopping import Drift, Ending
 
@@ -85,6 +85,13 @@ class MultiplierRun(WarmRun):
             other._drift = Drift(other._x, self._age)
         return other
 
+    def draw_near(self, other: "MultiplierRun", share: float) -> None:
+        self._x += (1 - share) * (other._x - self._x)
+        apart = other._residual - self._residual + (other._loss.loss.data - self._loss.loss.data)
+        self._residual += (1 - share) * apart
+        for split, its in zip(self._splits, other._splits, strict=True):
+            split.draw_near(its, share)
+
     def model(self) -> NDArray:
         """A copy that is exactly sparse, say, or exactly within the bounds, if there is one."""
         copies = (s.copy for s in self._priors if isinstance(s, ProximalSplit | BoundsSplit))
@@ -94,10 +101,7 @@ class MultiplierRun(WarmRun):
         return x.reshape(self.problem.dims)
 
     def residual(self) -> NDArray:
-        problem, offset = self.problem, self._loss.loss.data - self.problem.data.ravel()
-        if problem.background is not None:
-            offset += problem.background.ravel()
-        return self._residual + offset
+        return self._residual + residual_of(self.problem, self._loss.loss.data)
 
     def steps(self) -> Iterator[Ending | None]:
         tol, most = self._solver.tol, self._solver.max_iter
@@ -206,7 +210,11 @@ class MultiplierRun(WarmRun):
 
     @property
     def _factors(self) -> NDArray:
-        return np.array([split.stiffness for split in (self._loss, *self._priors)])
+        return np.array([split.stiffness for split in self._splits])
+
+    @property
+    def _splits(self) -> list[Any]:
+        return [self._loss, *self._priors]
 
     def _fit_afresh(self) -> LeastSquares:
         """Set the residual, which steps then keep up to date, and return the loss."""

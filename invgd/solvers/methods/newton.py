@@ -16,7 +16,7 @@ from invgd.solvers.methods.box import box_minimum
 from invgd.solvers.methods.curvature import Curvature
 from invgd.solvers.methods.dense import Inverse, real_matrix
 from invgd.solvers.optimality import share_of
-from invgd.solvers.run import Solver, WarmRun, require_finite
+from invgd.solvers.run import Solver, WarmRun, require_finite, residual_of
 from invgd.solvers.stopping import Ending
 
 MOST_UNKNOWNS, MOST_ENTRIES = 400, 20_000_000  # Real ones; and in any operator's matrix.
@@ -26,10 +26,10 @@ _FIRST_DAMPING, _SMALL_DAMPING = 0.03, 1e-5
 _MOST_STEPS = 300
 
 
-def is_small(problem: Problem, x: NDArray) -> bool:
+def is_small(problem: Problem, x: NDArray, most: int = MOST_UNKNOWNS) -> bool:
     unknowns = as_real(x).size
     rows = max([problem.data.size, *(part.operator.shape[0] for part in problem.parts)])
-    return unknowns <= MOST_UNKNOWNS and unknowns * rows <= MOST_ENTRIES
+    return unknowns <= most and unknowns * rows <= MOST_ENTRIES and not problem.proximal
 
 
 class NewtonRun(WarmRun):
@@ -81,9 +81,7 @@ class NewtonRun(WarmRun):
         return self._x.astype(self._dtype, copy=False).reshape(self.problem.dims)
 
     def residual(self) -> NDArray:
-        residual = self._predicted - self.problem.data.ravel()
-        background = self.problem.background
-        return residual if background is None else residual + background.ravel()
+        return residual_of(self.problem, self._predicted)
 
     def influence(self) -> NDArray:
         weights, free = self._data_weights(), self._free(self._gradient()[0])
@@ -107,10 +105,10 @@ class NewtonRun(WarmRun):
         tol, damping = self._solver.tol, _FIRST_DAMPING
         while self.count < self._solver.max_iter:
             rounded = [curvature.round_kink(self._share) for curvature in self._curvatures]
-            value, (gradient, pull) = self._freeze(self._x), self._gradient()
+            value, gradient = self._freeze(self._x), self._gradient()[0]
             move = self._newton_move(gradient, damping)
             gain = -float(gradient @ move)
-            step = self._searched(move) if gain > 0 else 0.0
+            step = self._searched(move, -gain) if gain > 0 else 0.0
             self._take(step, move)
             yield None
 
@@ -152,16 +150,14 @@ class NewtonRun(WarmRun):
             curvature.expect(move)
         return move
 
-    def _searched(self, move: NDArray) -> float:
+    def _searched(self, move: NDArray, first: float) -> float:
         """The step, up to 1, at which the slope has fallen to a tenth. Values are too coarse."""
 
         def slope(step: float) -> float:
             self._freeze(self._x + step * move.view(self._x.dtype))
             return float(self._gradient(step * move)[0] @ move)
 
-        low, high = 0.0, 1.0
-        at_low = first = float(self._gradient()[0] @ move)
-        at_high = slope(high)
+        low, high, at_low, at_high = 0.0, 1.0, first, slope(1.0)
         if at_high <= -1e-3 * first:
             return 1.0
         for _ in range(30):

@@ -69,6 +69,11 @@ class Split:
         other._carried = None if self._carried is None else self._carried.copy()
         return other
 
+    def draw_near(self, other: Self, share: float) -> None:
+        self.stiffness += (1 - share) * (other.stiffness - self.stiffness)
+        if self._carried is not None:
+            self._carried += (1 - share) * (other._carried - self._carried)
+
     @property
     def _shape(self) -> tuple[int, ...]:
         return tuple(self.operator.dimsd)
@@ -126,6 +131,10 @@ class PriorSplit(Split):
         self.gap = share_of(self._apart, size)
         return force
 
+    def draw_near(self, other: Self, share: float) -> None:
+        super().draw_near(other, share)
+        self._multiplier += (1 - share) * (other._multiplier - self._multiplier)
+
     def stiffen(self) -> None:
         """Under a prior that is not convex the steps go round in circles, unless they are short."""
         self._least = 2.0
@@ -144,7 +153,7 @@ class PenaltySplit(PriorSplit):
         self.is_quadratic = type(part.penalty) is Quadratic
         self.may_cycle = not (is_kinked(part.penalty) or self.is_quadratic)
         output = self.output(rough)
-        self._mean = float(part.magnitudes(output).mean(dtype=float)) or 1.0
+        self._mean = part.mean_magnitude(output) or 1.0
         penalty: Any = part.fixed_penalty(lambda: self._mean)
         usual = np.array([self._mean * (0.5 if self.may_cycle else 2)])
         super().__init__(part.scale * float(np.mean(penalty.weight(usual))), norm(output))

@@ -17,6 +17,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from invgd._kernels import fft
+from invgd._kernels.loops import Loops
 from invgd._kernels.vectors import dot, random_signs
 from invgd.operators.base import Differences, backward, factors, forward, matrix_of
 from invgd.operators.blur import Blur, transfer_function
@@ -134,12 +135,25 @@ class Gram:
         return np.ascontiguousarray(x.real if is_real else x, self.dtype)
 
     def times(self, x: NDArray) -> NDArray:
+        if self._loops is not None:
+            self._loops.diverge(x, self._ones, 1.0, result := np.empty_like(x), add=False)
+            return result
         y = x if self.operator is None else forward(self.operator, x)
         return self.pulled_back(y if self.weights is None else self._all_weights().ravel() * y)
 
     def forget_probes(self) -> None:
         """Each is as large as the model."""
         vars(self).pop("_probes", None)
+
+    @cached_property
+    def _loops(self) -> Loops | None:
+        stencil: Any = self.operator
+        is_plain = self.is_stencil and self.weights is None
+        return stencil.loops(np.ones(1, self._real), coupled=False) if is_plain else None
+
+    @cached_property
+    def _ones(self) -> NDArray:
+        return np.ones(self.dims, self._real)
 
     @cached_property
     def _probes(self) -> list[NDArray]:

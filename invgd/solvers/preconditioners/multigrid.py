@@ -8,6 +8,7 @@ import scipy.sparse.linalg
 from numpy.typing import NDArray
 
 from invgd.solvers.preconditioners.hessian import DATA, Hessian, Inverse
+from invgd.solvers.preconditioners.jacobi import jacobi
 
 # Up to this size, or this bandwidth, an exact factorisation costs no more than a hierarchy.
 _SMALL, _NARROW = 5000, 32
@@ -18,6 +19,8 @@ def multigrid(hessian: Hessian) -> Inverse:
 
     A term of L that is not sparse, such as a wavelet transform's, gives its diagonal.
     """
+    if all(gram.operator is None or gram.matrix is None for _, gram in hessian.priors):
+        return jacobi(hessian)
     matrix = _diagonal_matrix(hessian.total("diagonal", DATA))
     for factor, gram in hessian.priors:
         matrix += factor * (_diagonal_matrix(gram.diagonal) if gram.matrix is None else gram.matrix)
