@@ -9,7 +9,7 @@ from invgd import _checks as check
 from invgd.objective import Regularizer
 from invgd.objective.part import Part
 from invgd.operators.base import Operator
-from invgd.operators.differences import Gradient, Hessian, Stencil
+from invgd.operators.differences import Stencil, is_even
 from invgd.sampling.layout import Layout
 
 
@@ -17,7 +17,7 @@ def is_portable(regularizer: Regularizer, layout: Layout) -> bool:
     """Whether it can be rebuilt on a tile or a padded image, and ignores an offset."""
     ndim = len(layout.with_channels(layout.grid, 0))
     return all(
-        type(part.operator) in (Gradient, Hessian)
+        is_even(part.operator)
         and part.reference is None
         and part.grouped[:1] == (0,)
         and len(part.operator.dims) == ndim

@@ -83,6 +83,7 @@ def can_sweep(problem: Problem, start: NDArray) -> bool:
         and (problem.weights is None or (problem.weights.dtype != bool and not problem.has_holes))
         and not (np.iscomplexobj(start) or np.iscomplexobj(problem.data))
         and type(gradient) is Gradient
+        and gradient.factors is None
         and len(set(gradient.axes) - {len(gradient.dims) - 1}) <= 2
         and (part.grouped == (0,) or (part.grouped == (0, 1) and 0 not in gradient.axes))
         and is_compiled(part.penalty)

@@ -17,6 +17,8 @@ _PRODUCT = type(pylops.Identity(1) @ pylops.Identity(1))  # PyLops does not expo
 class Operator(pylops.LinearOperator):
     """A PyLops operator written on shaped arrays. The output keeps the input's precision."""
 
+    is_adjoint_proven = True  # Not if it is built on a user's code.
+
     def __init__(self, dims: tuple[int, ...], dimsd: tuple[int, ...], dtype: DTypeLike) -> None:
         if np.dtype(dtype).char not in "fdFD":
             raise TypeError(f"dtype must be float32, float64 or complex, got {np.dtype(dtype)}")
@@ -82,16 +84,33 @@ def as_operator(name: str, operator: Any) -> pylops.LinearOperator:
     if scipy.sparse.issparse(operator):
         matrix = scipy.sparse.csr_array(operator)
         check.require_finite(name, matrix.data)
-    elif isinstance(operator, np.ndarray):
-        matrix = check.finite_array(name, operator, allow_complex=True)
+    elif is_matrix(operator):
+        try:
+            matrix = check.finite_array(name, operator, allow_complex=True)
+        except ValueError as error:
+            is_ragged = "inhomogeneous" in str(error)
+            raise (
+                ValueError(f"{name} has rows of different lengths") if is_ragged else error
+            ) from None
     else:
         raise TypeError(
             f"{name} must be a PyLops or SciPy LinearOperator or a matrix, got "
-            f"{type(operator).__name__}; wrap a pair of functions in pylops.FunctionOperator"
+            f"{type(operator).__name__}; wrap a pair of functions in pylops.FunctionOperator, "
+            f"or a function with no adjoint in NonlinearOperator(function, None, dims, dimsd)"
         )
     if matrix.ndim != 2:
         raise ValueError(f"{name} must be a 2-D matrix, got shape {matrix.shape}")
     return pylops.MatrixMult(matrix, dtype=np.result_type(matrix.dtype, np.float32))
+
+
+def is_matrix(candidate: Any) -> bool:
+    """Whether it is an array to NumPy. A list of operators is not, but one of rows is."""
+    if not isinstance(candidate, list | tuple):
+        return hasattr(candidate, "__array__") and not hasattr(candidate, "rmatvec")
+    first: Any = candidate[0] if candidate else None
+    if isinstance(first, list | tuple):
+        return bool(first) and np.isscalar(first[0])
+    return np.isscalar(first) or getattr(first, "ndim", None) == 1
 
 
 def forward(operator: pylops.LinearOperator, x: NDArray) -> NDArray:

@@ -1,23 +1,25 @@
 """Finite differences, each described once by its taps.
 
 The operator, its adjoint, its sparse matrix, its spectrum and the tables of its fused kernels all
-follow from the taps. A difference is zero wherever one of its taps would fall outside the array.
+follow from the taps. A difference is zero wherever one of its taps would fall outside the array,
+or in another region of a mask.
 """
 
 import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from invgd import _checks as check
 from invgd._kernels import gradient, stencil
 from invgd._kernels.loops import Loops
 from invgd.operators.base import Differences
+from invgd.operators.grids import checked_labels, checked_steps
 
 Offset = tuple[int, ...]
 Taps = dict[Offset, float]
@@ -28,6 +30,8 @@ class Stencil(Differences):
     """A stack of finite differences on a grid."""
 
     symmetric = False
+    #: On each difference, if a mask or an uneven grid makes them vary from place to place.
+    factors: NDArray | None = None
 
     def __init__(
         self,
@@ -35,6 +39,7 @@ class Stencil(Differences):
         *,
         spacing: float | Sequence[float] = 1.0,
         axes: int | Sequence[int] | None = None,
+        mask: ArrayLike | None = None,
         dtype: DTypeLike = np.float64,
     ) -> None:
         dims = check.shape("dims", dims)
@@ -43,6 +48,20 @@ class Stencil(Differences):
         self._origin = (0,) * len(dims)
         self._taps = self._make_taps()
         super().__init__(dims, (len(self._taps), *dims), dtype)
+        if mask is not None:
+            self.factors = self._within_regions(checked_labels(mask, dims))
+
+    def _within_regions(self, labels: NDArray) -> NDArray:
+        """Whether all the taps of each difference have one label, and none is NaN."""
+        is_kept = np.zeros(self.dimsd, bool)
+        for k, inside, reads in self._windows():
+            is_kept[k][inside] = np.all([labels[at] == labels[inside] for _, at in reads], axis=0)
+        return is_kept
+
+    def _scaled(self, values: NDArray, power: int = 1) -> NDArray:
+        if self.factors is None:
+            return values
+        return values * self.factors.astype(np.result_type(values.real, np.float32)) ** power
 
     def _make_taps(self) -> list[Taps]:
         raise NotImplementedError
@@ -72,10 +91,10 @@ class Stencil(Differences):
                 total *= factor
             for factor, window in others:
                 _add_multiple(total, factor, x[window] - x[base])
-        return y
+        return self._scaled(y)
 
     def _backward(self, y: NDArray) -> NDArray:
-        x = np.zeros(self.dims, y.dtype)
+        x, y = np.zeros(self.dims, y.dtype), self._scaled(y)
         for k, inside, reads in self._windows():
             for factor, window in reads:
                 _add_multiple(x[window], factor, y[k][inside])
@@ -84,7 +103,7 @@ class Stencil(Differences):
     def gram(self, weights: NDArray) -> scipy.sparse.csr_array:
         strides = _strides(self.dims)
         diagonals: dict[int, NDArray] = defaultdict(lambda: np.zeros(self.dims))
-        for taps, weight in zip(self._taps, weights, strict=True):
+        for taps, weight in zip(self._taps, self._scaled(weights, 2), strict=True):
             inside = weight[self._window(taps, self._origin)].astype(np.float64)
             for row, column in itertools.product(taps, repeat=2):
                 diagonal = diagonals[int(np.subtract(column, row) @ strides)]
@@ -93,7 +112,7 @@ class Stencil(Differences):
         return scipy.sparse.dia_array((bands, list(diagonals)), shape=(self.shape[1],) * 2).tocsr()
 
     def gram_diagonal(self, weights: NDArray) -> NDArray:
-        diagonal = np.zeros(self.dims, weights.dtype)
+        diagonal, weights = np.zeros(self.dims, weights.dtype), self._scaled(weights, 2)
         for k, inside, reads in self._windows():
             for factor, window in reads:
                 diagonal[window] += factor**2 * weights[k][inside]
@@ -102,10 +121,16 @@ class Stencil(Differences):
     def gram_spectrum(self, frequencies: list[NDArray]) -> NDArray:
         # Each difference is a product of first differences, whose power is (2·sin(ω/2) / h)².
         steps = zip(self.axes, self.spacing, strict=True)
-        return np.asarray(sum((2 / h * np.sin(frequencies[axis] / 2)) ** 2 for axis, h in steps))
+        powers = [(2 / h * np.sin(frequencies[axis] / 2)) ** 2 for axis, h in steps]
+        if self.factors is not None:
+            powers = [
+                p * np.mean(np.square(f, dtype=float))
+                for p, f in zip(powers, self.factors, strict=False)
+            ]
+        return np.asarray(sum(powers))
 
     def loops(self, gains: NDArray, coupled: bool) -> Loops | None:
-        if coupled and 0 in self.axes:
+        if self.factors is not None or (coupled and 0 in self.axes):
             return None
         grid = self.dims[coupled:]
         rows, width = math.prod(grid[:-1]), grid[-1]
@@ -134,7 +159,8 @@ class Stencil(Differences):
 
     def _details(self) -> list[str]:
         axes = [f"axes={self.axes}"] * (len(self.axes) < len(self.dims))
-        return axes + [f"spacing={self.spacing}"] * (set(self.spacing) != {1})
+        spacing = [f"spacing={self.spacing}"] * (set(self.spacing) != {1})
+        return axes + spacing + ["uneven or masked"] * (self.factors is not None)
 
 
 class Gradient(Stencil):
@@ -144,12 +170,17 @@ class Gradient(Stencil):
         dims: Shape of the image.
         spacing: The distance between pixels: one number, or one for each of `axes`.
         axes: The axes to differentiate along; all by default.
+        mask: Differences are taken only among its true cells; or, if it holds integers, only
+            among cells of one label. So the prior does not smooth across a known boundary.
+        coordinates: The positions along each of `axes`, for an uneven grid.
         symmetric: Follow the forward differences by the backward ones, all divided by √2. The
             norm then favours no diagonal, which restores photographs a little better.
         dtype: The type declared to PyLops. The output keeps the precision of the input.
 
     >>> Gradient(4) @ np.array([0.0, 1, 3, 6])
     array([[1., 2., 3., 0.]])
+    >>> Gradient(4, mask=[1, 1, 2, 2], coordinates=[0, 0.5, 1, 3]) @ np.array([0.0, 1, 3, 6])
+    array([[2. , 0. , 1.5, 0. ]])
     """
 
     def __init__(
@@ -158,11 +189,22 @@ class Gradient(Stencil):
         *,
         spacing: float | Sequence[float] = 1.0,
         axes: int | Sequence[int] | None = None,
+        mask: ArrayLike | None = None,
+        coordinates: Sequence[ArrayLike] | ArrayLike | None = None,
         symmetric: bool = False,
         dtype: DTypeLike = np.float64,
     ) -> None:
         self.symmetric = bool(symmetric)
-        super().__init__(dims, spacing=spacing, axes=axes, dtype=dtype)
+        super().__init__(dims, spacing=spacing, axes=axes, mask=mask, dtype=dtype)
+        if coordinates is not None:
+            if set(self.spacing) != {1}:
+                raise ValueError("spacing and coordinates say the same thing: give one of them")
+            steps = checked_steps(coordinates, [self.dims[axis] for axis in self.axes])
+            factors = np.ones(self.dimsd) if self.factors is None else self.factors.astype(float)
+            for k, inside, _ in self._windows():
+                along = np.moveaxis(factors[k][inside], self.axes[k % len(steps)], -1)
+                along /= steps[k % len(steps)]
+            self.factors = factors
 
     def _make_taps(self) -> list[Taps]:
         ways = (1, -1) if self.symmetric else (1,)
@@ -176,7 +218,7 @@ class Gradient(Stencil):
     def loops(self, gains: NDArray, coupled: bool) -> Loops | None:
         scales = {axis: 1 / h**2 for axis, h in zip(self.axes, self.spacing, strict=True)}
         along_rows = scales.pop(len(self.dims) - 1, 0.0)
-        if len(scales) > 2 or (coupled and 0 in self.axes):
+        if len(scales) > 2 or self.factors is not None or (coupled and 0 in self.axes):
             return super().loops(gains, coupled)
         strides = _strides(self.dims[:-1])
         axes = tuple((int(strides[axis]), self.dims[axis]) for axis in scales)
@@ -197,7 +239,7 @@ class Hessian(Stencil):
 
     The pure differences come first, then the mixed ones times √2, so that the norm over the
     leading axis is the Frobenius norm: k is 1, 3 and 6 in one, two and three dimensions. The
-    arguments `dims`, `spacing`, `axes` and `dtype` are those of `Gradient`.
+    arguments `dims`, `spacing`, `axes`, `mask` and `dtype` are those of `Gradient`.
 
     >>> Hessian(4) @ np.array([0.0, 1, 3, 6])
     array([[0., 1., 1., 0.]])
@@ -217,6 +259,11 @@ class Hessian(Stencil):
         return super().gram_spectrum(frequencies) ** 2
 
 
+def is_even(operator: Any) -> bool:
+    """Whether it is a `Gradient` or a `Hessian` that is the same at every place."""
+    return type(operator) in (Gradient, Hessian) and operator.factors is None
+
+
 def _add_multiple(total: NDArray, factor: float, values: NDArray) -> None:
     if factor == -1:
         total -= values
@@ -227,7 +274,10 @@ def _add_multiple(total: NDArray, factor: float, values: NDArray) -> None:
 def checked_spacing(spacing: float | Sequence[float], count: int) -> tuple[float, ...]:
     steps = list(spacing) if np.iterable(spacing) else [spacing] * count
     if len(steps) != count:
-        raise ValueError(f"spacing must be one number or {count}, one for each axis, got {spacing}")
+        raise ValueError(
+            f"spacing must be one number or {count}, one for each axis, got {spacing}; for an "
+            f"uneven grid, give Gradient its coordinates"
+        )
     return tuple(check.positive("spacing", step) for step in steps)
 
 

@@ -1,4 +1,4 @@
-"""Forward models that are not linear, given with their Jacobian."""
+"""Forward models that are not linear."""
 
 import math
 from collections.abc import Callable
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from invgd import _checks as check
 from invgd.operators.base import as_operator, forward, sides
+from invgd.operators.finite_differences import by_differences
 
 
 class NonlinearOperator:
@@ -18,7 +19,8 @@ class NonlinearOperator:
     Args:
         function: From a model of shape `dims` to data of shape `dimsd`, or the same flat.
         jacobian: From a model to the Jacobian of F there: a PyLops or SciPy operator, a dense or
-            sparse matrix, or `None` for the identity.
+            sparse matrix, or `None` for the identity. With no such function, `None`, it is taken
+            by finite differences, which cost one evaluation of F for each unknown.
         dims: The shape of the model.
         dimsd: The shape of the data.
 
@@ -27,16 +29,22 @@ class NonlinearOperator:
     array([1., 9.])
     """
 
+    is_complex = False  # Whether the model is known to be, before a start says so.
+
     def __init__(
         self,
         function: Callable[[NDArray], ArrayLike],
-        jacobian: Callable[[NDArray], Any],
+        jacobian: Callable[[NDArray], Any] | None,
         dims: int | tuple[int, ...],
         dimsd: int | tuple[int, ...],
     ) -> None:
-        for name, given in ("function", function), ("jacobian", jacobian):
-            if not callable(given) or (hasattr(given, "rmatvec") and name == "jacobian"):
-                raise TypeError(f"{name} must be a function of the model, got {given!r}")
+        if not callable(function):
+            raise TypeError(f"function must be a function of the model, got {function!r}")
+        if jacobian is not None and (not callable(jacobian) or hasattr(jacobian, "rmatvec")):
+            raise TypeError(
+                f"jacobian must be a function of the model, or None for finite differences, got "
+                f"{jacobian!r}"
+            )
         self.function, self.jacobian = function, jacobian
         self.dims, self.dimsd = check.shape("dims", dims), check.shape("dimsd", dimsd)
         self.shape = math.prod(self.dimsd), math.prod(self.dims)
@@ -50,6 +58,8 @@ class NonlinearOperator:
 
     def linearised(self, x: ArrayLike) -> pylops.LinearOperator:
         """The Jacobian at x, as a PyLops operator."""
+        if self.jacobian is None:
+            return by_differences(self, self._model(x))
         given = self.jacobian(self._model(x))
         jacobian = as_operator(
             "the result of jacobian", pylops.Identity(self.shape[1]) if given is None else given
@@ -79,3 +89,17 @@ def predict(operator: Any, x: NDArray) -> NDArray:
 def linearised(operator: Any, x: NDArray) -> pylops.LinearOperator | None:
     """The Jacobian of any forward model, which for a linear one is itself."""
     return operator.linearised(x) if isinstance(operator, NonlinearOperator) else operator
+
+
+def behind(outer: pylops.LinearOperator, operator: Any) -> Any:
+    """Any forward model, and then a linear operator."""
+    if not isinstance(operator, NonlinearOperator):
+        return outer if operator is None else outer @ operator
+    model = NonlinearOperator(
+        lambda x: forward(outer, operator(x).ravel()),
+        lambda x: outer @ operator.linearised(x),
+        operator.dims,
+        operator.dimsd,
+    )
+    model.is_complex = operator.is_complex
+    return model
