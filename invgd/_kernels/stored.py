@@ -47,7 +47,7 @@ def _weigh(
 
 
 def shrunk(output: NDArray, magnitudes: NDArray, softness: float, threshold: float) -> NDArray:
-    """Huber's proximal step: each group times 1 − softness / max(magnitude, softness + threshold)."""
+    """Huber's proximal step: each group times 1 − softness / max(s, softness + threshold)."""
     blocks = output.reshape(-1, magnitudes.size)
     result, numbers = np.empty_like(blocks), map(magnitudes.dtype.type, (softness, threshold))
     run(_shrink, magnitudes.size, blocks.size, blocks, magnitudes.ravel(), *numbers, result)

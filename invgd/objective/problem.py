@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import math
-from collections.abc import Collection
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,23 @@ import pylops
 from numpy.typing import ArrayLike, NDArray
 
 from invgd import _checks as check
-from invgd.objective.data import NAMES, DataTerm, joined, separate_terms
+from invgd.objective import by_name
+from invgd.objective.bounds import checked_bounds, warn_if_ambiguous
+from invgd.objective.data import (
+    NAMES,
+    DataTerm,
+    checked_operator,
+    for_each_operator,
+    is_several,
+    joined,
+    separate_terms,
+)
 from invgd.objective.losses import LeastSquares, loss_term
 from invgd.objective.part import Part
 from invgd.objective.proximal import ProximalPart
 from invgd.objective.regularizer import Regularizer, checked_regularizer
 from invgd.operators.base import Operator, backward, sides
+from invgd.operators.blocks import BlockRow, Unknowns
 from invgd.operators.diffusion import Diffusion
 from invgd.operators.nonlinear import linearised, predict
 
@@ -27,7 +38,9 @@ class Problem:
     """Minimise ½ Σ weights·|Ax + background − b|² + β R(x), or the same with another loss.
 
     For several sets of data, give lists for `operator` and `data`, and for any of `sigma`,
-    `weights`, `loss` and `background` that differ. Each term is then divided by its σ².
+    `covariance`, `weights`, `loss` and `background` that differ. Each term is then divided by its
+    σ². For several unknowns, give dicts for `operator` and `regularizer`, and if you like for
+    `beta` and `bounds`: `{"a": A1, "b": A2}` means data = A1·a + A2·b + noise.
 
     Args:
         operator: A: a PyLops or SciPy operator, a dense or sparse matrix, a `NonlinearOperator`,
@@ -37,16 +50,20 @@ class Problem:
         regularizer: R: a `Regularizer`, a `Denoiser`, a PyProximal `ProxOperator`, or a list of
             them to be added; or `None` to fit the data alone.
         beta: β ≥ 0; or `"auto"`, which minimises an estimate of the error; or `"discrepancy"`,
-            which makes the misfit as large as noise of level `sigma` may be.
+            which makes the misfit as large as noise of level `sigma` may be. A list gives each of
+            a list of regularizers its own, as in `["auto", 0.1]`.
         sigma: The noise's standard deviation in a datum of weight one, which the choice of β
-            uses. For complex data it is that of the complex number, as `np.std` gives it.
+            uses. For complex data it is that of the complex number, as `np.std` gives it. Or an
+            array of error bars: then each residual is divided by its own.
+        covariance: C, for the loss ½·rᴴC⁻¹r: a dense or sparse matrix over all the data, or a small
+            one over their first axis.
         weights: One weight for each datum, the inverse of its relative variance. Zero marks a
             missing value, which may be NaN. The masked entries of a masked array are missing too.
         loss: A penalty ρ, for Σ weights·ρ(|Ax − b|); an adaptive one takes its threshold from the
             noise level. Or `"poisson"`, for photon counts: Σ weights·(Ax − b − b·log(Ax / b)).
         background: A number or an array that the data hold besides Ax and the noise.
-        bounds: `(low, high)` on x, each a number, an array or `None`. With the Poisson loss and a
-            linear operator the default is `(0, None)`.
+        bounds: `(low, high)` on x, each a number, an array or `None`; or SciPy's `Bounds`. With
+            the Poisson loss and a linear operator the default is `(0, None)`.
         saturation: Data at this level or above only say that Ax is at least as large.
         real: Keep the model real although the data are complex. Bounds or a real `x0` do so too.
 
@@ -54,12 +71,18 @@ class Problem:
         dims: The shape of the model.
         count: The number of data that are not missing.
         terms: With several sets of data, each one's arguments. `operator`, `data` and `weights`
-            then hold them all, end to end.
+            then hold them all, end to end. With a covariance they are whitened.
+        priors: The regularizers that have a weight each, which is in `betas`. If there are
+            several, `regularizer` is their weighted sum and `beta` is 1, or the rule.
+        unknowns: With several, where each lies in the flat model that `operator` takes.
 
     >>> problem = Problem(np.diag([1.0, 3.0]), [2.0, 9.0])
     >>> problem.value([2.0, 2.0]), problem.gradient([2.0, 2.0])
     (4.5, array([ 0., -9.]))
     """
+
+    unknowns: Unknowns | None = None
+    _arguments: dict[str, Any] | None = None  # If they had to be translated.
 
     def __init__(
         self,
@@ -67,22 +90,40 @@ class Problem:
         data: Any,
         regularizer: Any = None,
         *,
-        beta: float | str = "auto",
+        beta: Any = "auto",
         sigma: Any = None,
+        covariance: Any = None,
         weights: Any = None,
         loss: Any = None,
         background: Any = None,
-        bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
+        bounds: Any = None,
         saturation: float | None = None,
         real: bool = False,
     ) -> None:
-        self._set_data(DataTerm(operator, data, sigma, weights, loss, background, saturation))
-        self._set_model(regularizer=regularizer, beta=beta, bounds=bounds, real=real)
+        of_data = (for_each_operator(operator, checked_operator), data, sigma, weights, loss)
+        arguments = dict(zip(NAMES, (*of_data, background, covariance, saturation), strict=True))
+        self._state(
+            arguments | {"regularizer": regularizer, "beta": beta, "bounds": bounds, "real": real}
+        )
+        warn_if_ambiguous(bounds, self.dims)
+
+    def _state(self, arguments: dict[str, Any], units: Any = None) -> None:
+        flat = arguments
+        if is_named := by_name.is_by_name(arguments["operator"]):
+            self.unknowns, flat = by_name.flattened(arguments, units or {})
+        self._set_data(DataTerm(*(flat[name] for name in NAMES)))
+        self._set_model(**{name: value for name, value in flat.items() if name not in NAMES})
+        is_whitened = arguments["covariance"] is not None or self._has_error_bars(arguments)
+        self._arguments = arguments if is_named or is_whitened else None
+
+    def _has_error_bars(self, arguments: dict[str, Any]) -> bool:
+        sigma = arguments["sigma"]
+        return any(
+            map(np.ndim, sigma if self.terms and isinstance(sigma, list | tuple) else [sigma])
+        )
 
     def _set_data(self, given: DataTerm) -> None:
-        self.terms = tuple(
-            separate_terms(given) if isinstance(given.operator, list | tuple) else ()
-        )
+        self.terms = tuple(separate_terms(given) if is_several(given.operator) else ())
         self._whole = whole = joined(self.terms) if self.terms else given.checked()
         self.operator, self.data, self.weights = whole.operator, whole.data, whole.weights
         self.loss, self.background, self.saturation = whole.loss, whole.background, whole.saturation
@@ -91,41 +132,93 @@ class Problem:
 
     def _set_model(self, *, regularizer: Any, beta: Any, bounds: Any, real: bool) -> None:
         self._stated = {"regularizer": regularizer, "beta": beta, "bounds": bounds, "real": real}
-        self.regularizer: Any = None if regularizer is None else checked_regularizer(regularizer)
-        self.beta: Any = checked_beta(beta) if regularizer is not None else 0.0
+        self.priors, self.betas = weighted_priors(regularizer, beta)
+        self.regularizer: Any = self.priors[0] if self.priors else None
+        self.beta: Any = self.betas[0] if self.priors else 0.0
+        if self.has_several_betas:
+            pairs = zip(self.priors, self.betas, strict=True)
+            self.regularizer = sum(R if isinstance(w, str) else w * R for R, w in pairs)
+            self.beta = max((w for w in self.betas if isinstance(w, str)), default=1.0)
         self.dims = _model_shape(self._whole, self.regularizer)
+        _require_solvable(self)
         terms = self.terms or [self._whole]
         if bounds is None and any(term.counts_light for term in terms):
             bounds = 0, None
-        self.bounds = _checked_bounds(bounds, self.dims)
+        self.bounds = checked_bounds(bounds, self.dims)
         self.real = bool(real) or self.bounds is not None
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """Those of the constructor that give this problem."""
+        if self._arguments:
+            return dict(self._arguments)
+        if not self.terms:
+            return vars(self._whole) | self._stated
+        lists = {name: [getattr(term, name) for term in self.terms] for name in NAMES}
+        return lists | {"saturation": None, "covariance": None} | self._stated
 
     def replace(self, **changes: Any) -> "Problem":
         """A checked copy with some of the constructor's arguments changed."""
         if unknown := sorted(changes.keys() - {*NAMES, *self._stated}):
             raise TypeError(f"replace takes the arguments of Problem, got {', '.join(unknown)}")
         other = copy.copy(self)
-        if of_data := {name: changes.pop(name) for name in NAMES if name in changes}:
-            lists = [[getattr(term, name) for term in self.terms] for name in NAMES[:-1]]
-            stated = DataTerm(*lists, None) if self.terms else self._whole  # type: ignore[call-arg]
-            other._set_data(dataclasses.replace(stated, **of_data))
-        other._set_model(**self._stated | changes)
+        if "operator" in changes:
+            changes["operator"] = for_each_operator(changes["operator"], checked_operator)
+        if self._arguments:
+            other.unknowns = None
+        if self._arguments or changes.keys() & set(NAMES):
+            other._state(self.arguments | changes)
+        else:
+            other._set_model(**self._stated | changes)
+        return other
+
+    def with_betas(self, betas: Sequence[Any]) -> "Problem":
+        """A copy with these weights on `priors`."""
+        return self.replace(beta=self.stated_beta(betas))
+
+    def with_regularizer(self, regularizer: Regularizer) -> "Problem":
+        """A copy in which this takes the place of the attribute `regularizer`."""
+        return self.as_plain().replace(regularizer=regularizer, beta=self.beta)
+
+    def stated_beta(self, betas: Sequence[Any]) -> Any:
+        """Weights on `priors`, in the form that the argument `beta` takes."""
+        if self._arguments and isinstance(named := self._arguments["regularizer"], Mapping):
+            return by_name.betas_by_name(betas, named)
+        return list(betas) if self.has_several_betas else betas[0] if betas else 0.0
+
+    def stated_sigma(self, found: Any) -> Any:
+        """The noise level of the plain problem, with error bars back in their places."""
+        given = self.arguments["sigma"]
+        if not self.terms:
+            return given if np.ndim(given) else found
+        each = given if isinstance(given, list | tuple) else [given] * len(self.terms)
+        return tuple(a if np.ndim(a) else b for a, b in zip(each, found, strict=True))
+
+    def as_plain(self, units: Mapping[Any, float] | None = None) -> "Problem":
+        """The same objective as solvers take it: whitened, and on one flat model.
+
+        In that model each of several unknowns is divided by its entry of `units`.
+        """
+        other = copy.copy(self)
+        if units:
+            other._state(self.arguments, units)
+        other._arguments = None
         return other
 
     def as_one_term(self) -> "Problem":
         """The same objective, with several sets of data stated as one whose noise level is 1."""
-        other = copy.copy(self)
+        other = self.as_plain()
         other.terms, other.sigma = (), self._whole.sigma
         other._stated = self._stated | {"bounds": self.bounds}
         return other
 
-    def value(self, x: ArrayLike) -> float:
+    def value(self, x: Any) -> float:
         """The objective at x, whether or not x is within the bounds. β must be a number."""
         flat = self._checked(x)
         value = self._frozen_loss(flat)[1]
         return value + self._scaled_regularizer().value(flat)
 
-    def gradient(self, x: ArrayLike) -> NDArray:
+    def gradient(self, x: Any) -> Any:
         """The derivative of `value`, shaped as x. For a complex x, ∂/∂real + i·∂/∂imaginary.
 
         An adaptive threshold is differentiated too, where our solvers hold it for each step.
@@ -139,9 +232,11 @@ class Problem:
         for part in self._scaled_parts():
             slope = slope + part.gradient(flat, through_threshold=True)
         slope = slope if np.iscomplexobj(flat) else slope.real
+        if self.unknowns and isinstance(x, Mapping):
+            return self.unknowns.split(slope)
         return slope.astype(flat.dtype).reshape(np.shape(x))
 
-    def hessian(self, x: ArrayLike) -> pylops.LinearOperator:
+    def hessian(self, x: Any) -> pylops.LinearOperator:
         """AᴴWA + βL, with the weights and a nonlinear model's Jacobian frozen at x.
 
         It is the true Hessian of a quadratic problem, and positive semidefinite for any.
@@ -165,6 +260,10 @@ class Problem:
         return () if self.regularizer is None else self.regularizer.proximal
 
     @property
+    def has_several_betas(self) -> bool:
+        return bool(self.priors) and _is_list(self._stated["beta"])
+
+    @property
     def has_denoiser(self) -> bool:
         return any(part.prior.is_denoiser and part.scale for part in self.proximal)
 
@@ -177,7 +276,10 @@ class Problem:
     def has_holes(self) -> bool:
         return self.count < self.data.size
 
-    def _checked(self, x: ArrayLike) -> NDArray:
+    def _checked(self, x: Any) -> NDArray:
+        if self.unknowns and isinstance(x, Mapping):
+            by_name.require_keys("x", x, self.unknowns.dims, are_all_needed=True)
+            x = by_name.flat_model("x", x, self.unknowns)
         array = check.finite_array("x", x, allow_complex=True)
         if not check.fits(array.shape, self.dims):
             raise ValueError(f"x has shape {array.shape}, but the model has shape {self.dims}")
@@ -205,7 +307,7 @@ class Problem:
         return self.beta * self.regularizer if self.beta else Regularizer.of(())
 
     def __repr__(self) -> str:
-        options = {"beta": self.beta, "sigma": self.sigma, "loss": self.loss}
+        options = {"beta": self.stated_beta(self.betas), "sigma": self.sigma, "loss": self.loss}
         if self.terms:
             options["loss"] = self.loss and tuple(term.loss for term in self.terms)
         details = [f"{name}={value!r}" for name, value in options.items() if value is not None]
@@ -243,13 +345,47 @@ class Flow(Problem):
 
     def _set_model(self, **stated: Any) -> None:
         super()._set_model(**stated)
-        self.beta = math.inf
+        self.beta, self.betas = math.inf, (math.inf,)
 
 
 def scaled_parts(problem: Problem) -> list[Part]:
     """The parts of its regularizer that count, with β in their scales."""
     scaled = (dataclasses.replace(part, scale=problem.beta * part.scale) for part in problem.parts)
     return [part for part in scaled if part.scale]
+
+
+def scaled_proximal_parts(problem: Problem) -> list[ProximalPart]:
+    """The same for its `ProxOperator`s. A constraint holds at a β of zero too."""
+    parts = (part for part in problem.proximal if part.scale and not part.prior.is_denoiser)
+    return [dataclasses.replace(part, scale=problem.beta * part.scale) for part in parts]
+
+
+def weighted_priors(regularizer: Any, beta: Any) -> tuple[tuple[Regularizer, ...], tuple[Any, ...]]:
+    if isinstance(regularizer, Mapping) or isinstance(beta, Mapping):
+        raise TypeError("a dict for regularizer or beta needs dicts for operator and regularizer")
+    if regularizer is None:
+        return (), ()
+    if not _is_list(beta):
+        return (checked_regularizer(regularizer),), (checked_beta(beta),)
+    listed = regularizer if isinstance(regularizer, list | tuple) else [regularizer]
+    if len(listed) != len(beta):
+        raise ValueError(
+            f"beta has {len(beta)} entries, but there are {len(listed)} regularizers: give a list "
+            f"with one for each"
+        )
+    return tuple(map(checked_regularizer, listed)), tuple(map(checked_beta, beta))
+
+
+def _is_list(beta: Any) -> bool:
+    return isinstance(beta, list | tuple) or getattr(beta, "ndim", 0) > 0
+
+
+def _require_solvable(problem: Problem) -> None:
+    parts = problem.regularizer.all_parts if problem.priors else ()
+    if not problem.unknowns and any(isinstance(part.operator, BlockRow) for part in parts):
+        raise TypeError("a regularizer on named unknowns needs a dict for operator too")
+    if problem.has_denoiser and any(part.operator is not None for part in problem.proximal):
+        raise TypeError("a Denoiser cannot be added to a ProxOperator on an operator's output")
 
 
 def checked_beta(beta: Any) -> float | str:
@@ -266,23 +402,3 @@ def _model_shape(term: DataTerm, regularizer: Regularizer | None) -> tuple[int, 
         source = "data" if term.operator is None else "the operator's input"
         raise ValueError(f"regularizer is for shape {own}, but {source} has shape {term.dims}")
     return tuple(int(side) for side in max(term.dims, own, key=len))
-
-
-def _checked_bounds(bounds: Any, dims: tuple[int, ...]) -> tuple[Any, Any] | None:
-    """(low, high) as numbers or flat arrays; `None` if nothing is bounded."""
-    if bounds is None:
-        return None
-    if not isinstance(bounds, Collection) or len(bounds) != 2:
-        raise ValueError(f"bounds must be a pair (low, high), got {bounds!r}")
-    ends = []
-    for end, default in zip(bounds, (-np.inf, np.inf), strict=True):
-        array = check.numeric_array("bounds", np.atleast_1d(default if end is None else end))
-        ends.append(
-            float(array.item())
-            if array.size == 1
-            else check.broadcast("bounds", array, dims).ravel()
-        )
-    low, high = ends
-    if not np.all((low <= high) & (low < np.inf) & (high > -np.inf)):
-        raise ValueError(f"bounds must be (low, high) with low ≤ high and no NaN, got {bounds!r}")
-    return None if np.all(low == -np.inf) and np.all(high == np.inf) else (low, high)

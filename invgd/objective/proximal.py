@@ -9,6 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgd import _checks as check
+from invgd.operators.base import forward
+from invgd.operators.blocks import BlockRow
 
 
 class Hint(NamedTuple):
@@ -36,11 +38,36 @@ class Prior(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class ProximalPart:
-    """scale·R(x). With `is_stacked`, each slice along the model's first axis is a model."""
+    """scale·R(y), where y is x, or operator·(x − reference).
+
+    With `is_stacked`, each slice along the model's first axis is a model.
+    """
 
     prior: Prior
     scale: float = 1.0
     is_stacked: bool = False
+    operator: Any = None
+    reference: Any = None
+
+    def output(self, x: NDArray) -> NDArray:
+        """The flat y, which the other methods take."""
+        if self.operator is None:
+            return x
+        y = forward(self.operator, x if self.reference is None else x - self.reference)
+        return np.ascontiguousarray(y, np.result_type(x.real, 1j if np.iscomplexobj(y) else 1.0))
+
+    def impose(self, y: NDArray, x: NDArray) -> None:
+        """Write y into the flat x, if it is the model or one of its unknowns."""
+        if self.operator is None:
+            x[:] = y
+        elif isinstance(row := self.operator, BlockRow) and [*row.blocks.values()] == [None]:
+            (name,) = row.blocks
+            x[row.unknowns.place(name)] = y / row.unknowns.unit(name)
+
+    def unused(self) -> "ProximalPart":
+        """A copy, whose steps a `ProxOperator` with a schedule does not count."""
+        prior: Any = self.prior
+        return replace(self, prior=replace(prior, operator=copy.copy(prior.operator)))
 
     def step(self, point: NDArray, weight: float, hint: Hint | None = None) -> NDArray:
         if not self.is_stacked:
@@ -88,10 +115,6 @@ class ProxOperatorPrior:
     def has_schedule(self) -> bool:
         """PyProximal lets a weight be a function of the number of calls so far."""
         return callable(getattr(self.operator, "sigma", None))
-
-    def unused(self) -> "ProxOperatorPrior":
-        """A copy, whose calls the operator itself does not count."""
-        return replace(self, operator=copy.copy(self.operator))
 
     def __repr__(self) -> str:
         return type(self.operator).__name__

@@ -3,7 +3,7 @@
 import copy
 import functools
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,9 +13,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from invgd import _checks as check
 from invgd.objective.part import Part
-from invgd.objective.penalties import Penalty, checked_penalty
+from invgd.objective.penalties import Quadratic, checked_penalty
 from invgd.objective.proximal import ProximalPart, ProxOperatorPrior, is_prox_operator
 from invgd.operators.base import as_operator, factors
+from invgd.operators.blocks import BlockRow, Unknowns
 from invgd.operators.diffusion import Diffusion
 
 
@@ -28,8 +29,10 @@ class Regularizer:
     `ProxOperator` can be added too.
 
     Args:
-        operator: D: a PyLops or SciPy operator, or a matrix.
-        penalty: ρ: any object with `value(s)` and `weight(s)`.
+        operator: D: a PyLops or SciPy operator, or a matrix. For several unknowns, a dict of
+            such blocks whose outputs are added; the first sets the grouping.
+        penalty: ρ: any object with `value(s)` and `weight(s)`. Or a PyProximal `ProxOperator` on
+            the whole output, such as `Box(0, inf)` to constrain it.
         reference: The model that is expected before the data are seen; zero by default.
         components: States the grouping: the output is this many equal blocks, and s is the norm
             across them. `1` takes each entry alone, which makes total variation anisotropic.
@@ -51,14 +54,16 @@ class Regularizer:
     def __init__(
         self,
         operator: Any,
-        penalty: Penalty,
+        penalty: Any,
         *,
         reference: ArrayLike | None = None,
         components: int | None = None,
         channel_axis: int | None = None,
         channel_weights: Sequence[float] | None = None,
     ) -> None:
-        operator, grouped = _grouped(as_operator("operator", operator), components)
+        blocks = _checked_blocks(operator, reference) if isinstance(operator, Mapping) else None
+        operator = as_operator("operator", next(iter(blocks.values())) if blocks else operator)
+        operator, grouped = _grouped(operator, components)
         dims, dimsd = tuple(operator.dims), tuple(operator.dimsd)
         gains = np.ones((1,) * len(dimsd))
         if channel_axis is not None:
@@ -76,13 +81,31 @@ class Regularizer:
         if reference is not None:
             given = check.finite_array("reference", np.atleast_1d(reference), allow_complex=True)
             reference = check.broadcast("reference", given, dims).flatten()
-        part = Part(operator, checked_penalty("penalty", penalty), grouped, gains, reference)
-        self.parts = (part,)
+        if blocks:
+            unknowns = Unknowns({name: tuple(block.dims) for name, block in blocks.items()})
+            operator = BlockRow(blocks, unknowns, dimsd)
+        if not is_prox_operator(penalty):
+            part = Part(operator, checked_penalty("penalty", penalty), grouped, gains, reference)
+            self.parts = (part,)
+        elif components is not None or channel_axis is not None:
+            raise ValueError("components and channel_axis are not for a ProxOperator")
+        else:
+            prior = ProxOperatorPrior(penalty)
+            self.proximal = (ProximalPart(prior, operator=operator, reference=reference),)
+
+    @property
+    def is_quadratic(self) -> bool:
+        return not self.proximal and all(type(part.penalty) is Quadratic for part in self.parts)
+
+    @property
+    def all_parts(self) -> tuple[Any, ...]:
+        return self.parts + self.proximal
 
     @property
     def dims(self) -> tuple[int, ...]:
         """The shape of the model; `()` if any will do."""
-        each = [tuple(part.operator.dims) for part in self.parts]
+        operators = (part.operator for part in self.all_parts)
+        each = [tuple(D.dims) for D in operators if not isinstance(D, BlockRow | None)]
         return max(
             [*each, *(part.prior.dims for part in self.proximal if not part.is_stacked)],
             key=len,
@@ -93,7 +116,7 @@ class Regularizer:
         """R(x)."""
         flat = self._checked(x)
         smooth = sum(part.value(flat) for part in self.parts)
-        return smooth + sum(part.value(flat) for part in self.proximal)
+        return smooth + sum(part.value(part.output(flat)) for part in self.proximal)
 
     def diffusion(self, x: ArrayLike) -> Diffusion:
         """The regularizer frozen at x: L(x) = Dᴴ diag(ρ′(s)/s) D."""
@@ -161,8 +184,11 @@ class Regularizer:
 
     def __repr__(self) -> str:
         names = [f"Regularizer({part.operator!r}, {part.penalty!r})" for part in self.parts]
-        names += [repr(part.prior) for part in self.proximal]
-        scales = [part.scale for part in self.parts] + [part.scale for part in self.proximal]
+        names += [
+            repr(p.prior) if p.operator is None else f"Regularizer({p.operator!r}, {p.prior!r})"
+            for p in self.proximal
+        ]
+        scales = [part.scale for part in self.all_parts]
         return " + ".join(
             f"{scale:g} * " * (scale != 1) + name for scale, name in zip(scales, names, strict=True)
         )
@@ -180,6 +206,21 @@ def checked_regularizer(regularizer: Any) -> Regularizer:
             f"ProxOperator, got {regularizer!r}"
         )
     return regularizer
+
+
+def _checked_blocks(given: Mapping, reference: Any) -> dict[Any, pylops.LinearOperator]:
+    """`None` is the identity on an unknown that is shaped as the first block's output."""
+    if reference is not None:
+        raise ValueError("reference needs an operator on one unknown, not a dict")
+    first = as_operator("the first block of operator", next(iter(given.values()), None))
+    identity = pylops.Identity(tuple(first.dimsd), dtype="float32")
+    blocks = {
+        k: identity if D is None else as_operator(f"operator[{k!r}]", D) for k, D in given.items()
+    }
+    if len({block.shape[0] for block in blocks.values()}) > 1:
+        shapes = {name: tuple(block.dimsd) for name, block in blocks.items()}
+        raise ValueError(f"the blocks of operator must have outputs of one size, got {shapes}")
+    return blocks
 
 
 def _grouped(

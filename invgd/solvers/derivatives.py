@@ -1,12 +1,15 @@
 """Tests of a user's adjoints and Jacobians, on which every step relies."""
 
+from typing import Any
+
 import numpy as np
 import pylops
 from numpy.typing import NDArray
 
 from invgd import _checks as check
 from invgd.objective.problem import Problem
-from invgd.operators.base import backward, forward, is_ours
+from invgd.operators.base import backward, factors, forward, is_ours
+from invgd.operators.blocks import BlockRow
 from invgd.operators.nonlinear import NonlinearOperator
 
 _ADJOINT_TOLERANCE, _JACOBIAN_TOLERANCE = 2e-3, 5e-3
@@ -14,17 +17,26 @@ _STEPS = (1e-4, 1e-6, 1e-2, 1e-8, 1e-10, 1.0)  # Beside the model; any that agre
 
 
 def check_derivatives(problem: Problem, start: NDArray) -> None:
-    """On every operator that is not one of ours."""
+    """On every operator that holds a user's code."""
     named = [(f"operator {n}", term.operator) for n, term in enumerate(problem.terms)]
     named = named or [("operator", problem.operator)]
-    named += [("the regularizer's operator", part.operator) for part in problem.parts]
-    for name, operator in named:
-        if isinstance(operator, NonlinearOperator):
+    priors = problem.regularizer.all_parts if problem.priors else ()
+    for name, operator in named + [("the regularizer's operator", p.operator) for p in priors]:
+        if not isinstance(operator, NonlinearOperator):
+            _test_adjoint(name, operator, start.dtype)
+        elif operator.jacobian is not None:
             x = start if problem.bounds is None else start.clip(*problem.bounds)
             _difference_test(name, operator, x, problem.bounds)
             _dot_test(f"the Jacobian of {name}", operator.linearised(x), start.dtype)
-        elif operator is not None and not is_ours(operator):
-            _dot_test(name, operator, start.dtype)
+
+
+def _test_adjoint(name: str, operator: Any, dtype: np.dtype) -> None:
+    each = [] if operator is None else factors(operator)
+    if each and isinstance(each[-1], BlockRow):
+        for key, block in each[-1].blocks.items():
+            _test_adjoint(f"{name}[{key!r}]", block, dtype)
+    elif not all(is_ours(factor) and factor.is_adjoint_proven for factor in each):
+        _dot_test(name, operator, dtype)
 
 
 def _noise(size: int, dtype: np.dtype, seed: int) -> NDArray:

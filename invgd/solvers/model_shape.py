@@ -28,9 +28,12 @@ def with_model_shape(problem: Problem, x0: ArrayLike | None) -> Problem:
             f"the model is flat but looks like an image of shape {shape}, so the denoiser takes "
             f"it as one: say what it is with Denoiser(dims=...)"
         )
-    parts: list[Any] = list(problem.proximal)
-    shaped = [replace(part, prior=replace(part.prior, dims=shape)) for part in parts]
-    return problem.replace(regularizer=problem.regularizer.of(problem.parts, shaped))
+
+    def shaped(part: Any) -> Any:
+        return replace(part, prior=replace(part.prior, dims=shape))
+
+    priors = [R.of(R.parts, map(shaped, R.proximal)) for R in problem.priors]
+    return problem.replace(regularizer=priors)
 
 
 def _row_length(x: NDArray) -> int | None:

@@ -16,7 +16,8 @@ def draw(result: Any) -> Figure:
     curves = {
         title: result.history[k] for k, title in _CURVES.items() if len(result.history.get(k, ()))
     }
-    pictures = {"Solution": (result.x, result._channel_axis)}
+    models = result.x if isinstance(result.x, dict) else {"Solution": result.x}
+    pictures = {str(name): (x, result._channel_axis) for name, x in models.items()}
     if result.psf is not None:
         pictures["PSF"] = result.psf, None
     count = len(pictures) + len(curves)

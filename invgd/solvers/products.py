@@ -7,6 +7,7 @@ import numpy as np
 import pylops
 from numpy.typing import NDArray
 
+from invgd.objective.data import for_each_operator
 from invgd.objective.problem import Problem
 from invgd.operators.base import Operator, backward, factors, forward, matrix_of
 from invgd.operators.nonlinear import NonlinearOperator
@@ -14,11 +15,15 @@ from invgd.operators.nonlinear import NonlinearOperator
 
 def counted(problem: Problem) -> tuple[Problem, Callable[[], int]]:
     """The same problem, and a function that tells its products from now on."""
-    given = [term.operator for term in problem.terms] or [problem.operator]
-    operators = [_CountedModel(A) if isinstance(A, NonlinearOperator) else A for A in given]
-    if any(isinstance(A, NonlinearOperator) for A in given):
-        problem = problem.replace(operator=operators if problem.terms else operators[0])
-    distinct = list({id(A): A for A in operators if A is not None}.values())
+    found: dict[int, Any] = {}
+
+    def noted(A: Any) -> Any:
+        return found.setdefault(id(A), _CountedModel(A) if isinstance(A, NonlinearOperator) else A)
+
+    operators = for_each_operator(problem.arguments["operator"], noted)
+    distinct = [A for A in found.values() if A is not None]
+    if any(isinstance(A, _CountedModel) for A in distinct):
+        problem = problem.replace(operator=operators)
     before = sum(map(_count, distinct))
     return problem, lambda: sum(map(_count, distinct)) - before
 
@@ -36,13 +41,15 @@ def _count(operator: Any) -> int:
 class _CountedModel(NonlinearOperator):
     def __init__(self, model: NonlinearOperator) -> None:
         super().__init__(model.function, model.jacobian, model.dims, model.dimsd)
-        self._given, self.count = model, 0
+        self._given, self.count, self.is_complex = model, 0, model.is_complex
 
     def __call__(self, x: Any) -> NDArray:
         self.count += 1
         return self._given(x)
 
     def linearised(self, x: Any) -> pylops.LinearOperator:
+        if self.jacobian is None:  # Its differences are counted, and their matrix costs nothing.
+            return super().linearised(x)
         return _CountedJacobian(self._given.linearised(x), self)
 
 

@@ -21,13 +21,14 @@ class Result:
 
     Attributes:
         x: The solution, shaped as the model or the image. For a Dask image, a lazy Dask array.
+            With several unknowns, a dict.
         iterations: Steps taken, those that chose β included; for a recipe, over all its stages.
         converged: Whether the tolerance was met, or the steps asked for with `tol=0` were taken.
         message: Why the solver stopped.
         beta: The β used. Passing it back, with `sigma`, gives the same solution, to within
-            the tolerance.
+            the tolerance. With a weight for each prior, a list or a dict.
         sigma: The noise level used or estimated; `None` if none was needed. With several sets of
-            data, a tuple.
+            data, a tuple. Error bars come back as they were given.
         optimality: How far x is from a minimiser, as the share of the regularizer's pull that the
             data do not balance; 0 at the minimiser. `solve` gives it, unless `tol` is 0.
         history: One value for each step: `step` (its size), `misfit` (root mean square of the
@@ -44,7 +45,7 @@ class Result:
     iterations: int
     converged: bool
     message: str
-    beta: float | None = None
+    beta: Any = None
     sigma: Any = None
     optimality: float | None = None
     history: dict[str, NDArray] = field(default_factory=dict)
@@ -60,14 +61,18 @@ class Result:
         return self.message == STOPPED
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray:
+        if isinstance(self.x, dict):
+            raise TypeError(
+                f"the result has several unknowns: take one of result.x, {list(self.x)}"
+            )
         return np.array(self.x, dtype=dtype, copy=copy)
 
     def __repr__(self) -> str:
         chosen = {"beta": self.beta, "sigma": self.sigma}
-        details = [f"x {sides(self.x.shape)} {self.x.dtype}", f"{self.iterations} steps"]
-        details += [
-            f"{name}={_short(value)}" for name, value in chosen.items() if value is not None
-        ]
+        models = self.x if isinstance(self.x, dict) else {"x": self.x}
+        details = [f"{name} {sides(x.shape)} {x.dtype}" for name, x in models.items()]
+        details += [f"{self.iterations} steps"]
+        details += [f"{name}={short(value)}" for name, value in chosen.items() if value is not None]
         details += [f"stages {' → '.join(self.stages)}"] * (len(self.stages) > 1)
         return f"Result({', '.join(details)}: {self.message})"
 
@@ -78,7 +83,9 @@ class Result:
         return draw(self)
 
 
-def _short(value: Any) -> str:
-    if isinstance(value, tuple):
-        return f"({', '.join(map(_short, value))})"
-    return "None" if value is None else f"{value:.4g}"
+def short(value: Any) -> str:
+    if isinstance(value, dict):
+        return f"{{{', '.join(f'{name!r}: {short(each)}' for name, each in value.items())}}}"
+    if isinstance(value, list | tuple):
+        return f"({', '.join(map(short, value))})"
+    return "None" if value is None else "array" if np.ndim(value) else f"{value:.4g}"

@@ -6,7 +6,7 @@ it is done; the loop turns it into a `Result`.
 
 import logging
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +21,7 @@ from invgd.solvers.result import STOPPED, Result
 from invgd.solvers.stopping import Ending
 
 History = dict[str, list[float]]
-Watch = Callable[[float | None, Callable[[], Result] | None], Any]
+Watch = Callable[[Any, Callable[[], Result] | None], Any]
 
 
 class Run:
@@ -43,14 +43,18 @@ class Run:
         """The current model, shaped. It may change with the next step."""
         raise NotImplementedError
 
+    def sequel(self, ending: Ending | None) -> "Run | None":
+        """A run that should take over now, after a step or at this ending."""
+        return None
+
     @property
     def count(self) -> int:
         return len(self.history["step"])
 
     @property
-    def beta(self) -> float | None:
-        """`None` for a diffusion."""
-        return None if self.problem.beta == np.inf else float(self.problem.beta)
+    def beta(self) -> Any:
+        """A list if each prior has its own, and `None` for a diffusion."""
+        return None if self.problem.beta == np.inf else self.problem.stated_beta(self.problem.betas)
 
     def record(self, **figures: float) -> None:
         for name, figure in {"beta": self.beta, **figures}.items():
@@ -128,10 +132,6 @@ class Solver:
         """A run from the flat `x0`, which it takes over."""
         raise NotImplementedError
 
-    def sequel(self, run: Run) -> Run | None:
-        """A run that finishes what this one has left barely determined, if there is one."""
-        return None
-
     @property
     def is_local(self) -> bool:
         """Whether no sum over the model plays a part in its steps, so tiles can repeat them."""
@@ -145,11 +145,25 @@ class Solver:
 def finish(run: Run, watch: Watch | None = None) -> Result:
     """Take all steps, unless `watch` returns true. It gets β, and a function for the result."""
     for ending in run.steps():
-        if ending is not None:
-            return run.result(ending)
-        if watch and watch(run.beta, lambda: run.result(Ending("running"), copy=True)):
+        if not ending and watch and watch(run.beta, lambda: run.result(Ending("running"), True)):
             break
+        if sequel := run.sequel(ending):
+            sequel.earlier = {
+                name: each.tolist() for name, each in run.result(Ending("")).history.items()
+            }
+            return finish(sequel, watch)
+        if ending:
+            return run.result(ending)
     return run.result(Ending(STOPPED))
+
+
+def to_the_end(run: WarmRun) -> Generator[WarmRun, None, bool]:
+    """The run after each of its steps. Returns whether it converged."""
+    for ending in run.steps():
+        if ending is not None:
+            return ending.converged
+        yield run
+    return False
 
 
 def report(result: Result, solver: Solver) -> None:

@@ -1,5 +1,6 @@
 """The front door: check, start, choose β if it is not given, iterate."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,12 +9,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from invgd import _checks as check
 from invgd._kernels.threads import limited_to
 from invgd._kernels.vectors import random_signs
 from invgd.objective.problem import Flow, Problem
 from invgd.objective.regularizer import Regularizer
 from invgd.operators.nonlinear import NonlinearOperator
 from invgd.solvers.beta.choice import Search
+from invgd.solvers.constraints import obeying
+from invgd.solvers.convex_start import convex_start
 from invgd.solvers.derivatives import check_derivatives
 from invgd.solvers.methods.admm import ADMM
 from invgd.solvers.methods.augmented_lagrangian import AugmentedLagrangian
@@ -23,15 +27,16 @@ from invgd.solvers.methods.gradient_descent import GradientDescent
 from invgd.solvers.methods.split_bregman import SplitBregman
 from invgd.solvers.methods.user_function import FunctionSolver
 from invgd.solvers.model_shape import with_model_shape
+from invgd.solvers.named import as_plain, doubts_of_lost
 from invgd.solvers.optimality import optimality_of
 from invgd.solvers.products import counted
 from invgd.solvers.result import Result
-from invgd.solvers.run import History, Run, Solver, finish, report
+from invgd.solvers.run import History, Run, Solver, Watch, finish, report
 from invgd.solvers.start import starting_model
-from invgd.solvers.stopping import BARELY_DETERMINED
 from invgd.solvers.watch import Callback, watching
 
 _SAFE_RANGE = 1e-12, 1e12
+_STEPS_TO_REFUSE = 200
 
 #: One of ours, or a function `(problem, x0)` that returns the model or yields successive ones.
 AnySolver = Solver | Callable[[Problem, NDArray], Any]
@@ -41,7 +46,7 @@ def solve(
     problem: Problem,
     solver: AnySolver | None = None,
     *,
-    x0: ArrayLike | None = None,
+    x0: Any = None,
     callback: Callback | None = None,
     progress: bool = False,
     workers: int | None = None,
@@ -57,7 +62,7 @@ def solve(
             and a start in the model's shape.
         x0: The first model. By default the data, if they look like a model, else their
             back-projection at its best scale; for a nonlinear model, the regularizer's reference
-            or zero. A real `x0` keeps the model real.
+            or zero. A real `x0` keeps the model real. For several unknowns, a dict.
         callback: Called after each step with the `Result` so far. Returning `True` stops the run.
             With the default solvers it also sees the steps that choose β.
         progress: Show a progress bar.
@@ -74,38 +79,56 @@ def solve(
         raise TypeError(f"problem must be a Problem, got {type(problem).__name__}")
     solver = checked_solver(solver) or (ADMM() if problem.proximal else AugmentedLagrangian())
     require_suited(solver, problem)
-    precision = problem.data.real.dtype
-    problem, products = counted(_in_safe_precision(problem))
-    with limited_to(workers), watching(callback, progress, solver, products) as watch:
+    given, (problem, products) = problem, counted(problem)
+    with limited_to(workers):
+        problem, x0 = as_plain(_in_safe_precision(problem), x0)
         problem = with_model_shape(problem, x0)
-        start = starting_model(problem, x0, finds_level=_finds_level(problem, solver))
-        if check_adjoint:
-            check_derivatives(problem, start)
-        if x0 is None and isinstance(problem.operator, NonlinearOperator):
-            _require_slope(problem, start)
-        run: Run | None = None
-        earlier: History = {}
-        if isinstance(problem.beta, str):
-            search = Search(problem, solver, start, is_lenient=not check_adjoint)
-            is_shown = search.is_by_the_solver
-            result = finish(search, watch if is_shown else lambda beta, _: watch(beta, None))
-            if result.was_stopped:
-                return _as_given(result, precision, products())
-            problem, run = search.problem, search.warm_run()
-            earlier = search.history if is_shown else {}
-            if run is None:  # It starts as it would if β had been given.
-                start = starting_model(problem, x0, finds_level=_finds_level(problem, solver))
-        run = run or fastest_run(solver, problem, start)
-        run.is_lenient, run.earlier = not check_adjoint, earlier
-        result = finish(run, watch)
-        if result.message == BARELY_DETERMINED.message and (sequel := solver.sequel(run)):
-            sequel.earlier = {name: each.tolist() for name, each in result.history.items()}
-            result = finish(sequel, watch)
-        is_measurable = result.beta is not None and not problem.proximal
-        if result.optimality is None and is_measurable and solver.tol:
-            result = replace(result, optimality=optimality_of(problem, result.x))
-    result = _as_given(result, precision, products())
+        shown = functools.partial(_as_stated, given, problem, products)
+        with watching(callback, progress, solver, shown) as watch:
+            result = _solved(problem, solver, x0, watch, check_adjoint)
+    if isinstance(problem.beta, str) and not result.was_stopped:
+        for doubt in doubts_of_lost(problem, result):
+            check.warn(doubt)
+    result = shown(result)
     report(result, solver)
+    return result
+
+
+def _solved(problem: Problem, solver: Solver, x0: Any, watch: Watch, is_checked: bool) -> Result:
+    start = starting_model(problem, x0, finds_level=_finds_level(problem, solver))
+    if is_checked:
+        check_derivatives(problem, start)
+    if x0 is None and isinstance(problem.operator, NonlinearOperator):
+        _require_slope(problem, start)
+    obeying(problem, start, _STEPS_TO_REFUSE)  # Constraints that contradict each other end here.
+    if x0 is None and isinstance(solver, AugmentedLagrangian) and solver.tol:
+        x0 = convex_start(problem, solver, start, lambda beta, _: watch(beta, None))
+        start = start if x0 is None else x0
+
+    run: Run | None = None
+    earlier: History = {}
+    if isinstance(problem.beta, str):
+        search = Search(problem, solver, start, is_lenient=not is_checked)
+        is_shown = search.is_by_the_solver
+        result = finish(search, watch if is_shown else lambda beta, _: watch(beta, None))
+        if result.was_stopped:
+            return result
+        for doubt in search.doubts:
+            check.warn(doubt)
+        problem, run, earlier = (
+            search.problem,
+            search.warm_run(),
+            search.history if is_shown else {},
+        )
+        if run is None:  # It starts as it would if β had been given.
+            start = starting_model(problem, x0, finds_level=_finds_level(problem, solver))
+    run = run or fastest_run(solver, problem, start)
+    run.is_lenient, run.earlier = not is_checked, earlier
+    result = finish(run, watch)
+    if problem.proximal:
+        return replace(result, x=obeying(problem, result.x.ravel()).reshape(problem.dims))
+    if result.optimality is None and result.beta is not None and solver.tol:
+        return replace(result, optimality=optimality_of(problem, result.x))
     return result
 
 
@@ -120,14 +143,28 @@ def _in_safe_precision(problem: Problem) -> Problem:
     peak = float(np.abs(problem.data).max())
     if problem.data.real.dtype == float or peak == 0 or _SAFE_RANGE[0] < peak < _SAFE_RANGE[1]:
         return problem
-    sets = [each.data for each in problem.terms or [problem]]
-    double = [data.astype(np.result_type(data, float)) for data in sets]
+    data = problem.arguments["data"]
+    double = [
+        each + np.float64(0) for each in map(np.asanyarray, data if problem.terms else [data])
+    ]
     return problem.replace(data=double if problem.terms else double[0])
 
 
-def _as_given(result: Result, precision: np.dtype, products: int) -> Result:
-    dtype = np.result_type(precision, 1j if np.iscomplexobj(result.x) else 1.0)
-    return replace(result, x=result.x.astype(dtype, copy=False), products=products)
+def _as_stated(
+    given: Problem, solved: Problem, products: Callable[[], int], result: Result
+) -> Result:
+    """In the precision, the names and the units of the problem that was `given`."""
+    dtype = np.result_type(given.data.real, 1j if np.iscomplexobj(result.x) else 1.0)
+    x, beta, sigma = result.x, result.beta, given.stated_sigma(result.sigma)
+    if given.unknowns and solved.unknowns:
+        x = given.unknowns.joined(solved.unknowns.split(x))
+        x = given.unknowns.split(
+            (x if given.bounds is None else x.clip(*given.bounds)).astype(dtype)
+        )
+    if isinstance(beta, list) or not given.priors:
+        beta = given.stated_beta(beta or ())
+    x = x if isinstance(x, dict) else x.astype(dtype, copy=False)
+    return replace(result, x=x, beta=beta, sigma=sigma, products=products())
 
 
 def _require_slope(problem: Problem, start: NDArray) -> None:
@@ -152,14 +189,14 @@ def iterate(
     `overwrite_x0` saves a copy.
     """
     solver = checked_solver(solver)
-    problem, products = counted(problem)
-    with watching(callback, progress, solver, products) as watch:
-        result = finish(
-            fastest_run(solver, problem, x0.ravel() if overwrite_x0 else x0.flatten()), watch
-        )
+    given, (problem, products) = problem, counted(problem)
+    shown = functools.partial(_as_stated, given, problem, products)
+    x0 = x0.ravel() if overwrite_x0 else x0.flatten()
+    with watching(callback, progress, solver, shown) as watch:
+        result = shown(finish(fastest_run(solver, problem.as_plain(), x0), watch))
     if warn:
         report(result, solver)
-    return replace(result, products=products())
+    return result
 
 
 def diffuse(

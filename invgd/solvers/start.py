@@ -11,6 +11,7 @@ from invgd._kernels.vectors import random_signs
 from invgd.objective.problem import Problem
 from invgd.operators.base import backward, forward, is_ours
 from invgd.operators.blur import Blur
+from invgd.operators.differences import is_even
 from invgd.operators.nonlinear import NonlinearOperator, predict
 
 
@@ -42,8 +43,12 @@ def _default_start(problem: Problem, finds_level: bool) -> NDArray:
     """The data if they look like a model, else their back-projection at its best scale."""
     operator, data = problem.operator, problem.data.ravel()
     references = [part.reference for part in problem.parts if part.reference is not None]
+    reference: Any = references[0] if references else None
+    for other in references[1:] if problem.unknowns else ():
+        reference = np.where(reference, reference, other)
     if isinstance(operator, NonlinearOperator):
-        start = references[0] if references else np.zeros(operator.shape[1])
+        zeros = np.zeros(operator.shape[1], complex if operator.is_complex else float)
+        start = zeros if reference is None else zeros + reference
         return start if problem.bounds is None else start.clip(*problem.bounds)
     weights = np.ones((), bool) if problem.weights is None else problem.weights.ravel()
     if problem.background is not None:
@@ -54,7 +59,11 @@ def _default_start(problem: Problem, finds_level: bool) -> NDArray:
     if operator is None or (isinstance(operator, Blur) and operator.dims == operator.dimsd):
         return _without_outliers(filled, problem.dims) if problem.is_robust else filled
 
-    base = references[0] if references else None
+    if problem.unknowns:  # One that starts with another's signal is slow to give it up.
+        return np.zeros_like(back_projected(problem, None)) + (
+            0 if reference is None else reference
+        )
+    base = reference
     if base is None and finds_level and problem.loss != "poisson":
         base = _level(problem, data)
     start = back_projected(problem, base)
@@ -101,6 +110,7 @@ def _level(problem: Problem, data: NDArray) -> NDArray | None:
     ones = np.ones(problem.operator.shape[1], data.real.dtype)
     if not problem.parts or any(forward(part.operator, ones).any() for part in problem.parts):
         return None
+    ones[~_is_smoothed(problem)] = 0
     weights = np.ones((), bool) if problem.weights is None else problem.weights.ravel()
     signs = random_signs(ones.size, ones.dtype)
     others = np.sum(weights * np.abs(forward(problem.operator, signs)) ** 2, dtype=np.float64)
@@ -114,6 +124,15 @@ def _level(problem: Problem, data: NDArray) -> NDArray | None:
     ):
         level = level.real
     return level * ones
+
+
+def _is_smoothed(problem: Problem) -> NDArray:
+    """For each entry of the model, whether the regularizer touches it."""
+    operators = [part.operator for part in problem.parts]
+    if any(map(is_even, operators)):
+        return np.ones(problem.operator.shape[1], bool)
+    draw = np.random.default_rng(0).standard_normal
+    return np.any([backward(D, draw(D.shape[0]), real=False) for D in operators], axis=0)
 
 
 def _without_outliers(data: NDArray, dims: tuple[int, ...]) -> NDArray:

@@ -2,10 +2,9 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
 from typing import Any
 
-from invgd.solvers.result import Result
+from invgd.solvers.result import Result, short
 from invgd.solvers.run import Solver, Watch
 
 Callback = Callable[[Result], Any]
@@ -18,8 +17,12 @@ def checked_callback(callback: Any) -> None:
 
 @contextmanager
 def watching(
-    callback: Callback | None, progress: bool | str, solver: Solver, products: Callable[[], int]
+    callback: Callback | None,
+    progress: bool | str,
+    solver: Solver,
+    shown: Callable[[Result], Result],
 ) -> Iterator[Watch]:
+    """`shown` puts a result in the user's terms."""
     checked_callback(callback)
     with ExitStack() as stack:
         bar = None
@@ -30,10 +33,10 @@ def watching(
             name = progress if isinstance(progress, str) else solver.name
             bar = stack.enter_context(tqdm(desc=name, total=total, unit=" steps", leave=False))
 
-        def watch(beta: float | None, result: Callable[[], Result] | None) -> Any:
+        def watch(beta: Any, result: Callable[[], Result] | None) -> Any:
             if bar is not None:
-                bar.set_postfix_str(f"beta={beta:.3g}" if beta else "", refresh=False)
+                bar.set_postfix_str(f"beta={short(beta)}" if beta else "", refresh=False)
                 bar.update()
-            return callback and result and callback(replace(result(), products=products()))
+            return callback and result and callback(shown(result()))
 
         yield watch

@@ -187,7 +187,7 @@ def test_complex_linear_and_nonlinear_terms_together(rng):
         (([MATRIX, OTHER], [np.ones(40)] * 2), {}, "in data term 1: data has shape"),
         (([MATRIX, None], [np.ones(40)] * 2), {}, "term 1 is for models of shape"),
         (([MATRIX] * 2, [np.ones(40)] * 2), {"sigma": [1, 0]}, "sigma must be positive"),
-        (([[1, 0], [0, 1]], [1, 2]), {}, "operator must be"),
+        (([[1, 0], [0]], [1, 2]), {}, "operator has rows of different lengths"),
         ((MATRIX, np.ones(40)), {"background": np.ones(3)}, "background has shape"),
         ((MATRIX, np.ones(40)), {"background": np.nan}, "background must be finite"),
     ],

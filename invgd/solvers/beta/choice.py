@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from invgd import _checks as check
 from invgd.noise import Noise
 from invgd.objective.data import slices
 from invgd.objective.losses import fixed_loss
+from invgd.objective.penalties import Tukey
 from invgd.objective.problem import Problem
+from invgd.objective.regularizer import Regularizer
+from invgd.operators.nonlinear import predict
 from invgd.solvers.beta.guess import (
     depends_on_beta,
     first_guess,
@@ -26,7 +28,8 @@ from invgd.solvers.beta.sample import sampled
 from invgd.solvers.methods.admm import ADMM, is_direct
 from invgd.solvers.methods.augmented_lagrangian import AugmentedLagrangian
 from invgd.solvers.methods.fused import fastest_run
-from invgd.solvers.run import Run, Solver, WarmRun, finish
+from invgd.solvers.result import short
+from invgd.solvers.run import Run, Solver, WarmRun, finish, residual_of
 from invgd.solvers.start import rough_model
 from invgd.solvers.stopping import Ending
 
@@ -36,11 +39,12 @@ _MOST_REWEIGHTINGS, _SAME_LEVEL = 3, 1.15
 
 
 class Search(Run):
-    """The steps that choose β. After them `problem` has a number for it, and its noise level."""
+    """The steps that choose β. After them `problem` has numbers for β and the noise."""
 
     def __init__(self, problem: Problem, solver: Solver, start: NDArray, is_lenient: bool) -> None:
         super().__init__(problem)
-        self._solver, self._start, self.is_lenient = solver, start, is_lenient
+        self._solver, self.start, self.is_lenient = solver, start, is_lenient
+        self.doubts: list[str] = []
         self._run: Any = None
         self._nearest: WarmRun | None = None
 
@@ -50,56 +54,55 @@ class Search(Run):
         return isinstance(self._solver, AugmentedLagrangian | ADMM) and self._solver.tol > 0
 
     @property
-    def beta(self) -> float | None:
+    def beta(self) -> Any:
         return None if self._run is None else self._run.beta
 
     def model(self) -> NDArray:
         is_whole = self._run is not None and self._run.problem.dims == self.problem.dims
-        return self._run.model() if is_whole else self._start.reshape(self.problem.dims)
+        return self._run.model() if is_whole else self.start.reshape(self.problem.dims)
 
     def warm_run(self) -> Run | None:
         """The run that goes on from the path to the answer, if there can be one."""
         nearest, self._nearest, self._run = self._nearest, None, None
         if nearest is None or not self.is_by_the_solver or self.problem.has_denoiser:
             return None
-        return (
-            nearest.continued(self.problem) if nearest.problem.dims == self.problem.dims else None
-        )
+        is_whole = nearest.problem.dims == self.problem.dims
+        return nearest.continued(self.problem) if is_whole else None
 
     def steps(self) -> Iterator[Ending | None]:
         problem = self.problem
-        if not depends_on_beta(problem, self._start):
-            self.problem = problem.replace(beta=1.0)
+        self._chosen = [
+            number
+            for number, (prior, beta) in enumerate(zip(problem.priors, problem.betas, strict=True))
+            if isinstance(beta, str) and depends_on_beta(_alone(problem, prior), self.start)
+        ]
+        if not self._chosen:
+            self.problem = problem.with_betas(_numbers(problem))
         elif (sigma := _level_for_our_denoiser(problem)) is not None:
-            self.problem = problem.replace(beta=sigma**2 / problem.proximal[0].scale, sigma=sigma)
+            beta = sigma**2 / problem.proximal[0].scale
+            self.problem = problem.replace(sigma=sigma).with_betas([beta])
         else:
             yield from self._for_several() if problem.terms else self._walk(problem)
-            beta, sigma, doubts = self._path.choice
+            (betas, sigma, self.doubts), self._nearest = self._path.choice, self._path.nearest
             if not problem.terms and problem.loss is None and problem.sigma != 0:
                 self.problem = problem.replace(sigma=sigma)
-            self.problem, self._nearest = self.problem.replace(beta=beta), self._path.nearest()
+            self.problem = self.problem.with_betas(betas)
             del self._path
-            for doubt in doubts:
-                check.warn(doubt)
-            logging.getLogger("invgd").info("chose beta = %.4g with sigma = %s", beta, sigma)
+            logging.getLogger("invgd").info("chose beta = %s with sigma = %s", short(betas), sigma)
         yield Ending("beta is chosen", True)
 
     def _walk(self, problem: Problem, sets: Any = ()) -> Iterator[None]:
-        problem, start = with_noise_level(problem), self._start
+        problem, start = with_noise_level(problem), self.start
         if problem.is_robust:  # Nudged data must not move the threshold.
             problem = problem.replace(loss=fixed_loss(problem))
         if isinstance(self._solver.preconditioner, str | None):  # A user's fits only the whole.
             problem, start = sampled(problem, start)
-        rough = rough_model(problem, start)
-        guess = first_guess(problem, rough)
-        if problem.operator is not None and problem.sigma and not problem.has_denoiser:
-            # The operator's errors may be far above σ, and the run must come from above.
-            guess = max(guess, first_guess(problem.replace(sigma=None), rough))
-        guess *= _ABOVE_GUESS
-        limits = (1e-13 * guess, _MOST_FOR_DENOISER * guess) if problem.has_denoiser else None
-        self._path = Path(
-            problem, self._first_run(problem.replace(beta=guess), start), rough, limits, sets
-        )
+        rough, betas = rough_model(problem, start), _numbers(problem)
+        for number in self._chosen:
+            betas[number] = _first_beta(_alone(problem, problem.priors[number]), start, rough)
+        run = self._first_run(problem.with_betas(betas), start)
+        limits = 1e-13, _MOST_FOR_DENOISER if problem.has_denoiser else 1e16
+        self._path = Path(problem, run, rough, limits, sets, self._chosen)
         for run in self._path.steps():
             self._run = run
             self.record_as(run)
@@ -136,6 +139,25 @@ class Search(Run):
             if all(1 / _SAME_LEVEL < factor < _SAME_LEVEL for factor in factors.values()):
                 break
             sigmas = [sigma and sigma * factors.get(n, 1.0) for n, sigma in enumerate(sigmas)]
+
+
+def _alone(problem: Problem, prior: Regularizer) -> Problem:
+    return problem.with_regularizer(prior) if problem.has_several_betas else problem
+
+
+def _numbers(problem: Problem) -> list[float]:
+    return [1.0 if isinstance(beta, str) else beta for beta in problem.betas]
+
+
+def _first_beta(problem: Problem, start: NDArray, rough: NDArray) -> float:
+    if isinstance(problem.loss, Tukey):  # Data that too large a β has cut off are lost for good.
+        residual = residual_of(problem, predict(problem.operator, start))
+        return first_guess(problem, start, residual) / _ABOVE_GUESS
+    guess = first_guess(problem, rough)
+    if problem.operator is not None and problem.sigma and not problem.has_denoiser:
+        # The operator's errors may be far above σ, and the run must come from above.
+        guess = max(guess, first_guess(problem.replace(sigma=None), rough))
+    return _ABOVE_GUESS * guess
 
 
 def _level_for_our_denoiser(problem: Problem) -> float | None:

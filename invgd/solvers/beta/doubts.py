@@ -32,7 +32,7 @@ def more_misfit(factor: float, sigma: float | None) -> str:
         )
     return (
         f"the misfit is {factor:.1f} times what sigma = {sigma:.3g} explains, so the operator has "
-        f"errors too or sigma is too small; beta is chosen for the larger level, result.sigma"
+        f"errors too or sigma is too small; beta is chosen for the larger level"
     )
 
 

@@ -1,18 +1,18 @@
 """Where the search for β starts."""
 
 import math
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from invgd._kernels.vectors import random_signs
 from invgd.noise.patches import Patches
 from invgd.noise.white import noise_level, rough_noise_level
 from invgd.objective.data import DataTerm
 from invgd.objective.losses import Losses, fixed_loss
 from invgd.objective.problem import Problem
 from invgd.objective.proximal import ProximalPart
+from invgd.objective.regularizer import Regularizer
 from invgd.operators.blur import Blur
 from invgd.operators.nonlinear import predict
 from invgd.solvers.start import rough_model
@@ -42,8 +42,11 @@ def read_noise_level(term: DataTerm) -> float:
     return scale * (white or rough_noise_level(term.data, valid)) or 1.0
 
 
-def first_guess(problem: Problem, start: NDArray) -> float:
-    """The β at which the regularizer pulls on `start` as hard as the noise does."""
+def first_guess(problem: Problem, start: NDArray, residual: NDArray | None = None) -> float:
+    """The β at which the regularizer pulls on `start` as hard as the noise does.
+
+    A `residual` shows the noise under a robust loss.
+    """
     weights = problem.weights
     valid = None if weights is None else weights > 0
     scale = 1.0 if weights is None else float(weights[valid].mean())
@@ -59,21 +62,34 @@ def first_guess(problem: Problem, start: NDArray) -> float:
     elif problem.loss == "poisson":
         noise_pull = scale * np.count_nonzero(problem.data) / problem.count or 1.0
     else:  # Outliers count too, so let the jumps between data stand in for the residuals.
-        jumps = np.abs(np.diff(problem.data.ravel() if valid is None else problem.data[valid]))
+        values = problem.data if residual is None else residual.reshape(problem.data.shape)
+        values = values.ravel() if valid is None else values[valid]
+        jumps = np.abs(np.diff(values) if residual is None else values)
         noise_pull = scale * float(np.mean(jumps**2 * fixed_loss(problem).weight(jumps))) or 1.0
         if problem.operator is None:  # The regularizer has to pull as hard on those jumps.
             start = problem.data.ravel()
     if problem.has_denoiser:  # Its β is a variance, of each part of a complex number.
         scale = next(part.scale for part in problem.proximal if part.prior.is_denoiser)
         return noise_pull / (1 + np.iscomplexobj(problem.data)) / (scale or 1)
-    pull = sum(_proximal_pull(part, start.reshape(problem.dims)) for part in problem.proximal)
-    pull += _pull_of_penalties(problem, start)
+    pull = _pull(problem, start)
+    if problem.unknowns:  # The start holds the others' signal too, so try one that holds noise.
+        pull = min(pull or np.inf, _pull(problem, noise_pull**0.5 * random_signs(start.size)))
     return noise_pull * min(start.size, problem.count) / pull if pull > 0 else 1.0
 
 
-def _pull_of_penalties(problem: Problem, x: NDArray) -> float:
-    """The rate at which their value grows with the size of x."""
-    pull = 0.0
+def roughness(prior: Regularizer, x: NDArray) -> float:
+    """The size of what a prior penalises in x. A constraint penalises nothing."""
+    x = x.ravel()
+    outputs = [part.output(x) for part in prior.parts]
+    for part in prior.proximal:
+        if part.prior.is_denoiser or part.finite_value(y := part.output(x)) or not prior.parts:
+            outputs.append(x - x.mean() if part.operator is None else y)
+    return sum(float(np.linalg.norm(each)) for each in outputs)
+
+
+def _pull(problem: Problem, x: NDArray) -> float:
+    """The rate at which the regularizer's value grows with the size of x."""
+    pull = sum((_proximal_pull(part, x) for part in problem.proximal), 0.0)
     for part in problem.parts:
         s = part.magnitudes(part.output(x))
         pull += part.scale * float(np.sum(part.weigh(s)[1] * s**2, dtype=float))
@@ -88,7 +104,7 @@ def depends_on_beta(problem: Problem, start: NDArray) -> bool:
                 f"the weight of {part.prior!r} follows a schedule, so beta cannot be chosen for "
                 f"it: give beta"
             )
-    x = rough_model(problem, start).reshape(problem.dims) if problem.proximal else start
+    x = rough_model(problem, start) if problem.proximal else start
     if problem.parts or problem.has_denoiser or not x.any():
         return True
     return any(_proximal_pull(part, x) for part in problem.proximal)
@@ -99,14 +115,14 @@ def _proximal_pull(part: ProximalPart, x: NDArray) -> float:
 
     A proximal step that moves x a little gives the slope: the move over the step's weight.
     """
+    x = part.output(x.ravel())
     size = float(np.linalg.norm(x - x.mean()) or np.linalg.norm(x))
     if not (size and part.scale):
         return 0.0
 
     def move(weight: float) -> NDArray:
-        return x - replace(part, prior=prior.unused()).step(x, weight)
+        return x - part.unused().step(x, weight)
 
-    prior: Any = part.prior
     x = x - move(0.0)  # Into any constraint that is part of it.
 
     weight = size / math.sqrt(x.size)

@@ -47,6 +47,8 @@ def beta_path(
         (R(x); NaN for a `Denoiser`), and the list `results`.
     """
     checked_regularizer(problem.regularizer)
+    if problem.has_several_betas or problem.unknowns:
+        raise ValueError("beta_path needs a problem with one unknown and one beta")
     if betas is None:
         whole = with_noise_level(problem.as_one_term())
         betas = first_guess(

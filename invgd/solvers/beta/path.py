@@ -7,39 +7,57 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from invgd._kernels.vectors import norm
 from invgd.objective.losses import Losses
 from invgd.objective.problem import Problem
 from invgd.solvers.beta import doubts
 from invgd.solvers.beta.correlation import Bands, low_frequency_variance
+from invgd.solvers.beta.discrepancy import match_misfit, target_misfit
+from invgd.solvers.beta.guess import roughness
 from invgd.solvers.beta.scores import Curve, Stage
 from invgd.solvers.beta.twin import Fit, Sensitivity, Twin
-from invgd.solvers.run import WarmRun
+from invgd.solvers.optimality import share_of
+from invgd.solvers.run import WarmRun, to_the_end
 
 FEWEST_DATA = 30  # To tell the noise level by.
 _LEAD = 6  # Steps before the twin starts. Then the residual tells how large a nudge is small.
-# A stage ends once the estimate has varied, over this many steps, by less than a share of its
-# change since the last stage or of the degrees of freedom; or after the most steps.
-_CALM_STEPS, _OF_CHANGE, _OF_FREEDOM, _MOST_STEPS = 4, 0.1, 0.01, 20
 _ROUGHLY = 1.5  # Above this optimality β has had no say yet, and the stage goes on.
 _MORE_THAN_GIVEN = 1.5  # Beyond chance, a variance this many times the given one is told of.
 _OF_OPERATOR_ERRORS = 1.3  # They are seldom independent, so a fit follows them more than noise.
+# For one weight of several: the factor between stages; and the differences of the estimate that
+# count as none and as a rise, beside the degrees of freedom.
+_COARSE_RATIO, _AS_GOOD, _RISE = 4.0, 0.1, 0.4
+_MOST_ROUNDS, _MOST_STEPS = 3, 100
 _SAMPLE = 1 << 16
 
 #: The run after each of its steps.
 Steps = Iterator[WarmRun]
 
 
+class Patience(NamedTuple):
+    """A stage ends once the estimate has varied little over some `steps`, or after the `most`."""
+
+    steps: int
+    of_change: float  # Little is this share of its change since the last stage,
+    of_freedom: float  # or this share of the degrees of freedom.
+    most: int
+
+
+# With several unknowns, signal passes from one to another as a weight moves, and that is slow.
+_FOR_ONE, _FOR_SEVERAL = Patience(4, 0.1, 0.01, 20), Patience(8, 0.0, 0.05, 60)
+
+
 class Choice(NamedTuple):
-    beta: float
+    betas: tuple[float, ...]  # One for each prior.
     sigma: float | None  # As given, found or raised.
     doubts: list[str]
 
 
 class Path:
-    """From a run that has not begun, at a first β. `rough` is a rough model.
+    """From a run that has not begun, at a first guess. `rough` is a rough model.
 
-    `problem` names the rule, and `sets` are the places of several sets of data in its own.
+    `problem` names the rule, and `chosen` are the numbers of the priors whose weights it chooses.
+    `limits` are the least and the greatest factor on the guess. `sets` are the places of several
+    sets of data in the problem's own.
     """
 
     choice: Choice
@@ -49,18 +67,19 @@ class Path:
         problem: Problem,
         run: WarmRun,
         rough: NDArray,
-        limits: tuple[float, float] | None = None,
+        limits: tuple[float, float] = (1e-13, 1e16),
         sets: Sequence[slice] = (),
+        chosen: Sequence[int] = (0,),
     ) -> None:
         _require_enough_to_choose_by(problem)
-        self._problem, self._latest, self._sets = problem, run, sets
-        self._guess = float(run.problem.beta)
+        self._problem, self._latest, self._sets, self._chosen = problem, run, sets, chosen
         self._ratio = 2**0.5 if problem.is_robust else 2.0  # Outliers stay from some β on: a cliff.
-        self._limits = limits or (1e-13 * self._guess, 1e16 * self._guess)
-        low, high = (math.log(limit / self._guess, self._ratio) for limit in self._limits)
+        self._limits = limits
         self._given = 0.0 if problem.is_robust else (problem.sigma or 0.0) ** 2
-        self.curve = Curve(self._given, (math.ceil(low - 1e-9), math.floor(high + 1e-9)))
-        self._roughness = _roughness(problem, rough)
+        self._rough = {k: roughness(problem.priors[k], rough) for k in chosen}
+        # The line that is being walked: the weights at place 0, and which of them move.
+        self._origin, self._moving = run.problem.betas, chosen
+        self.curve = Curve(self._given, self._ratio, limits)
         self._runs: dict[int, WarmRun] = {}  # At the best place and the latest.
         self._twin: Any = None
         shape = problem.dims if problem.operator is None else tuple(problem.operator.dimsd)
@@ -69,8 +88,10 @@ class Path:
 
     def steps(self) -> Steps:
         """After the last, `choice` is set."""
-        problem, curve, given = self._problem, self.curve, self._given
+        if len(self._chosen) > 1:
+            yield from self._walk_each_in_turn()
         yield from self._walk()
+        problem, curve, given = self._problem, self.curve, self._given
         is_noisier = self._is_noisier_than_given()
         curve.trust = (
             _OF_OPERATOR_ERRORS if is_noisier and given else float(is_noisier or not given)
@@ -85,16 +106,64 @@ class Path:
         elif is_correlated:
             told.insert(0, doubts.CORRELATED)
         is_found = problem.loss is None and (is_noisier or problem.sigma is None)
-        beta = self._guess * self._ratio ** curve.vertex()
-        self.choice = Choice(beta, math.sqrt(implied) if is_found else problem.sigma, told)
-        self._twin.run = None
+        sigma, place = math.sqrt(implied) if is_found else problem.sigma, curve.vertex()
+        self.nearest = self._run_near(place)
+        self._twin.run, self._runs = None, {}
+        factor = self._ratio**place
+        betas = self._at(factor).betas
         if problem.beta == "discrepancy" and doubts.NO_SIGNAL not in told:
-            yield from self._match_the_noise(implied)
+            target = target_misfit(
+                problem, sigma, implied, curve.variance / (given or implied or 1)
+            )
+            self.nearest, is_met = yield from match_misfit(
+                self.nearest,
+                lambda t: self._at(t * factor),
+                target,
+                min(1e6, self._limits[1] / factor),
+            )
+            betas, told = self.nearest.problem.betas, told + [doubts.BELOW_THE_NOISE] * (not is_met)
+        self.choice = Choice(betas, sigma, told)
 
-    def nearest(self) -> WarmRun:
-        """The run to go on from."""
-        place = math.log(self.choice.beta / self._guess, self._ratio)
+    def _at(self, factor: float) -> Problem:
+        betas = [w * factor if k in self._moving else w for k, w in enumerate(self._origin)]
+        return self._latest.problem.with_betas(betas)
+
+    def _walk_each_in_turn(self) -> Steps:
+        """Coordinate descent on the estimate, until every weight is best where it is."""
+        # The guess may have taken the noise for too high. That matters alike to all priors but
+        # a quadratic one on its own unknown, whose best weight does not go with the noise.
+        priors, is_shared = self._problem.priors, not self._problem.unknowns
+        self._moving = [k for k in self._chosen if is_shared or not priors[k].is_quadratic]
+        yield from self._walk() if len(self._moving) > 1 else self._visit(0)
+        in_place = 0
+        for number in list(self._chosen) * _MOST_ROUNDS:
+            self._turn([number], _COARSE_RATIO)
+            freedom = self.curve.stages[0].fit.freedom
+            self.curve.as_good = max(self.curve.as_good, _AS_GOOD * freedom)
+            self.curve.rise = max(self.curve.rise, _RISE * freedom)
+            yield from self._walk()
+            in_place = 1 + in_place * (self.curve.scores()[0] <= 2 * self.curve.as_good)
+            if in_place == len(self._chosen):
+                break
+        self._turn(self._chosen, self._ratio)
+
+    def _turn(self, moving: Sequence[int], ratio: float) -> None:
+        """Begin a new line, at the best place of the last."""
+        stage = self.curve.stages[best := self.curve.best()]
+        self._origin, run = self._at(self.curve.ratio**best).betas, self._run_near(best)
+        self._moving, self._runs = moving, {0: run}
+        self.curve = Curve(self._given, ratio, self._limits)
+        self.curve.stages[0] = stage._replace(roughness=self._roughness_of(run))
+
+    def _run_near(self, place: float) -> WarmRun:
         return self._runs[min(self._runs, key=lambda other: abs(other - place))]
+
+    def _roughness_of(self, run: WarmRun) -> float:
+        """For the priors that move, beside the rough model's."""
+        priors, x = self._problem.priors, run.model()
+        return max(
+            (share_of(roughness(priors[k], x), self._rough[k]) for k in self._moving), default=1
+        )
 
     def _is_noisier_than_given(self) -> bool:
         """With few spare data the residual holds detail too, unless a smaller β predicts worse."""
@@ -111,26 +180,29 @@ class Path:
 
     def _walk(self) -> Steps:
         while (place := self.curve.next_place()) is not None:
-            if self._runs:
-                beta = self._guess * self._ratio**place
-                self._latest = self._latest.continued(self._latest.problem.replace(beta=beta))
-                self._runs = {k: run for k, run in self._runs.items() if k == self.curve.best()}
-            run = self._runs[place] = self._latest
-            stage = self._beside_twin(run, place) if run.is_gradual else self._to_the_end(run)
-            self.curve.stages[place] = yield from stage
+            yield from self._visit(place)
+
+    def _visit(self, place: int) -> Steps:
+        if self._runs:
+            self._latest = self._latest.continued(self._at(self.curve.ratio**place))
+            self._runs = {k: run for k, run in self._runs.items() if k == self.curve.best()}
+        run = self._runs[place] = self._latest
+        stage = self._beside_twin(run, place) if run.is_gradual else self._to_the_end(run)
+        self.curve.stages[place] = yield from stage
 
     def _beside_twin(self, run: WarmRun, place: int) -> Generator[WarmRun, None, Stage]:
         """Step for step, so that the errors of the two cancel."""
         curve, scores = self.curve, []
-        while not curve.stages and run.count < (_LEAD if run.is_faithful else 5 * _MOST_STEPS):
+        patience = _FOR_SEVERAL if self._problem.unknowns else _FOR_ONE
+        while not curve.stages and run.count < (_LEAD if run.is_faithful else _MOST_STEPS):
             run.step()
             yield run
         nearest = min(curve.stages, key=lambda other: abs(other - place), default=None)
         before: Any = None if nearest is None else curve.stages[nearest].fit
         fit = before
         twin = self._aimed_twin(run, fit)
-        for count in range(1, 5 * _MOST_STEPS):
-            is_too_large = fit and count % _CALM_STEPS == 0 and twin.variance > 4 * fit.variance
+        for count in range(1, _MOST_STEPS):
+            is_too_large = fit and count % patience.steps == 0 and twin.variance > 4 * fit.variance
             if is_too_large and twin.variance > self._given:
                 self._aimed_twin(run, fit)
             twin.follow(run)
@@ -141,20 +213,20 @@ class Path:
             fit, sensitivity = twin.measure(run, None)
             before = before or fit
             scores.append(curve.change(before, fit))
-            calm = max(_OF_CHANGE * abs(scores[-1]), _OF_FREEDOM * fit.freedom, 0.5)
-            is_calm = count >= _CALM_STEPS and np.ptp(scores[-_CALM_STEPS:]) < calm
+            calm = max(patience.of_change * abs(scores[-1]), patience.of_freedom * fit.freedom, 0.5)
+            is_calm = count >= patience.steps and np.ptp(scores[-patience.steps :]) < calm
             is_solved = run.is_faithful and (run.linear.optimality or 0) < _ROUGHLY
-            if is_solved and (is_calm or count >= _MOST_STEPS):
+            if is_solved and (is_calm or count >= patience.most):
                 break
         return self._stage(run, fit, sensitivity, is_solved)
 
     def _to_the_end(self, run: WarmRun) -> Generator[WarmRun, None, Stage]:
-        is_solved = yield from _finished(run)
+        is_solved = yield from to_the_end(run)
         twin = self._aimed_twin(run, None)
         influence = None if self._problem.is_robust else run.influence()
         if influence is None:
             twin.follow(run)
-            for _ in _finished(twin.run):
+            for _ in to_the_end(twin.run):
                 pass
         return self._stage(run, *twin.measure(run, influence), is_solved, influence is not None)
 
@@ -175,11 +247,11 @@ class Path:
     ) -> Stage:
         problem, x = self._problem, run.model().ravel()
         sample = x[:: x.size // _SAMPLE | 1]
-        # With the freedom of a plane, a model that is nearly flat counts as flat.
-        is_flat = _roughness(problem, x) <= (1e-3 if fit.freedom < 4 else 1e-8) * self._roughness
         bands = self._bands and self._bands.of(found, problem.count / problem.data.size)
         sets = [_variance_of(found, where) for where in self._sets]
-        return Stage(fit, sample - sample.mean(), is_flat, is_exact, is_solved, bands, sets)
+        return Stage(
+            fit, sample - sample.mean(), self._roughness_of(run), is_exact, is_solved, bands, sets
+        )
 
     def _allow_for_correlation(self) -> Generator[WarmRun, None, bool]:
         """Raise the variance to the noise's power where β acts. Returns whether that mattered."""
@@ -197,46 +269,6 @@ class Path:
             is_correlated = True
         return is_correlated
 
-    def _match_the_noise(self, implied: float) -> Steps:
-        """Morozov's principle (1966), by the secant method on log(misfit) against log(β)."""
-        problem, run = self._problem, self.nearest()
-        weights = 1 if problem.weights is None else problem.weights
-        expected = problem.count * (self.choice.sigma or 0) ** 2
-        if problem.loss == "poisson":
-            gain = 1 if 1 / 1.25 < implied < 1.25 else implied
-            expected = gain * float(np.sum(weights * problem.data, dtype=float))
-        numbers = problem.count * (1 + np.iscomplexobj(problem.data))
-        numbers /= max(self.curve.variance / (self._given or implied or 1), 1)
-        target = expected * (1 + 1.3 * math.sqrt(2 / numbers))  # The noise's own norm varies.
-        here, stride, below, above = math.log(self.choice.beta), math.log(2), None, None
-        for _ in range(40):
-            run = run.continued(run.problem.replace(beta=math.exp(here)))
-            yield from _finished(run)
-            squares = weights * np.abs(run.residual().reshape(problem.data.shape)) ** 2
-            excess = math.log(max(float(squares.sum(dtype=float)) / (target or 1), 1e-300))
-            below, above = ((here, excess), above) if excess < 0 else (below, (here, excess))
-            # Never below the automatic β, where a misfit that σ cannot explain would lead.
-            if abs(excess) < 2e-3 or below is None or (above and above[0] - below[0] < 2e-3):
-                break
-            if above:
-                share = min(max(below[1] / (below[1] - above[1]), 0.1), 0.9)
-                here = below[0] + share * (above[0] - below[0])
-            elif here + stride > math.log(min(1e6 * self.choice.beta, self._limits[1])):
-                self.choice.doubts.append(doubts.BELOW_THE_NOISE)
-                break
-            else:
-                here, stride = here + stride, 1.5 * stride
-        self.choice, self._runs = self.choice._replace(beta=float(run.problem.beta)), {0: run}
-
-
-def _finished(run: WarmRun) -> Generator[WarmRun, None, bool]:
-    """Its steps. Returns whether it converged."""
-    for ending in run.steps():
-        if ending is not None:
-            return ending.converged
-        yield run
-    return False
-
 
 def _require_enough_to_choose_by(problem: Problem) -> None:
     if problem.beta == "discrepancy" and (problem.is_robust or isinstance(problem.loss, Losses)):
@@ -247,12 +279,6 @@ def _require_enough_to_choose_by(problem: Problem) -> None:
         raise ValueError(
             f"{problem.count} data are too few to tell the noise level: give sigma or beta"
         )
-
-
-def _roughness(problem: Problem, x: NDArray) -> float:
-    x = x.ravel()
-    outputs = [part.output(x) for part in problem.parts] + [x - x.mean()] * bool(problem.proximal)
-    return sum(norm(np.ascontiguousarray(each)) for each in outputs)
 
 
 def _variance_of(found: Sensitivity, where: slice) -> float:

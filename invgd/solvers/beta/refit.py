@@ -22,7 +22,7 @@ class RefitRun(WarmRun):
 
     def continued(self, problem: Problem) -> "RefitRun":
         # The twin begins where the run began, so that each has as far to go.
-        is_twin = problem.beta == self.problem.beta
+        is_twin = problem.betas == self.problem.betas
         return RefitRun(self._refit, problem, self._nearby if is_twin else self._x)
 
     def steps(self) -> Iterator[Ending | None]:
@@ -41,7 +41,8 @@ def choose_beta(
     limits: tuple[float, float] | None = None,
 ) -> float:
     """By the rule that the problem names."""
-    path = Path(problem, RefitRun(refit, problem.replace(beta=guess)), rough, limits)
+    factors = () if limits is None else [(limits[0] / guess, limits[1] / guess)]
+    path = Path(problem, RefitRun(refit, problem.replace(beta=guess)), rough, *factors)
     for _ in path.steps():
         pass
-    return path.choice.beta
+    return path.choice.betas[0]

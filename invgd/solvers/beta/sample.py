@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from invgd._kernels.fft import fast_size
 from invgd.objective.problem import Problem
 from invgd.operators.blur import Blur
-from invgd.operators.differences import Gradient, Hessian
+from invgd.operators.differences import is_even
 from invgd.sampling.windows import spread_windows
 
 TILE_SIDE = {1: 4096, 2: 128, 3: 32}
@@ -25,12 +25,12 @@ def sampled(problem: Problem, start: NDArray) -> tuple[Problem, NDArray]:
     blur, dims, parts = problem.operator, problem.dims, problem.parts
     is_local = (
         (blur is None or (type(blur) is Blur and blur.dims == blur.dimsd == dims))
-        and all(type(p.operator) in (Gradient, Hessian) and p.operator.dims == dims for p in parts)
+        and all(is_even(p.operator) and p.operator.dims == dims for p in parts)
         and all(p.reference is None for p in parts)
         and all(part.prior.is_denoiser for part in problem.proximal)
         and not any(np.ndim(end) for end in problem.bounds or ())
     )
-    if not is_local:
+    if not is_local or problem.has_several_betas:
         return problem, start
     axes = {axis for part in parts for axis in part.operator.axes}
     for part in problem.proximal:

@@ -21,6 +21,10 @@ _RISE = 8.0  # How far the estimate must rise, in variances, to end the walk.
 AS_GOOD = 1.0  # Of estimates this many variances apart, the larger β is taken.
 _SETTLED = 3e-3  # A change of the model, over an octave, that no longer matters.
 _LEVELLED = 0.03  # The same, of the cross-validation score.
+# Below this roughness a prior may hold the model as flat as it can be. The second is for one
+# weight of several, whose scores are less exact.
+_HELD, _HELD_OF_SEVERAL = 1e-3, 0.03
+_AS_ROUGH = 1.1  # A prior whose output grows by less than this, as its weight falls, is idle.
 _FAR = 8.0  # While the misfit gains this many times what the freedom costs, the minimum is far.
 
 
@@ -29,11 +33,16 @@ class Stage(NamedTuple):
 
     fit: Fit
     model: NDArray  # Or a sample of its entries, less their mean.
-    is_flat: bool  # Whether the regularizer has left nothing that it penalises.
+    roughness: float  # What the regularizer has left of what it penalises, as a share.
     is_exact: bool
     is_solved: bool
     bands: Any  # What `Bands.of` gives, for real data under least squares.
     sets: Any  # The variance that each set of data implies.
+
+    @property
+    def is_flat(self) -> bool:
+        """With the freedom of a plane, a model that is nearly flat counts as flat."""
+        return self.roughness <= (_HELD if self.fit.freedom < 4 else 1e-8)
 
 
 def distance(stage: Stage, other: Stage) -> float:
@@ -42,13 +51,17 @@ def distance(stage: Stage, other: Stage) -> float:
 
 
 class Curve:
-    """Stages at β = guess·2ᵏ, by their place k between two `ends`."""
+    """Stages at β = guess·ratioᵏ, by their place k. `limits` are those of ratioᵏ."""
 
-    def __init__(self, variance: float, ends: tuple[int, int]) -> None:
+    def __init__(self, variance: float, ratio: float, limits: tuple[float, float]) -> None:
         self.variance = variance  # The least that the noise has.
         self.trust = 1.0  # This times the implied variance counts, if it is larger.
+        self.as_good, self.rise = AS_GOOD, _RISE
         self.stages: dict[int, Stage] = {}
-        self._lowest, self._highest = ends
+        self.ratio, self._is_coarse = ratio, ratio > 2  # As for one weight of several.
+        self._held = _HELD_OF_SEVERAL if self._is_coarse else _HELD
+        low, high = (math.log(limit, ratio) for limit in limits)
+        self._lowest, self._highest = math.ceil(low - 1e-9), math.floor(high + 1e-9)
 
     def change(self, before: Fit, after: Fit) -> float:
         """Of the estimate, in variances."""
@@ -66,7 +79,7 @@ class Curve:
         return dict(zip(places, (scores - scores.min()).tolist(), strict=True))
 
     def best(self) -> int:
-        return max(place for place, score in self.scores().items() if score <= AS_GOOD)
+        return max(place for place, score in self.scores().items() if score <= self.as_good)
 
     def vertex(self) -> float:
         """The place of the minimum of a parabola through the best stage and its neighbours."""
@@ -84,14 +97,22 @@ class Curve:
             return 0
         scores, best = self.scores(), self.best()
         places = sorted(scores)
-        low, high = self.stages[places[0]], self.stages[places[-1]]
+        low = self.stages[places[0]]
         can_fall = places[0] > self._lowest and low.is_solved and low.fit.scatter > 0
-        if can_fall and (low.is_flat or (scores[places[0]] < _RISE and not self.has_settled())):
+        may_gain = low.roughness < self._held or not self.has_settled()
+        if can_fall and (low.is_flat or (scores[places[0]] < self.rise and may_gain)):
             return max(places[0] - self._stride(places[:2]), self._lowest)
-        if places[-1] < self._highest and not high.is_flat and scores[places[-1]] < _RISE:
+        if places[-1] < self._highest and scores[places[-1]] < self.rise and not self._is_at_top():
             return min(places[-1] + self._stride(places[-2:]), self._highest)
         beside = [k for k in (best + 1, best - 1) if places[0] < k < places[-1] and k not in scores]
         return beside[0] if beside and low.is_exact else None
+
+    def _is_at_top(self) -> bool:
+        """Whether a β above the highest would give the same model."""
+        *others, high = (self.stages[place] for place in sorted(self.stages))
+        if high.is_flat or not others or high.roughness > self._held:
+            return high.is_flat
+        return abs(others[-1].fit.freedom - high.fit.freedom) < _LEVELLED * high.fit.freedom
 
     def has_settled(self) -> bool:
         """Whether a β below the lowest would give the same model, or predict no better."""
@@ -105,11 +126,14 @@ class Curve:
             return change < _SETTLED / (10 if is_interpolating else 300)
         gain = 1 - (low.fit.variance / low.fit.spare) / (other.fit.variance / other.fit.spare or 1)
         is_level = is_interpolating and abs(gain) < _LEVELLED * octaves
-        return change < _SETTLED or is_level
+        is_idle = abs(self.change(low.fit, other.fit)) < self.as_good and (
+            low.roughness < _AS_ROUGH * other.roughness
+        )
+        return change < _SETTLED or is_level or is_idle
 
     def _stride(self, ends: list[int]) -> int:
         """Two octaves while the minimum is plainly far, or nothing changes."""
-        if len(ends) < 2:
+        if len(ends) < 2 or self._is_coarse:
             return 1
         low, high = (self.stages[place] for place in ends)
         if low.is_flat or abs(self.change(low.fit, high.fit)) < AS_GOOD / 2:

@@ -50,7 +50,7 @@ class ADMM(Solver):
     def start(self, problem: Problem, x0: NDArray) -> WarmRun:
         if problem.has_denoiser and not problem.beta:
             constraints = [part for part in problem.proximal if not part.prior.is_denoiser]
-            return self.start(problem.replace(regularizer=Regularizer.of((), constraints)), x0)
+            return self.start(problem.with_regularizer(Regularizer.of((), constraints)), x0)
         if is_direct(problem):
             return DirectRun(problem, x0)
         if problem.has_denoiser:
@@ -64,7 +64,7 @@ def is_direct(problem: Problem) -> bool:
     """Whether the problem is the proximal step of one prior."""
     others = problem.operator, problem.weights, problem.loss, problem.bounds, problem.saturation
     is_plain = all(each is None for each in others) and not problem.parts
-    return is_plain and len(problem.proximal) == 1
+    return is_plain and len(problem.proximal) == 1 and problem.proximal[0].operator is None
 
 
 class DirectRun(WarmRun):

@@ -1,6 +1,6 @@
 """The default solver, which stops only when the problem is solved."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from numpy.typing import NDArray
@@ -11,9 +11,7 @@ from invgd.solvers.methods.gauss_newton import GaussNewtonRun
 from invgd.solvers.methods.multipliers import MultiplierRun
 from invgd.solvers.methods.newton import NewtonRun, is_small
 from invgd.solvers.preconditioners.choice import is_named
-from invgd.solvers.run import Run, Solver, WarmRun
-
-_MOST_UNKNOWNS_TO_FINISH = 2000
+from invgd.solvers.run import Solver, WarmRun
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,14 +40,6 @@ class AugmentedLagrangian(Solver):
     def start(self, problem: Problem, x0: NDArray) -> WarmRun:
         if isinstance(problem.operator, NonlinearOperator):
             return GaussNewtonRun(self, problem, x0, self.start)
-        if is_named(self.preconditioner, "auto") and is_small(problem, x0):
+        if is_named(self.preconditioner, "auto") and is_small(problem, x0) and not problem.proximal:
             return NewtonRun(self, problem, x0)
         return MultiplierRun(self, problem, x0)
-
-    def sequel(self, run: Run) -> Run | None:
-        """Where x only drifts, Newton's steps are worth their cost up to 2000 unknowns."""
-        problem, x = run.problem, run.model().flatten()
-        is_slow = isinstance(run, MultiplierRun) and is_named(self.preconditioner, "auto")
-        if not (is_slow and is_small(problem, x, _MOST_UNKNOWNS_TO_FINISH)):
-            return None
-        return NewtonRun(replace(self, max_iter=self.max_iter - run.count), problem, x)

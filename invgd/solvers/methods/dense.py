@@ -33,6 +33,7 @@ class Inverse:
         gram, lapack = root.T @ root, scipy.linalg.lapack
         self._scale = scale = 1 / np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
         gram *= np.outer(scale, scale)
+        np.fill_diagonal(gram, 1)  # An entry that nothing touches has no gradient, and stays.
         self._factor, failed = lapack.dpotrf(gram, lower=True)
         self._half: NDArray | None = None if len(gram) else gram
         if len(gram) and (

@@ -20,6 +20,7 @@ _INNER_STEPS = 20  # On each Jacobian of a large problem; later, as many as on a
 _FAITHFUL = 0.3  # β can be judged on a linearisation whose error is this share of the misfit.
 _FIRST_DAMPING, _NO_DAMPING = 1e-3, 1e-9
 _MOST_HALVINGS = 40
+_NEGLIGIBLE = 1e-11  # Of the objective. Finite differences cannot predict less.
 
 
 class GaussNewtonRun(WarmRun):
@@ -109,7 +110,8 @@ class GaussNewtonRun(WarmRun):
         move = self._inner.model().ravel() - self._x
         change = self._inner.residual() + self.problem.data.ravel() - self._predicted
         value = self._loss_of(self._predicted) + self._prior_of(self._x)
-        rounding = 100 * np.finfo(self._dtype).eps * norm(self._predicted)
+        precision = max(np.finfo(each).eps for each in (self._dtype, self._predicted.dtype))
+        rounding = 100 * precision * norm(self._predicted)
         self._inner_steps = 0
         for self._share in 0.5 ** np.arange(_MOST_HALVINGS):
             x = self._x + float(self._share) * move
@@ -117,7 +119,10 @@ class GaussNewtonRun(WarmRun):
             of_expected, of_found = self._loss_of(expected), self._loss_of(found)
             gain, error = value - of_expected - self._prior_of(x), norm(found - expected)
             # An inexact solve may predict a small rise, and then only the surprise counts.
-            if of_found - of_expected <= 0.9 * abs(gain) or error <= rounding:
+            if (
+                of_found - of_expected <= 0.9 * abs(gain) + _NEGLIGIBLE * abs(value)
+                or error <= rounding
+            ):
                 self._x, self._predicted = x, found
                 self._gain = 0.0 if norm(change) <= rounding else abs(gain / (value or 1))
                 self.is_faithful = error <= _FAITHFUL * norm(found - self.problem.data.ravel())
@@ -151,6 +156,7 @@ class GaussNewtonRun(WarmRun):
     def _prediction(self, x: NDArray) -> NDArray:
         with np.errstate(all="ignore"):  # A long move may leave F's domain, and is cut back.
             predicted = np.array(self.problem.operator(x)).ravel()
+        predicted = predicted.astype(np.result_type(predicted, np.float32), copy=False)
         background = self.problem.background
         return predicted if background is None else predicted + background.ravel()
 
@@ -165,4 +171,6 @@ class GaussNewtonRun(WarmRun):
     def _prior_of(self, x: NDArray) -> float:
         problem = self.problem
         value = sum(part.value(x) for part in problem.parts)
-        return problem.beta * (value + sum(part.finite_value(x) for part in problem.proximal))
+        return problem.beta * (
+            value + sum(part.finite_value(part.output(x)) for part in problem.proximal)
+        )

@@ -10,12 +10,11 @@ from scipy.optimize import brentq
 
 from invgd._kernels.vectors import as_real, norm
 from invgd.objective.problem import Problem
-from invgd.objective.spectral import fourier_axes
 from invgd.operators.base import forward
 from invgd.solvers.methods.splits import Split
 from invgd.solvers.methods.subspace import Subspace
 from invgd.solvers.preconditioners.choice import is_named, kind_of
-from invgd.solvers.preconditioners.gram import Gram
+from invgd.solvers.preconditioners.gram import Gram, space_of
 from invgd.solvers.preconditioners.hessian import DATA, PRIORS, Hessian
 
 _STALE = 2.0  # The preconditioner is built again once a term's factor has changed so much.
@@ -30,8 +29,9 @@ class LinearSystem:
         self._choice, self._x = choice, x[:0]
         self.grams = [data]
         numbers = problem.count * (1 + np.iscomplexobj(problem.data))
-        self._most_seen = min(numbers / as_real(x).size, 0.5)
-        self._space = problem.dims, fourier_axes(problem), x.dtype
+        sharers = len(problem.unknowns.dims) if problem.unknowns else 1  # Of the same data.
+        self._most_seen = min(numbers / as_real(x).size, 0.5 / sharers)
+        self._space = space_of(problem, x.dtype)
 
     def add(self, split: Split) -> None:
         self.grams.append(Gram(split.operator, split.weights, *self._space))

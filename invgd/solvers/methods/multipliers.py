@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,12 @@ from numpy.typing import NDArray
 from invgd._kernels import vectors
 from invgd._kernels.vectors import norm
 from invgd.objective.losses import LeastSquares, loss_term
-from invgd.objective.problem import Problem, scaled_parts
-from invgd.objective.spectral import fourier_axes
+from invgd.objective.problem import Problem, scaled_parts, scaled_proximal_parts
 from invgd.operators.nonlinear import predict
 from invgd.solvers import stopping
+from invgd.solvers.methods.envelope import Envelope
 from invgd.solvers.methods.linear_system import LinearSystem
+from invgd.solvers.methods.newton import NewtonRun, is_small
 from invgd.solvers.methods.splits import (
     BoundsSplit,
     LossSplit,
@@ -24,7 +26,8 @@ from invgd.solvers.methods.splits import (
     ProximalSplit,
 )
 from invgd.solvers.optimality import WITHOUT_PRIOR, share_of
-from invgd.solvers.preconditioners.gram import Gram
+from invgd.solvers.preconditioners.choice import is_named
+from invgd.solvers.preconditioners.gram import Gram, space_of
 from invgd.solvers.run import Run, Solver, WarmRun, require_finite, residual_of
 from invgd.solvers.start import rough_model
 from invgd.solvers.stopping import Drift, Ending
@@ -36,6 +39,7 @@ _USUAL_STEPS, _USUAL_TOL = 3000, 0.01  # Stricter limits do not make x less well
 _LEAST_FIRST_STIFFNESS = 1e-2
 _LAGGING = 20.0  # Above this optimality x lags far behind, and softer springs would let in errors.
 _STIFFER = 30.0  # The factor on the data's spring by which a solution is confirmed.
+_MOST_FOR_NEWTON = 2000  # Unknowns.
 _PATIENCE = 25  # Steps without progress, after which a prior that may not be convex stiffens.
 
 _AGREED = Ending("both residuals fell below tol", True)
@@ -69,10 +73,14 @@ class MultiplierRun(WarmRun):
         Run.__init__(other, problem)
         other._of_priors, other._unconfirmed = [], None
         other._x = (self._x if x0 is None else x0).copy()
-        factor = problem.beta / self.problem.beta if self.problem.beta else 1.0
-        other._priors = [split.copied(factor) for split in self._priors]
-        for split, part in zip(other._priors, scaled_parts(problem), strict=False):
-            split.rescale(part, factor)
+        parts = *scaled_parts(problem), *scaled_proximal_parts(problem)
+        other._priors = [s.for_part(part) for s, part in zip(self._priors, parts, strict=False)]
+        factors = [
+            new.stiffness / old.stiffness
+            for new, old in zip(other._priors, self._priors, strict=False)
+        ]
+        factor = min(factors, key=lambda each: abs(math.log(each)), default=1.0)
+        other._priors += [split.copied(factor) for split in self._priors[len(parts) :]]
         other._loss = self._loss.copied(1.0 if self._loss.stiffness == 1 else factor)
         if problem.operator is self.problem.operator and x0 is None:
             other._loss.loss = loss_term(problem, self._residual.dtype)
@@ -81,7 +89,7 @@ class MultiplierRun(WarmRun):
             other._loss.loss = other._fit_afresh()
         if problem.operator is not self._system.grams[0].operator:
             self._system.change_operator(other._data_gram(), other._factors)
-        if factor != 1:
+        if problem.betas != self.problem.betas:
             other._drift = Drift(other._x, self._age)
         return other
 
@@ -93,11 +101,16 @@ class MultiplierRun(WarmRun):
             split.draw_near(its, share)
 
     def model(self) -> NDArray:
-        """A copy that is exactly sparse, say, or exactly within the bounds, if there is one."""
-        copies = (s.copy for s in self._priors if isinstance(s, ProximalSplit | BoundsSplit))
-        x = next(copies, self._x)
-        if self.problem.bounds and self.problem.proximal:
-            x = x.clip(*self.problem.bounds).astype(x.dtype)
+        """With a `ProxOperator`'s copy, which is exactly sparse, say; and within the bounds."""
+        x = self._x
+        if self.problem.proximal:
+            x = x.copy()
+            for split in reversed(self._priors):
+                if isinstance(split, ProximalSplit):
+                    split.part.impose(split.copy, x)
+        if self.problem.bounds:
+            is_alone = not self.problem.proximal
+            x = self._priors[-1].copy if is_alone else x.clip(*self.problem.bounds).astype(x.dtype)
         return x.reshape(self.problem.dims)
 
     def residual(self) -> NDArray:
@@ -124,6 +137,21 @@ class MultiplierRun(WarmRun):
                         split.stiffen()
         out_of_steps = _STILL_APART if self.problem.proximal else stopping.OUT_OF_STEPS
         yield out_of_steps if tol else stopping.AS_ASKED
+
+    def sequel(self, ending: Ending | None) -> Run | None:
+        """Where these steps are slow, Newton's repay their cost up to 2000 unknowns."""
+        problem, solver = self.problem, self._solver
+        patience = 100 + self._x.size**2 // 1000  # These steps cost about as much as Newton's.
+        is_slow = ending == stopping.BARELY_DETERMINED or self.count == patience
+        is_allowed = solver.tol and is_named(solver.preconditioner, "auto")
+        if not (is_slow and is_allowed and is_small(problem, self._x, _MOST_FOR_NEWTON)):
+            return None
+        held = {n: s.part for n, s in enumerate(self._priors, 1) if isinstance(s, ProximalSplit)}
+        if any(part.prior.has_schedule for part in held.values()):
+            return None
+        run = NewtonRun(replace(solver, max_iter=solver.max_iter - self.count), problem, self._x)
+        run.envelopes = [Envelope(part, run.point, self._like_data(n)) for n, part in held.items()]
+        return run
 
     def _ending(self) -> Ending | None:
         tol, history, x = self._solver.tol, self.history, self._x
@@ -227,9 +255,14 @@ class MultiplierRun(WarmRun):
         return loss
 
     def _data_gram(self) -> Gram:
-        problem = self.problem
-        space = problem.dims, fourier_axes(problem), self._x.dtype
-        return Gram(problem.operator, self._loss.weights, *space, self._is_real)
+        space = space_of(self.problem, self._x.dtype)
+        return Gram(self.problem.operator, self._loss.weights, *space, self._is_real)
+
+    def _like_data(self, number: int) -> float:
+        """The ρ at which this term of the system has the data's mean curvature."""
+        return (self._system.mean_curvature(0) or 1.0) / (
+            self._system.mean_curvature(number) or 1.0
+        )
 
     def _split_priors(self) -> None:
         problem, system, x = self.problem, self._system, self._x
@@ -246,9 +279,12 @@ class MultiplierRun(WarmRun):
             if curvature and not split.is_quadratic:
                 split.stiffness = max(split.stiffness, _LEAST_FIRST_STIFFNESS * of_data / curvature)
             of_priors += split.stiffness * curvature
-        for each in problem.proximal:
-            if each.scale and not each.prior.is_denoiser:
-                shaped = x.reshape(problem.dims)
-                add(ProximalSplit(each, problem.beta, _FIRST_STIFFNESS * of_data, shaped))
+        for each in scaled_proximal_parts(problem):
+            add(held := ProximalSplit(each, x))
+            held.stiffness = _FIRST_STIFFNESS * self._like_data(-1)
         if problem.bounds:
-            add(BoundsSplit(problem.bounds, _FIRST_STIFFNESS * (of_priors or of_data), x))
+            add(
+                BoundsSplit(
+                    problem.bounds, _FIRST_STIFFNESS * min(of_priors or of_data, of_data), x
+                )
+            )

@@ -1,7 +1,7 @@
 """Newton's method for a small problem, on the matrices of its operators."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from invgd.solvers import stopping
 from invgd.solvers.methods.box import box_minimum
 from invgd.solvers.methods.curvature import Curvature
 from invgd.solvers.methods.dense import Inverse, real_matrix
+from invgd.solvers.methods.envelope import AGREED, Envelope
 from invgd.solvers.optimality import share_of
 from invgd.solvers.run import Solver, WarmRun, require_finite, residual_of
 from invgd.solvers.stopping import Ending
@@ -23,23 +24,26 @@ MOST_UNKNOWNS, MOST_ENTRIES = 400, 20_000_000  # Real ones; and in any operator'
 # Kinks are rounded over a share of the mean magnitude: at first, after a nearby solve, and at last.
 _FIRST_ROUNDING, _WARM_ROUNDING, _LAST_ROUNDING = 1.0, 1e-2, 1e-7
 _FIRST_DAMPING, _SMALL_DAMPING = 0.03, 1e-5
+_BALANCED = 1e-3  # The optimality at which multipliers take their next step.
 _MOST_STEPS = 300
 
 
 def is_small(problem: Problem, x: NDArray, most: int = MOST_UNKNOWNS) -> bool:
     unknowns = as_real(x).size
-    rows = max([problem.data.size, *(part.operator.shape[0] for part in problem.parts)])
-    return unknowns <= most and unknowns * rows <= MOST_ENTRIES and not problem.proximal
+    operators = [part.operator for part in problem.regularizer.all_parts] if problem.priors else []
+    rows = max([problem.data.size, *(D.shape[0] for D in operators if D is not None)])
+    return unknowns <= most and unknowns * rows <= MOST_ENTRIES
 
 
 class NewtonRun(WarmRun):
     """Primal–dual Newton steps, with kinks that sharpen whenever a full step is taken.
 
-    `tie` adds ½‖tie·(x − x0)‖² to the objective.
+    `tie` adds ½‖tie·(x − x0)‖² to the objective, and `envelopes` stand for its `ProxOperator`s.
     """
 
     accuracy = 0.01  # The last step's length, beside the tolerance. The one after would be tiny.
     tie: NDArray | None = None
+    envelopes: Sequence[Envelope] = ()
 
     def __init__(self, solver: Solver, problem: Problem, x0: NDArray, earlier: Any = None) -> None:
         super().__init__(problem)
@@ -77,8 +81,16 @@ class NewtonRun(WarmRun):
     def continued(self, problem: Problem, x0: NDArray | None = None) -> "NewtonRun":
         return NewtonRun(self._solver, problem, self._x if x0 is None else x0, self)
 
+    @property
+    def point(self) -> NDArray:
+        """The flat model in double precision."""
+        return self._x
+
     def model(self) -> NDArray:
-        return self._x.astype(self._dtype, copy=False).reshape(self.problem.dims)
+        x = self._x.astype(self._dtype)
+        for envelope in reversed(self.envelopes):
+            envelope.part.impose(envelope.copy, x)
+        return x.reshape(self.problem.dims)
 
     def residual(self) -> NDArray:
         return residual_of(self.problem, self._predicted)
@@ -117,17 +129,11 @@ class NewtonRun(WarmRun):
             self.optimality = (
                 share_of(norm(gradient * self._free(gradient)), pull) if pull else of_gain
             )
-            is_bent = any(curvature.flattening(0.0).any() for curvature in self._curvatures)
-            distance = norm(move) * max(is_bent * damping / _SMALL_DAMPING, 1)
-            allowed = stopping.allowed_distance(self._x, self._widest, tol * self.accuracy)
             is_sharp = not any(rounded) or self._share <= _LAST_ROUNDING
-            is_lost = norm(self.matrix @ move) <= 1e-13 * norm(self._predicted)
-            if (
-                tol
-                and is_sharp
-                and distance <= allowed
-                and (of_gain <= tol * self.accuracy or is_lost)
-            ):
+            is_sharp &= all(envelope.gap <= AGREED for envelope in self.envelopes)
+            # A proximal step that is itself iterative has errors far above rounding.
+            is_stuck = step < 1e-6 and self.envelopes
+            if tol and is_sharp and (is_stuck or self._has_arrived(move, of_gain, damping)):
                 yield stopping.SOLVED if self.optimality < tol else stopping.AT_PRECISION
             if tol and self.count >= _MOST_STEPS:
                 yield stopping.UNRESOLVED
@@ -135,7 +141,18 @@ class NewtonRun(WarmRun):
             damping = min(max(damping * (0.2 if is_full else 3), 1e-12), 1)
             if is_full:
                 self._share = max(self._share / 5, _LAST_ROUNDING)
+            for envelope in self.envelopes if self.optimality < _BALANCED or is_stuck else ():
+                envelope.update()
         yield stopping.OUT_OF_STEPS if tol else stopping.AS_ASKED
+
+    def _has_arrived(self, move: NDArray, of_gain: float, damping: float) -> bool:
+        """Whether the move is short, and changes neither the objective nor the fit."""
+        accuracy = self._solver.tol * self.accuracy
+        is_bent = any(curvature.flattening(0.0).any() for curvature in self._curvatures)
+        distance = norm(move) * max(is_bent * damping / _SMALL_DAMPING, 1)
+        is_lost = norm(self.matrix @ move) <= 1e-13 * norm(self._predicted)
+        is_near = distance <= stopping.allowed_distance(self._x, self._widest, accuracy)
+        return is_near and (of_gain <= accuracy or is_lost)
 
     def _newton_move(self, gradient: NDArray, damping: float) -> NDArray:
         root, bounds = self._root(damping), self.problem.bounds
@@ -185,7 +202,7 @@ class NewtonRun(WarmRun):
 
     def _freeze(self, x: NDArray) -> float:
         self._predicted = _output(self.matrix, self._is_complex, x)
-        value = self._loss.freeze(self._predicted)
+        value = self._loss.freeze(self._predicted) + sum(each.freeze(x) for each in self.envelopes)
         for term, matrix in zip(self._priors, self._matrices, strict=True):
             reference = term.part.reference
             if reference is not None:
@@ -195,7 +212,7 @@ class NewtonRun(WarmRun):
 
     def _gradient(self, ahead: Any = 0.0) -> tuple[NDArray, float]:
         """Where the terms are frozen, this far `ahead` of x; and the norm of the priors' share."""
-        pull = np.zeros(self.matrix.shape[1])
+        pull = sum((each.gradient() for each in self.envelopes), np.zeros(self.matrix.shape[1]))
         for term, (rows, _) in zip(self._priors, self._matrices, strict=True):
             term.gradient(term.point, flux := np.empty_like(term.point), add=False)
             pull += as_real(flux) @ rows
@@ -212,6 +229,7 @@ class NewtonRun(WarmRun):
             weights[where] = 0
         roots = [(self.matrix * np.sqrt(weights).reshape(-1, 1))] if weights.any() else []
         roots += [curvature.root(damping) for curvature in self._curvatures]
+        roots += [envelope.root() for envelope in self.envelopes]
         return np.vstack(roots if self.tie is None else [*roots, np.diag(self.tie)])
 
     def _data_weights(self) -> NDArray:

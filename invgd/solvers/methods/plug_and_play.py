@@ -146,7 +146,7 @@ def _convex_start(problem: Problem, part: ProximalPart, x0: NDArray) -> Convex:
         return float(each.magnitudes(each.output(x.ravel())).mean(dtype=float))
 
     run, solver = None, AugmentedLagrangian(tol=0.05, max_iter=60)
-    slope = slope_of(rough_model(problem.replace(regularizer=variation), x0))
+    slope = slope_of(rough_model(problem.replace(regularizer=variation, beta=1.0), x0))
     for _ in range(_MOST_ROUNDS if slope else 0):
         convex = problem.replace(
             regularizer=variation + ordinary * (slope / weight), beta=weight / slope

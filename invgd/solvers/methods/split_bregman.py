@@ -45,7 +45,7 @@ class SplitBregman(Solver):
         if not can_split(problem):
             raise ValueError(
                 "SplitBregman needs least squares with no bounds, and a regularizer made of Huber "
-                "penalties on Gradient or Hessian: use the default solver"
+                "penalties on an even Gradient or Hessian with no mask: use the default solver"
             )
         return _BregmanRun(self, problem, x0)
 
@@ -57,6 +57,7 @@ def can_split(problem: Problem) -> bool:
         and all(option is None for option in options)
         and all(
             isinstance(part.operator, Stencil)
+            and part.operator.factors is None
             and type(part.penalty) is Huber
             and part.reference is None
             and (part.grouped == (0,) or (part.grouped == (0, 1) and 0 not in part.operator.axes))
@@ -78,7 +79,7 @@ class _BregmanRun(Run):
         if problem.parts:
             rough = x0 if np.ptp(x0.real) else rough_model(problem, x0)
             parts = (_split(part, rough) for part in problem.parts)
-            problem = problem.replace(regularizer=problem.regularizer.with_parts(parts))
+            problem = problem.with_regularizer(problem.regularizer.with_parts(parts))
         self._solver, self._state = solver, make_state(problem, x0, solver.preconditioner)
         require_finite(self._state.value, x0.dtype)
 

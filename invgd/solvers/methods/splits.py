@@ -9,6 +9,7 @@ after which x sees the spring ½ρ‖y − (z − u)‖². Only u + (1 − α)·
 
 import copy
 import math
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -27,7 +28,7 @@ from invgd.solvers.stopping import spread
 # (He, Yang and Wang, 2000). Only a few entries feel a bound, so theirs must be stiffer.
 _BALANCE, _BOUNDS_BALANCE = 1.5, 10.0
 _FASTEST_CHANGE = 1.5  # Of ρ, in one step.
-_OF_FREE, _REWEIGH_EVERY = 0.01, 32
+_OF_FREE, _OF_UNBOUNDED, _REWEIGH_EVERY = 0.01, 1e-8, 32
 _CYCLING = 3e-3  # A gap that, if it stays, shows a prior that is not convex.
 _VANISHED = 1e-3  # An output counts as no smaller than this share of its largest.
 
@@ -103,6 +104,7 @@ class PriorSplit(Split):
     """One that finds its own ρ."""
 
     balance = _BALANCE
+    part: Any = None
     may_cycle = False
     is_quadratic = False
     may_soften = True
@@ -112,6 +114,12 @@ class PriorSplit(Split):
         super().__init__(stiffness)
         self._largest, self._multiplier = size, math.nan
         self._least = 1e-12  # The least ρ, beside the present one.
+
+    def for_part(self, part: Any) -> Self:
+        """A copy for the same part under another β, which ρ follows."""
+        other = self.copied(part.scale / self.part.scale if self.part.scale else 1.0)
+        other.part = replace(self.part, scale=part.scale)
+        return other
 
     def output(self, x: NDArray) -> NDArray:
         return x
@@ -158,11 +166,6 @@ class PenaltySplit(PriorSplit):
         usual = np.array([self._mean * (0.5 if self.may_cycle else 2)])
         super().__init__(part.scale * float(np.mean(penalty.weight(usual))), norm(output))
 
-    def rescale(self, part: Part, applied: float) -> None:
-        """Go on with this part, whose scale ρ has followed by the factor `applied` so far."""
-        self.stiffness *= part.scale / self.part.scale / applied
-        self.part = part
-
     def output(self, x: NDArray) -> NDArray:
         return np.ascontiguousarray(y := self.part.output(x), _like(x, y))
 
@@ -185,23 +188,21 @@ class PenaltySplit(PriorSplit):
 
 
 class ProximalSplit(PriorSplit):
-    """On the model, for a `ProxOperator` times `beta`."""
+    """On the model or an operator's output, for a `ProxOperator` whose scale includes β."""
 
-    def __init__(self, part: ProximalPart, beta: float, stiffness: float, x: NDArray) -> None:
-        super().__init__(stiffness, self._size(x))
-        self.part, self.beta, self._dims, self.copy = part, beta, x.shape, x.flatten()
+    def __init__(self, part: ProximalPart, x: NDArray) -> None:
+        self.part, self.operator, self.copy = part, part.operator, part.output(x).copy()
+        super().__init__(1.0, self._size(self.copy))
 
-    def copied(self, factor: float) -> Self:
-        other = super().copied(factor)
-        other.beta *= factor
-        return other
+    def output(self, x: NDArray) -> NDArray:
+        return self.part.output(x)
 
     def value(self, y: NDArray) -> float:
-        return self.beta * self.part.finite_value(self.copy)
+        return self.part.finite_value(self.copy)
 
     def _proximal_point(self, v: NDArray, y: NDArray) -> NDArray:
         self.may_cycle = self.gap > _CYCLING  # Whether it is convex is not known.
-        self.copy = self.part.step(v.reshape(self._dims), self.beta / self.stiffness).ravel()
+        self.copy = self.part.step(v, 1 / self.stiffness)
         return self.copy
 
 
@@ -214,13 +215,17 @@ class BoundsSplit(PriorSplit):
         super().__init__(stiffness, self._size(x))
         self._bounds = [np.asarray(end, x.dtype) for end in bounds]
         self.copy = x.clip(*self._bounds)
+        is_bounded = np.isfinite(bounds[0]) | np.isfinite(bounds[1])
+        self._least_weights = np.where(is_bounded, _OF_FREE, _OF_UNBOUNDED).astype(x.dtype)
+        if not is_bounded.all():
+            self.weights = np.where(is_bounded, 1, self._least_weights)
 
     def _proximal_point(self, v: NDArray, y: NDArray) -> NDArray:
         self.copy = z = v.clip(*self._bounds)
         self._count += 1
         if self.may_reweigh and self._count % _REWEIGH_EVERY == 0:
             before = 1.0 if self.weights is None else self.weights
-            self.weights = np.where(z == v, _OF_FREE, 1.0).astype(v.dtype)
+            self.weights = np.where(z == v, self._least_weights, 1.0).astype(v.dtype)
             v[:] = z + (v - z) * (before / self.weights)
         return z
 

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from invgd import _checks as check
 from invgd.operators.base import as_operator, forward
+from invgd.solvers.preconditioners.by_unknown import by_unknown
 from invgd.solvers.preconditioners.hessian import Hessian, Inverse
 from invgd.solvers.preconditioners.jacobi import jacobi
 from invgd.solvers.preconditioners.multigrid import multigrid, regularizer_inverse
@@ -54,6 +55,8 @@ def kind_of(choice: Any, hessian: Hessian) -> Kind:
             f"preconditioner={choice!r} gets only the diagonal of a regularizer whose operator is "
             f"not sparse: give that as a sparse matrix if it is one, or use 'auto'"
         )
+    if choice == "auto" and hessian.data.unknowns:
+        return Kind(lambda whole: by_unknown(whole, lambda one: KINDS[closest(one)].build(one)))
     return KINDS[closest(hessian) if choice == "auto" else choice]
 
 
@@ -64,11 +67,12 @@ def closest(hessian: Hessian) -> str:
     determinant. So the nearest has the least mean logarithm.
     """
     data = hessian.data
+    is_grid = all(gram.is_even_stencil or gram.operator is None for _, gram in hessian.priors)
     if data.blur is not None and data.blur.boundary == "periodic":
         return "fourier"
-    is_grid = all(gram.is_stencil or gram.operator is None for _, gram in hessian.priors)
     if not is_grid and data.effective_rank < FEW_DIRECTIONS:
         return "amg"
+    is_grid &= len(data.dims) > 1  # Along a line, multigrid is a quick and exact factorisation.
     scores = {
         "amg": _mean_logarithm(data.diagonal) + (_CLEARLY if is_grid else -_CLEARLY),
         "cosine": _mean_logarithm(data.cosine_spectrum),

@@ -7,12 +7,12 @@ from numpy.typing import NDArray
 
 from invgd._kernels import spectra
 from invgd.objective.penalties import Quadratic
-from invgd.objective.spectral import SpectralState, fourier_axes
+from invgd.objective.spectral import SpectralState
 from invgd.objective.state import State
 from invgd.objective.terms import FusedPenalty
 from invgd.operators.base import Differences
 from invgd.solvers.preconditioners.choice import FEW_DIRECTIONS, KINDS, closest, is_named, kind_of
-from invgd.solvers.preconditioners.gram import Gram
+from invgd.solvers.preconditioners.gram import Gram, space_of
 from invgd.solvers.preconditioners.hessian import DATA, PRIORS, Hessian, Inverse
 from invgd.solvers.preconditioners.jacobi import scaling
 from invgd.solvers.preconditioners.spectral import with_edges
@@ -28,7 +28,7 @@ class FrozenInverse:
 
     def __init__(self, choice: Any, state: State, is_reused: bool) -> None:
         self._state = state
-        self._space = state.problem.dims, fourier_axes(state.problem), state.dtype
+        self._space = space_of(state.problem, state.dtype)
         self._inverse: Any = None
         self._data: Any = None
         self._built_for: Any = None
@@ -83,6 +83,8 @@ class FrozenInverse:
 
     def _chosen(self, hessian: Hessian, is_reused: bool) -> str:
         state, data = self._state, hessian.data
+        if state.problem.unknowns:
+            return "amg"
         if state.problem.loss == "poisson" and state.problem.bounds:
             return "jacobi"  # Its weights span decades.
         if data.blur is not None:

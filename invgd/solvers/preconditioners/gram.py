@@ -19,13 +19,21 @@ from numpy.typing import NDArray
 from invgd._kernels import fft
 from invgd._kernels.loops import Loops
 from invgd._kernels.vectors import dot, random_signs
+from invgd.objective.problem import Problem
+from invgd.objective.spectral import fourier_axes
 from invgd.operators.base import Differences, backward, factors, forward, matrix_of
+from invgd.operators.blocks import BlockRow
 from invgd.operators.blur import Blur, transfer_function
 from invgd.operators.mixing import ChannelRotation
 from invgd.solvers.preconditioners.sparse import sparse_matrix
 
 _PROBES = 6
 _SCATTER = 4.0, 10.0  # A mean of so few squares is seldom further above the truth, or below it.
+
+
+def space_of(problem: Problem, dtype: np.dtype) -> tuple[Any, Any, np.dtype, Any]:
+    """The arguments of `Gram` that describe the model."""
+    return problem.dims, fourier_axes(problem), dtype, problem.unknowns
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +48,7 @@ class Gram:
     dims: tuple[int, ...]
     axes: tuple[int, ...]
     dtype: np.dtype
+    unknowns: Any = None  # If the model holds several.
     is_output_real: bool = False  # Whatever type the operator declares.
 
     @cached_property
@@ -48,6 +57,8 @@ class Gram:
         operator, weights = self.operator, self._all_weights()
         if operator is None:
             return weights.astype(self._real).ravel()
+        if self.unknowns:
+            return np.concatenate([gain * gram.diagonal for gain, gram in self.blocks.values()])
         if isinstance(operator, Differences):
             return operator.gram_diagonal(weights).ravel()
         if isinstance(operator, Blur):
@@ -58,6 +69,25 @@ class Gram:
             entries = scipy.sparse.csr_array(matrix) if is_sparse else np.asarray(matrix)
             return np.asarray(weights.ravel() @ abs(entries) ** 2, self._real)
         return self._mean_square(lambda x: x).ravel()
+
+    @cached_property
+    def blocks(self) -> dict[Any, tuple[float, "Gram"]]:
+        """The diagonal block of each of several unknowns, as a factor and a `Gram`."""
+        row, unknowns, blocks = self.operator, self.unknowns, {}
+        for name, dims in unknowns.dims.items():
+            gain, weights = unknowns.unit(name) ** 2, self.weights
+            if row is None:
+                operator, gain = None, 1.0
+                weights = None if weights is None else weights.ravel()[unknowns.place(name)]
+            elif not isinstance(row, BlockRow):
+                operator, gain = row @ BlockRow({name: None}, unknowns, dims).H, 1 / gain
+            elif name in row.blocks:
+                operator = row.blocks[name]
+            else:
+                operator, gain, weights = None, 0.0, None
+            space = dims, tuple(range(len(dims))), self.dtype, None
+            blocks[name] = gain, Gram(operator, weights, *space, self.is_output_real)
+        return blocks
 
     @cached_property
     def fourier_spectrum(self) -> NDArray:
@@ -118,6 +148,10 @@ class Gram:
         return isinstance(self.operator, Differences) and self.operator.dims == self.dims
 
     @property
+    def is_even_stencil(self) -> bool:
+        return self.is_stencil and getattr(self.operator, "factors", None) is None
+
+    @property
     def mean_weight(self) -> Any:
         return self._real.type(1 if self.weights is None else self.weights.mean())
 
@@ -144,6 +178,8 @@ class Gram:
     def forget_probes(self) -> None:
         """Each is as large as the model."""
         vars(self).pop("_probes", None)
+        for _, gram in vars(self).get("blocks", {}).values():
+            gram.forget_probes()
 
     @cached_property
     def _loops(self) -> Loops | None:

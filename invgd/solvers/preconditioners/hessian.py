@@ -33,6 +33,14 @@ class Hessian:
         """The sum of one of `Gram`'s approximations."""
         return sum(factor * getattr(gram, approximation) for factor, gram in self.terms[of])
 
+    def on_touched(self, inverse: Inverse) -> Inverse:
+        """The same inverse, but one that leaves alone the entries that no term touches."""
+        grams = [gram for _, gram in self.terms]
+        if len(grams) == 1 or any(g.is_even_stencil or g.diagonal.all() for g in grams[::-1]):
+            return inverse
+        touched = self.total("diagonal") > 0
+        return lambda residual: touched * inverse(residual)
+
     def inverted(self, eigenvalues: NDArray) -> NDArray:
         return 1 / np.maximum(eigenvalues, self.floor * eigenvalues.max() or 1)
 

@@ -11,13 +11,17 @@ _EDGE_STEP = 0.25
 def fourier(hessian: Hessian) -> Inverse:
     """The nearest circulant (Chan, 1988): |OTF|² + β·mean(w)·|D|² for a periodic blur."""
     gains, data = hessian.inverted(hessian.total("fourier_spectrum")), hessian.data
-    return lambda residual: fft.filtered(residual.reshape(data.dims), gains, data.axes).ravel()
+    return hessian.on_touched(
+        lambda r: fft.filtered(r.reshape(data.dims), gains, data.axes).ravel()
+    )
 
 
 def cosine(hessian: Hessian) -> Inverse:
     """The same with mirrors for edges (Ng, Chan and Tang, 1999), which is exact for `Gradient`."""
     gains, data = hessian.inverted(hessian.total("cosine_spectrum")), hessian.data
-    return lambda r: fft.cosine_filtered(r.reshape(data.dims), gains, data.axes).ravel()
+    return hessian.on_touched(
+        lambda r: fft.cosine_filtered(r.reshape(data.dims), gains, data.axes).ravel()
+    )
 
 
 def with_edges(spectral: Inverse, hessian: Hessian) -> Inverse:
