@@ -22,6 +22,7 @@ __all__ = [
     "Regularizer",
     "Result",
     "Tukey",
+    "Uncertainty",
     "deblur",
     "deblur_blind",
     "denoise",
@@ -30,10 +31,12 @@ __all__ = [
     "psf",
     "restore_file",
     "solve",
+    "uncertainty",
 ]
 
 if TYPE_CHECKING:
     from invgd._checks import ConvergenceWarning
+    from invgd.error_bars import Uncertainty, uncertainty
     from invgd.jobs.call import restore_file
     from invgd.noise import Noise
     from invgd.objective import (
@@ -56,6 +59,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "_checks": ["ConvergenceWarning"],
     "recipes": ["deblur", "deblur_blind", "denoise", "estimate_noise"],
+    "error_bars": ["Uncertainty", "uncertainty"],
     "jobs.call": ["restore_file"],
     "noise": ["Noise"],
     "objective": [

@@ -31,6 +31,13 @@ def working_dtype(dtype: DTypeLike) -> np.dtype:
     return np.dtype(np.float64 if dtype.kind == "f" and dtype.itemsize > 4 else np.float32)
 
 
+def in_safe_precision(array: NDArray) -> NDArray:
+    """Single precision cannot hold the squares of very large or very small values."""
+    peak = float(np.abs(array).max())
+    is_safe = peak == 0 or 1e-12 < peak < 1e12
+    return array if is_safe else array.astype(np.result_type(array, float), copy=False)
+
+
 def numeric_array(name: str, value: Any, *, allow_complex: bool = False) -> NDArray:
     """`value` as a non-empty array of numbers with at least one axis."""
     array = np.asarray(value)

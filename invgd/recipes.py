@@ -18,7 +18,7 @@ from invgd.imaging.source import noise_of
 from invgd.noise import Noise
 from invgd.noise.measurement import measure_white
 from invgd.objective import Regularizer
-from invgd.objective.problem import checked_beta
+from invgd.objective.betas import checked_beta
 from invgd.operators import psf_flaws
 from invgd.operators.blur import checked_psf
 from invgd.sampling.layout import Layout, checked_image

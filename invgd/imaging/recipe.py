@@ -21,8 +21,9 @@ from invgd.noise import Noise, defects
 from invgd.noise.content import content_reach, prominence, widened
 from invgd.noise.field import LEVEL_BOX, Repair
 from invgd.objective import Denoiser, Huber, Problem, Regularizer, Tukey
+from invgd.objective.betas import checked_beta
 from invgd.objective.penalties import Penalty
-from invgd.objective.problem import Flow, checked_beta
+from invgd.objective.problem import Flow
 from invgd.objective.regularizer import checked_regularizer
 from invgd.operators import Gradient, NonlocalGradient
 from invgd.operators.mixing import ChannelRotation

@@ -45,6 +45,8 @@ class DataTerm:
                 f"{tuple(operator.dimsd)}"
             )
         has_bars = np.ndim(self.sigma) > 0
+        if has_bars or self.covariance is not None:
+            data = check.in_safe_precision(data)
         is_plain = self.sigma is None or has_bars
         sigma = None if is_plain else check.non_negative("sigma", self.sigma)
         saturation = None if self.saturation is None else check.real("saturation", self.saturation)

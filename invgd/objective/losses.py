@@ -61,6 +61,10 @@ class LeastSquares(Term):
         """W, a guess at the curvature at a good fit that does not depend on the prediction."""
         return self.given
 
+    def information(self, x: NDArray) -> NDArray:
+        """At the frozen x, each datum's weight in the posterior's precision."""
+        return np.ones(self.data.size) if self.weights is None else self.weights
+
     def usual_share(self, residual: NDArray) -> float:
         """Of W, the share that the frozen weight of a typical datum has."""
         return 1.0
@@ -183,6 +187,11 @@ class Poisson(LeastSquares):
     def usual_weights(self) -> NDArray:
         return self._weighted(1 / self._rough_means)
 
+    def information(self, x: NDArray) -> NDArray:
+        """Fisher's, one over the mean. A count of zero does not show that the mean is."""
+        means = x if self._background is None else x + self._background
+        return self._weighted(1 / np.maximum(means, min(self._least_mean, 0.5)))
+
     def proximal_point(self, v: NDArray, stiffness: float, near: NDArray) -> NDArray:
         offset = self.data if self._background is None else self.data + self._background
         step = self._rough_means / stiffness
@@ -242,6 +251,11 @@ class Piecewise(LeastSquares):
         for at, loss in self._pieces:
             z[at] = loss.proximal_point(self._of(v, at, loss), stiffness, self._of(near, at, loss))
         return z
+
+    def information(self, x: NDArray) -> NDArray:
+        return np.concatenate(
+            [loss.information(self._of(x, at, loss)) for at, loss in self._pieces]
+        )
 
     def scatter(self, x: NDArray) -> tuple[float, float]:
         each = [loss.scatter(self._of(x, where, loss)) for where, loss in self._pieces]

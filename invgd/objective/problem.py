@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from invgd import _checks as check
 from invgd.objective import by_name
+from invgd.objective.betas import is_list, weighted_priors
 from invgd.objective.bounds import checked_bounds, warn_if_ambiguous
 from invgd.objective.data import (
     NAMES,
@@ -30,8 +31,6 @@ from invgd.operators.base import Operator, backward, sides
 from invgd.operators.blocks import BlockRow, Unknowns
 from invgd.operators.diffusion import Diffusion
 from invgd.operators.nonlinear import linearised, predict
-
-BETA_RULES = ("auto", "discrepancy")
 
 
 class Problem:
@@ -102,9 +101,8 @@ class Problem:
     ) -> None:
         of_data = (for_each_operator(operator, checked_operator), data, sigma, weights, loss)
         arguments = dict(zip(NAMES, (*of_data, background, covariance, saturation), strict=True))
-        self._state(
-            arguments | {"regularizer": regularizer, "beta": beta, "bounds": bounds, "real": real}
-        )
+        arguments |= {"regularizer": regularizer, "beta": beta, "bounds": bounds, "real": real}
+        self._state(arguments)
         warn_if_ambiguous(bounds, self.dims)
 
     def _state(self, arguments: dict[str, Any], units: Any = None) -> None:
@@ -117,10 +115,11 @@ class Problem:
         self._arguments = arguments if is_named or is_whitened else None
 
     def _has_error_bars(self, arguments: dict[str, Any]) -> bool:
-        sigma = arguments["sigma"]
-        return any(
-            map(np.ndim, sigma if self.terms and isinstance(sigma, list | tuple) else [sigma])
-        )
+        return any(map(np.ndim, self._for_each_term(arguments["sigma"])))
+
+    def _for_each_term(self, given: Any) -> Sequence[Any]:
+        is_listed = self.terms and isinstance(given, list | tuple)
+        return given if is_listed else [given] * max(len(self.terms), 1)
 
     def _set_data(self, given: DataTerm) -> None:
         self.terms = tuple(separate_terms(given) if is_several(given.operator) else ())
@@ -191,8 +190,8 @@ class Problem:
         given = self.arguments["sigma"]
         if not self.terms:
             return given if np.ndim(given) else found
-        each = given if isinstance(given, list | tuple) else [given] * len(self.terms)
-        return tuple(a if np.ndim(a) else b for a, b in zip(each, found, strict=True))
+        pairs = zip(self._for_each_term(given), found, strict=True)
+        return tuple(bars if np.ndim(bars) else level for bars, level in pairs)
 
     def as_plain(self, units: Mapping[Any, float] | None = None) -> "Problem":
         """The same objective as solvers take it: whitened, and on one flat model.
@@ -261,7 +260,7 @@ class Problem:
 
     @property
     def has_several_betas(self) -> bool:
-        return bool(self.priors) and _is_list(self._stated["beta"])
+        return bool(self.priors) and is_list(self._stated["beta"])
 
     @property
     def has_denoiser(self) -> bool:
@@ -360,40 +359,12 @@ def scaled_proximal_parts(problem: Problem) -> list[ProximalPart]:
     return [dataclasses.replace(part, scale=problem.beta * part.scale) for part in parts]
 
 
-def weighted_priors(regularizer: Any, beta: Any) -> tuple[tuple[Regularizer, ...], tuple[Any, ...]]:
-    if isinstance(regularizer, Mapping) or isinstance(beta, Mapping):
-        raise TypeError("a dict for regularizer or beta needs dicts for operator and regularizer")
-    if regularizer is None:
-        return (), ()
-    if not _is_list(beta):
-        return (checked_regularizer(regularizer),), (checked_beta(beta),)
-    listed = regularizer if isinstance(regularizer, list | tuple) else [regularizer]
-    if len(listed) != len(beta):
-        raise ValueError(
-            f"beta has {len(beta)} entries, but there are {len(listed)} regularizers: give a list "
-            f"with one for each"
-        )
-    return tuple(map(checked_regularizer, listed)), tuple(map(checked_beta, beta))
-
-
-def _is_list(beta: Any) -> bool:
-    return isinstance(beta, list | tuple) or getattr(beta, "ndim", 0) > 0
-
-
 def _require_solvable(problem: Problem) -> None:
     parts = problem.regularizer.all_parts if problem.priors else ()
     if not problem.unknowns and any(isinstance(part.operator, BlockRow) for part in parts):
         raise TypeError("a regularizer on named unknowns needs a dict for operator too")
     if problem.has_denoiser and any(part.operator is not None for part in problem.proximal):
         raise TypeError("a Denoiser cannot be added to a ProxOperator on an operator's output")
-
-
-def checked_beta(beta: Any) -> float | str:
-    if not isinstance(beta, str):
-        return check.non_negative("beta", beta)
-    if beta not in BETA_RULES:
-        raise ValueError(f"beta must be a number, 'auto' or 'discrepancy', got {beta!r}")
-    return beta
 
 
 def _model_shape(term: DataTerm, regularizer: Regularizer | None) -> tuple[int, ...]:

@@ -134,8 +134,6 @@ def backward(operator: pylops.LinearOperator, y: NDArray, real: bool) -> NDArray
 
 def _in_kind(operator: pylops.LinearOperator, x: NDArray, is_adjoint: bool) -> NDArray:
     """Factor by factor, each on a copy of its own in the type that it declares."""
-    if is_ours(operator):
-        return operator.rmatvec(x) if is_adjoint else operator.matvec(x)
     for factor in factors(operator)[:: 1 if is_adjoint else -1]:
         product = factor.rmatvec if is_adjoint else factor.matvec
         if is_ours(factor):

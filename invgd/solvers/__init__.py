@@ -2,14 +2,21 @@
 
 from invgd.solvers.beta.formula import estimate_beta
 from invgd.solvers.beta.l_curve import beta_path
+from invgd.solvers.figures import panels as panels
+from invgd.solvers.frozen_system import FrozenSystem as FrozenSystem
 from invgd.solvers.methods.admm import ADMM
 from invgd.solvers.methods.augmented_lagrangian import AugmentedLagrangian
+from invgd.solvers.methods.dense import Inverse as Inverse
+from invgd.solvers.methods.dense import real_matrix as real_matrix
 from invgd.solvers.methods.gradient_descent import GradientDescent
 from invgd.solvers.methods.irls import IRLS
+from invgd.solvers.methods.newton import is_small as is_small
 from invgd.solvers.methods.nonlinear_cg import NonlinearCG
 from invgd.solvers.methods.scaled_descent import ScaledDescent
 from invgd.solvers.methods.split_bregman import SplitBregman
 from invgd.solvers.methods.split_bregman import can_split as can_split
+from invgd.solvers.named import as_plain as as_plain
+from invgd.solvers.products import counted as counted
 from invgd.solvers.result import Result
 from invgd.solvers.run import Solver
 from invgd.solvers.solve import checked_solver as checked_solver

@@ -13,10 +13,11 @@ _STRICT = 1e-8  # A violation that counts as none, beside the size of what is co
 _CLEAR = 1e-4  # One that is more than a proximal step's own error.
 _OUT_OF_REACH = 1e4  # A distance, beside the size of x.
 _MOST_STEPS = 2000
+_NO_WEIGHT = 1e-60  # PyProximal refuses zero.
 
 
-def obeying(problem: Problem, x: NDArray, steps: int = _MOST_STEPS) -> NDArray:
-    """A model near the flat x that obeys the bounds and every constraint, whatever their order.
+def obeying(problem: Problem, x: NDArray, steps: int = _MOST_STEPS) -> tuple[NDArray, bool]:
+    """A model near the flat x that obeys the bounds and every constraint; and whether it does.
 
     L-BFGS minimises f = ½ Σ‖Dx − projection(Dx)‖² / ‖D‖², which costs no product with the user's
     operator. If the sets are convex, no model nearer than 2f / ‖∇f‖ lies in them all.
@@ -26,7 +27,7 @@ def obeying(problem: Problem, x: NDArray, steps: int = _MOST_STEPS) -> NDArray:
     start = x.astype(np.result_type(x, float))
     sets = [part.unused() for part in problem.proximal if _is_constraint(part, start)]
     if all(_violation(part, start) <= _STRICT for part in sets):
-        return x
+        return x, True
     size = max(norm(start), *(norm(_miss(part, start)) / _gain(part, start) for part in sets))
     weights = [(_gain(part, start) * size) ** -2 for part in sets]
 
@@ -34,10 +35,9 @@ def obeying(problem: Problem, x: NDArray, steps: int = _MOST_STEPS) -> NDArray:
         point, value, gradient = (size * scaled).view(start.dtype), 0.0, np.zeros_like(start)
         for part, weight in zip(sets, weights, strict=True):
             value += weight * norm(miss := _miss(part, point)) ** 2 / 2
-            is_real = not np.iscomplexobj(point)
-            gradient += weight * (
-                miss if part.operator is None else backward(part.operator, miss, is_real)
-            )
+            if part.operator is not None:
+                miss = backward(part.operator, miss, real=not np.iscomplexobj(point))
+            gradient += weight * miss
         return value, size * as_real(gradient)
 
     def stop_if_obeyed(scaled: NDArray) -> None:
@@ -56,9 +56,9 @@ def obeying(problem: Problem, x: NDArray, steps: int = _MOST_STEPS) -> NDArray:
         options=options,
     )
     point = (size * found.x).view(start.dtype)
-    slope = (
-        found.jac if bounds is None else found.x - (found.x - found.jac).clip(bounds.lb, bounds.ub)
-    )
+    slope = found.jac
+    if bounds:
+        slope = found.x - (found.x - slope).clip(bounds.lb, bounds.ub)
     worst = max(_violation(part, point) for part in sets)
     if worst > _CLEAR and 2 * found.fun > _OUT_OF_REACH * norm(slope):
         names = sorted({repr(part.prior) for part in sets}) + ["the bounds"] * bool(bounds)
@@ -66,7 +66,8 @@ def obeying(problem: Problem, x: NDArray, steps: int = _MOST_STEPS) -> NDArray:
             f"the constraints cannot all hold ({', '.join(names)}): the best model misses one by "
             f"{100 * worst:.2g} % of its size"
         )
-    return (point.clip(*problem.bounds) if problem.bounds else point).astype(x.dtype)
+    point = point.clip(*problem.bounds) if problem.bounds else point
+    return point.astype(x.dtype), worst <= _CLEAR
 
 
 def _is_constraint(part: ProximalPart, x: NDArray) -> bool:
@@ -78,7 +79,7 @@ def _is_constraint(part: ProximalPart, x: NDArray) -> bool:
 
 
 def _miss(part: ProximalPart, x: NDArray) -> NDArray:
-    return (y := part.output(x)) - part.step(y, 0.0)
+    return (y := part.output(x)) - part.step(y, _NO_WEIGHT)
 
 
 def _violation(part: ProximalPart, x: NDArray) -> float:

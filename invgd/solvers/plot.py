@@ -1,43 +1,88 @@
-"""The figure behind `Result.plot`."""
+"""The figures behind `Result.plot` and `BetaPath.plot`."""
 
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import NDArray
+
+from invgd.solvers.figures import panels
 
 _CURVES = {"misfit": "Misfit", "change": "Relative change", "step": "Step size"}
 _LARGEST_SIDE = 2048
 
 
 def draw(result: Any) -> Figure:
-    curves = {
-        title: result.history[k] for k, title in _CURVES.items() if len(result.history.get(k, ()))
-    }
     models = result.x if isinstance(result.x, dict) else {"Solution": result.x}
-    pictures = {str(name): (x, result._channel_axis) for name, x in models.items()}
+    contents: list[tuple[Any, ...]] = [
+        (str(name), _show, x, result._channel_axis) for name, x in models.items()
+    ]
     if result.psf is not None:
-        pictures["PSF"] = result.psf, None
-    count = len(pictures) + len(curves)
-    figure, (panels,) = plt.subplots(
-        1, count, figsize=(3.2 * count, 3.2), layout="constrained", squeeze=False
-    )
-    for panel, title in zip(panels, [*pictures, *curves], strict=True):
+        contents.append(("PSF", _show, result.psf, None))
+    if result._residual is not None:
+        contents.append(("Residual", _residual, result._residual))
+    if result._scores is not None:
+        contents.append(("Choice of β", _choice, *result._scores))
+    for name, title in _CURVES.items():
+        if len(values := result.history.get(name, ())):
+            contents.append((title, _curve, values, name != "misfit"))
+    figure, grid = panels(len(contents), most=5)
+    for panel, (title, fill, *arguments) in zip(grid, contents, strict=True):
         panel.set_title(title)
-        if title in pictures:
-            _show(panel, *pictures[title])
-        else:
-            panel.plot(np.arange(1, len(curves[title]) + 1), curves[title], ".-")
-            panel.set(
-                xlabel="step",
-                yscale="log" if title != "Misfit" and curves[title].min() > 0 else "linear",
-            )
-            panel.xaxis.set_major_locator(MaxNLocator(integer=True))
-    if "inline" in plt.get_backend():  # A notebook shows the returned figure; once is enough.
-        plt.close(figure)
+        fill(panel, *arguments)
     return figure
+
+
+def draw_l_curve(path: Any) -> Figure:
+    figure, (panel,) = panels(1, width=4.5)
+    panel.plot(path.misfit, path.penalty, "o-")
+    for beta, *point in zip(path.beta, path.misfit, path.penalty, strict=True):
+        panel.annotate(f"{beta:.2g}", point, xytext=(4, 3), textcoords="offset points", fontsize=7)
+    panel.set(title="L-curve, with β at each point", xlabel="misfit", ylabel="R(x)")
+    panel.set(xscale=_scale(path.misfit), yscale=_scale(path.penalty))
+    panel.margins(0.1)
+    return figure
+
+
+def _scale(values: NDArray) -> str:
+    """Within one decade a logarithmic axis only crowds its labels."""
+    return "log" if values.max() > 10 * values.min() > 0 else "linear"
+
+
+def _curve(panel: Axes, values: NDArray, may_be_logarithmic: bool) -> None:
+    panel.plot(np.arange(1, len(values) + 1), values, ".-")
+    panel.set(xlabel="step", yscale="log" if may_be_logarithmic and values.min() > 0 else "linear")
+    panel.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+
+
+def _choice(panel: Axes, betas: NDArray, scores: NDArray, chosen: float) -> None:
+    panel.plot(betas, scores, "o-")
+    panel.axvline(chosen, color="C1", label=f"chosen: {chosen:.3g}")
+    panel.set(xscale="log", xlabel="β", ylabel="estimated error, above the least")
+    panel.set_yscale("symlog", linthresh=10)
+    panel.set_ylim(bottom=-1)
+    panel.tick_params(which="minor", labelbottom=False)
+    panel.legend()
+
+
+def _residual(panel: Axes, residual: NDArray) -> None:
+    """It should look like noise. Complex values show their real part."""
+    values = np.atleast_1d(residual.real.squeeze())
+    while values.ndim > 2:
+        values = values[len(values) // 2]
+    if values.ndim == 1:
+        panel.plot(np.arange(values.size), values, ".", markersize=2 if values.size > 100 else 6)
+        panel.axhline(0, color="black", linewidth=0.5)
+        panel.set_xlabel("datum")
+        return
+    stride, limit = -(-max(values.shape) // _LARGEST_SIDE), 3 * float(values.std()) or 1
+    picture = panel.imshow(
+        values[::stride, ::stride], "RdBu_r", clim=(-limit, limit), aspect="auto"
+    )
+    panel.figure.colorbar(picture, ax=panel, shrink=0.8)
+    panel.set_axis_off()
 
 
 def _show(panel: Axes, x: Any, channel_axis: int | None) -> None:

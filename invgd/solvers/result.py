@@ -27,8 +27,8 @@ class Result:
         message: Why the solver stopped.
         beta: The β used. Passing it back, with `sigma`, gives the same solution, to within
             the tolerance. With a weight for each prior, a list or a dict.
-        sigma: The noise level used or estimated; `None` if none was needed. With several sets of
-            data, a tuple. Error bars come back as they were given.
+        sigma: The noise level used or estimated, also by a fit with no prior; else `None`. With
+            several sets of data, a tuple. Error bars come back as they were given.
         optimality: How far x is from a minimiser, as the share of the regularizer's pull that the
             data do not balance; 0 at the minimiser. `solve` gives it, unless `tol` is 0.
         history: One value for each step: `step` (its size), `misfit` (root mean square of the
@@ -54,6 +54,8 @@ class Result:
     noise: Noise | None = None
     products: int | None = None
     _channel_axis: int | None = None
+    _residual: NDArray | None = None  # Weighted, and shaped as the data.
+    _scores: tuple[NDArray, NDArray, float] | None = None  # Along β; and the β that was chosen.
 
     @property
     def was_stopped(self) -> bool:
@@ -77,7 +79,7 @@ class Result:
         return f"Result({', '.join(details)}: {self.message})"
 
     def plot(self) -> "Figure":
-        """Draw the solution, the kernel if there is one, and the convergence and step sizes."""
+        """Draw the solution, the residual or the kernel, the choice of β, and the convergence."""
         from invgd.solvers.plot import draw
 
         return draw(self)

@@ -30,12 +30,12 @@ from invgd.solvers.model_shape import with_model_shape
 from invgd.solvers.named import as_plain, doubts_of_lost
 from invgd.solvers.optimality import optimality_of
 from invgd.solvers.products import counted
+from invgd.solvers.residual import noise_of_fit, weighted_residual
 from invgd.solvers.result import Result
 from invgd.solvers.run import History, Run, Solver, Watch, finish, report
 from invgd.solvers.start import starting_model
 from invgd.solvers.watch import Callback, watching
 
-_SAFE_RANGE = 1e-12, 1e12
 _STEPS_TO_REFUSE = 200
 
 #: One of ours, or a function `(problem, x0)` that returns the model or yields successive ones.
@@ -107,29 +107,40 @@ def _solved(problem: Problem, solver: Solver, x0: Any, watch: Watch, is_checked:
 
     run: Run | None = None
     earlier: History = {}
+    scores = None
     if isinstance(problem.beta, str):
         search = Search(problem, solver, start, is_lenient=not is_checked)
         is_shown = search.is_by_the_solver
         result = finish(search, watch if is_shown else lambda beta, _: watch(beta, None))
         if result.was_stopped:
             return result
+        scores = search.scores
         for doubt in search.doubts:
             check.warn(doubt)
-        problem, run, earlier = (
-            search.problem,
-            search.warm_run(),
-            search.history if is_shown else {},
-        )
+        problem, run = search.problem, search.warm_run()
+        earlier = search.history if is_shown else {}
         if run is None:  # It starts as it would if β had been given.
             start = starting_model(problem, x0, finds_level=_finds_level(problem, solver))
     run = run or fastest_run(solver, problem, start)
     run.is_lenient, run.earlier = not is_checked, earlier
-    result = finish(run, watch)
+    return _completed(replace(finish(run, watch), _scores=scores), problem, solver)
+
+
+def _completed(result: Result, problem: Problem, solver: Solver) -> Result:
+    """With what can be said of the last model alone."""
+    if result.beta is None:
+        return result
     if problem.proximal:
-        return replace(result, x=obeying(problem, result.x.ravel()).reshape(problem.dims))
-    if result.optimality is None and result.beta is not None and solver.tol:
-        return replace(result, optimality=optimality_of(problem, result.x))
-    return result
+        x, is_obeyed = obeying(problem, result.x.ravel())
+        result = replace(result, x=x.reshape(problem.dims))
+        if result.converged and not is_obeyed:
+            result = replace(result, converged=False, message="a constraint does not yet hold")
+    elif result.optimality is None and solver.tol:
+        result = replace(result, optimality=optimality_of(problem, result.x))
+    residual = weighted_residual(problem, result.x)
+    if not problem.priors and problem.sigma is None and problem.loss is None:
+        result = replace(result, sigma=noise_of_fit(problem, residual, result.x))
+    return replace(result, _residual=residual)
 
 
 def _finds_level(problem: Problem, solver: Solver) -> bool:
@@ -139,14 +150,10 @@ def _finds_level(problem: Problem, solver: Solver) -> bool:
 
 
 def _in_safe_precision(problem: Problem) -> Problem:
-    """Single precision cannot hold the squares of very large or very small data."""
-    peak = float(np.abs(problem.data).max())
-    if problem.data.real.dtype == float or peak == 0 or _SAFE_RANGE[0] < peak < _SAFE_RANGE[1]:
+    if check.in_safe_precision(problem.data) is problem.data:
         return problem
     data = problem.arguments["data"]
-    double = [
-        each + np.float64(0) for each in map(np.asanyarray, data if problem.terms else [data])
-    ]
+    double = [np.asanyarray(each) + np.float64(0) for each in (data if problem.terms else [data])]
     return problem.replace(data=double if problem.terms else double[0])
 
 
@@ -158,9 +165,8 @@ def _as_stated(
     x, beta, sigma = result.x, result.beta, given.stated_sigma(result.sigma)
     if given.unknowns and solved.unknowns:
         x = given.unknowns.joined(solved.unknowns.split(x))
-        x = given.unknowns.split(
-            (x if given.bounds is None else x.clip(*given.bounds)).astype(dtype)
-        )
+        x = x if given.bounds is None else x.clip(*given.bounds)  # The units have rounded it.
+        x = given.unknowns.split(x.astype(dtype))
     if isinstance(beta, list) or not given.priors:
         beta = given.stated_beta(beta or ())
     x = x if isinstance(x, dict) else x.astype(dtype, copy=False)

@@ -128,3 +128,8 @@ def test_two_pairs_of_bounds_are_read_as_released_with_a_warning():
 def test_bad_input(options, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
         Problem(A, np.abs(B), **options)
+
+
+def test_error_bars_on_fluxes_whose_squares_single_precision_cannot_hold():
+    found = solve(Problem(A, np.float32(1e-26 * B), sigma=1e-26 * BARS))
+    assert_allclose(found.x, 1e-26 * np.linalg.lstsq(A / BARS[:, None], B / BARS)[0], rtol=1e-5)

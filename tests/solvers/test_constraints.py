@@ -104,3 +104,9 @@ def test_what_cannot_be_combined_is_named():
         Problem(SPECTRA, MIXTURE, [TOTAL, Denoiser()])
     with pytest.raises(ValueError, match="not for a ProxOperator"):
         Regularizer(np.eye(4), RISING, components=2)
+
+
+def test_a_stiff_prior_on_large_values_is_not_taken_for_a_constraint():
+    b = 1e9 * np.arange(1.0, 6)
+    found = solve(Problem(np.eye(5), b, pyproximal.L2(sigma=1e6), beta=1e-6))
+    assert_allclose(found.x, b / 2, rtol=0.01)

@@ -45,6 +45,7 @@ class Search(Run):
         super().__init__(problem)
         self._solver, self.start, self.is_lenient = solver, start, is_lenient
         self.doubts: list[str] = []
+        self.scores: Any = None
         self._run: Any = None
         self._nearest: WarmRun | None = None
 
@@ -83,7 +84,8 @@ class Search(Run):
             self.problem = problem.replace(sigma=sigma).with_betas([beta])
         else:
             yield from self._for_several() if problem.terms else self._walk(problem)
-            (betas, sigma, self.doubts), self._nearest = self._path.choice, self._path.nearest
+            betas, sigma, self.doubts, self.scores = self._path.choice
+            self._nearest = self._path.nearest
             if not problem.terms and problem.loss is None and problem.sigma != 0:
                 self.problem = problem.replace(sigma=sigma)
             self.problem = self.problem.with_betas(betas)

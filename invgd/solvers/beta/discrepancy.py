@@ -27,15 +27,15 @@ def target_misfit(problem: Problem, sigma: float | None, gain: float, redundancy
 
 
 def match_misfit(
-    run: WarmRun, at: Callable[[float], Problem], target: float, most: float
+    run: WarmRun, at: Callable[[float], Problem], target: float, least: float, most: float
 ) -> Generator[WarmRun, None, tuple[WarmRun, bool]]:
-    """The secant method on log(misfit) against log(t), for the problems `at(t)` with 1 ≤ t ≤ most.
+    """The secant method on log(misfit) against log(t), for the problems `at(t)` from `least` up.
 
-    A misfit that σ cannot explain would lead below 1. Returns the last run, and whether its misfit
+    A misfit that σ cannot explain would lead lower. Returns the last run, and whether its misfit
     has come up to the target.
     """
     weights = 1 if run.problem.weights is None else run.problem.weights.ravel()
-    here, stride, below, above = 0.0, math.log(2), None, None
+    here, stride, below, above = math.log(least), math.log(2), None, None
     for _ in range(_MOST_SOLVES):
         run = run.continued(at(math.exp(here)))
         yield from to_the_end(run)

@@ -1,6 +1,7 @@
 """Solutions over a range of β, for those who want to see the L-curve."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -14,6 +15,9 @@ from invgd.solvers.result import Result
 from invgd.solvers.solve import AnySolver, solve
 from invgd.solvers.start import rough_model, starting_model
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 @dataclass(frozen=True, eq=False)
 class BetaPath:
@@ -24,6 +28,16 @@ class BetaPath:
     penalty: NDArray
     results: list[Result]
 
+    def plot(self) -> "Figure":
+        """Draw the L-curve."""
+        from invgd.solvers.plot import draw_l_curve
+
+        if np.isnan(self.penalty).any():
+            raise ValueError(
+                "a Denoiser has no value to draw an L-curve of: plot misfit against beta"
+            )
+        return draw_l_curve(self)
+
 
 def beta_path(
     problem: Problem,
@@ -33,7 +47,7 @@ def beta_path(
     x0: ArrayLike | None = None,
     check_adjoint: bool = True,
 ) -> BetaPath:
-    """Solve for several β, from the largest down. Plot `misfit` against `penalty` for the L-curve.
+    """Solve for several β, from the largest down. The outcome's `plot()` draws the L-curve.
 
     Args:
         problem: Its own β is not used.

@@ -50,6 +50,7 @@ class Choice(NamedTuple):
     betas: tuple[float, ...]  # One for each prior.
     sigma: float | None  # As given, found or raised.
     doubts: list[str]
+    scores: tuple[NDArray, NDArray, float]  # As `Result` keeps them.
 
 
 class Path:
@@ -99,30 +100,25 @@ class Path:
         yield from self._walk()
         is_correlated = yield from self._allow_for_correlation()
 
-        implied = curve.stages[curve.best()].fit.variance
+        implied = curve.variance_at(place := curve.vertex())
         told = doubts.of_curve(curve, is_known=bool(given or problem.loss))
         if is_noisier:
             told.insert(0, doubts.more_misfit(math.sqrt(implied / (given or 1)), problem.sigma))
         elif is_correlated:
             told.insert(0, doubts.CORRELATED)
         is_found = problem.loss is None and (is_noisier or problem.sigma is None)
-        sigma, place = math.sqrt(implied) if is_found else problem.sigma, curve.vertex()
-        self.nearest = self._run_near(place)
-        self._twin.run, self._runs = None, {}
-        factor = self._ratio**place
-        betas = self._at(factor).betas
+        sigma = math.sqrt(implied) if is_found else problem.sigma
+        self.nearest, self._twin.run, self._runs = self._run_near(place), None, {}
+        betas = self._at(self._ratio**place).betas
         if problem.beta == "discrepancy" and doubts.NO_SIGNAL not in told:
-            target = target_misfit(
-                problem, sigma, implied, curve.variance / (given or implied or 1)
-            )
-            self.nearest, is_met = yield from match_misfit(
-                self.nearest,
-                lambda t: self._at(t * factor),
-                target,
-                min(1e6, self._limits[1] / factor),
-            )
+            redundancy = curve.variance / (given or implied or 1)
+            target = target_misfit(problem, sigma, implied, redundancy)
+            span = self._ratio**place, min(1e6 * self._ratio**place, self._limits[1])
+            self.nearest, is_met = yield from match_misfit(self.nearest, self._at, target, *span)
             betas, told = self.nearest.problem.betas, told + [doubts.BELOW_THE_NOISE] * (not is_met)
-        self.choice = Choice(betas, sigma, told)
+        places, scores = np.array(sorted(curve.scores().items())).T
+        tried = self._origin[first := self._chosen[0]] * self._ratio**places
+        self.choice = Choice(betas, sigma, told, (tried, scores, betas[first]))
 
     def _at(self, factor: float) -> Problem:
         betas = [w * factor if k in self._moving else w for k, w in enumerate(self._origin)]

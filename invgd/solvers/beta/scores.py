@@ -91,6 +91,11 @@ class Curve:
         bend, slope, _ = np.polyfit(np.subtract(near, best), [scores[place] for place in near], 2)
         return best - float(slope / (2 * bend))
 
+    def variance_at(self, place: float) -> float:
+        """Of the noise, as the residuals of the stages on either side imply it."""
+        places = sorted(self.stages)
+        return float(np.interp(place, places, [self.stages[k].fit.variance for k in places]))
+
     def next_place(self) -> int | None:
         """Down until the estimate rises or the model settles; then up until it rises."""
         if not self.stages:

@@ -33,6 +33,8 @@ class Inverse:
         gram, lapack = root.T @ root, scipy.linalg.lapack
         self._scale = scale = 1 / np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
         gram *= np.outer(scale, scale)
+        #: Orthonormal rows that span the null space.
+        self.unseen = np.eye(len(gram))[gram.diagonal() == 0]
         np.fill_diagonal(gram, 1)  # An entry that nothing touches has no gradient, and stays.
         self._factor, failed = lapack.dpotrf(gram, lower=True)
         self._half: NDArray | None = None if len(gram) else gram
@@ -45,7 +47,7 @@ class Inverse:
             rank = np.count_nonzero(values > _UNSEEN * values[0])
             half = rows[:rank] * scale / values[:rank, None]
             unseen = np.linalg.qr((rows[rank:] * scale).T)[0]
-            self._half = half - half @ unseen @ unseen.T
+            self._half, self.unseen = half - half @ unseen @ unseen.T, unseen.T
 
     def half(self, columns: NDArray) -> NDArray:
         """R·columns, where RᵀR is the inverse."""

@@ -149,6 +149,9 @@ class MultiplierRun(WarmRun):
         held = {n: s.part for n, s in enumerate(self._priors, 1) if isinstance(s, ProximalSplit)}
         if any(part.prior.has_schedule for part in held.values()):
             return None
+        is_costly = any(part.finite_value(part.output(self._x)) for part in held.values())
+        if is_costly and not is_small(problem, self._x):  # Unlike a set's, its step may be an SVD.
+            return None
         run = NewtonRun(replace(solver, max_iter=solver.max_iter - self.count), problem, self._x)
         run.envelopes = [Envelope(part, run.point, self._like_data(n)) for n, part in held.items()]
         return run

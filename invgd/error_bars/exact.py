@@ -1,0 +1,47 @@
+"""The covariance of a small problem, by dense algebra. A complex number counts as two."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from invgd._kernels.vectors import as_real
+from invgd.error_bars.gaussian import Gaussian
+from invgd.solvers import Inverse, real_matrix
+
+
+class Exact:
+    count = math.inf
+
+    def __init__(self, gaussian: Gaussian) -> None:
+        x = self._x = gaussian.x
+        matrix = real_matrix(gaussian.jacobian, x, gaussian.is_complex)[0]
+        self._data = np.asarray(np.linalg.qr(_weighted(matrix, gaussian.weights), "r"))
+        self._priors = [real_matrix(part.operator, x)[0] for part in gaussian.parts]
+
+    def set_priors(self, weights: list[NDArray]) -> None:
+        self._inverse = Inverse(np.vstack([self._data, *map(_weighted, self._priors, weights)]))
+        self._half = np.ascontiguousarray(self._inverse.half(np.eye(self._data.shape[1])))
+
+    def directions(self) -> NDArray:
+        return self._half.view(self._x.dtype)
+
+    def resolved(self, directions: NDArray) -> NDArray:
+        rows = as_real(directions)
+        seen = rows @ self._data.T
+        pairs = np.sum(rows * (seen @ self._data), axis=0)
+        pairs += (np.sum(seen**2) - pairs.sum()) / pairs.size  # The entries cancel; this does not.
+        return pairs.reshape(self._x.size, -1).sum(axis=1)
+
+    def draw(self, rng: np.random.Generator) -> NDArray:
+        return (rng.standard_normal(len(self._half)) @ self._half).view(self._x.dtype)
+
+    def energy(self, v: NDArray) -> float:
+        return float(np.sum((self._half @ as_real(v)) ** 2))
+
+    def undecided(self) -> NDArray:
+        return self._inverse.unseen
+
+
+def _weighted(matrix: NDArray, weights: NDArray) -> NDArray:
+    return matrix * np.sqrt(weights).repeat(len(matrix) // weights.size)[:, None]

@@ -1,0 +1,45 @@
+"""The variance s² of a real datum of weight one, in the units of the loss."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from invgd.objective.losses import LeastSquares
+from invgd.objective.problem import Problem
+
+_BEYOND_CHANCE = 1.5
+
+
+@dataclass(frozen=True)
+class NoiseLevel:
+    expected: float | None  # If it is known.
+    may_be_higher: bool  # Whether `solve` would have allowed for a misfit that it cannot explain.
+    scatter: float  # The residual's sum of squares,
+    numbers: float  # and how many real numbers that holds.
+
+    @classmethod
+    def of(
+        cls, stated: Problem, plain: Problem, loss: LeastSquares, predicted: NDArray
+    ) -> "NoiseLevel":
+        parts, is_automatic = 1 + np.iscomplexobj(plain.data), isinstance(stated.beta, str)
+        sigma = 1.0 if plain.loss == "poisson" else plain.sigma
+        # With a number for β, a set of data that has no σ is only weighted as if it were 1.
+        is_guessed = not is_automatic and any(t.sigma is t.loss is None for t in stated.terms)
+        is_known = sigma is not None and not (plain.is_robust or is_guessed)
+        scatter, size = loss.scatter(predicted)
+        return cls(sigma**2 / parts if is_known else None, is_automatic, scatter, parts * size)
+
+    def variance(self, freedom: float) -> float:
+        spare = self.numbers - freedom
+        if self.expected is None:
+            if spare < 0.5:
+                raise ValueError("the fit passes through the data, and shows no noise: give sigma")
+            return self.scatter / spare
+        implied = self.scatter / max(spare, self.numbers / 2)
+        is_higher = self.may_be_higher and implied > _BEYOND_CHANCE * self.expected
+        return implied if is_higher else self.expected
+
+    def evidence(self, freedom: float) -> float:
+        """The degrees of freedom of that estimate."""
+        return self.numbers - freedom if self.expected is None else np.inf
