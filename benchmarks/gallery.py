@@ -29,7 +29,7 @@ def gallery() -> list[str]:
 def refresh_example(name: str) -> None:
     with contextlib.redirect_stdout(io.StringIO()) as printed:
         runpy.run_path(str(EXAMPLES / f"{name}.py"))
-    labels, scores = zip(*re.findall(r"(.+): (\S+ dB)", printed.getvalue()), strict=True)
+    labels, scores = zip(*re.findall(r"(.+): (.+)", printed.getvalue()), strict=True)
     publish("gallery.md", name, labels, [scores])
 
 

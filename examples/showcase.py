@@ -11,7 +11,6 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike, NDArray
-from scipy import sparse
 from skimage import color, transform
 
 SMALL = os.environ.get("INVGD_SMALL") == "1"
@@ -22,23 +21,6 @@ def square(image: NDArray, side: int = SIDE) -> NDArray:
     """The top left square of a picture, in grey from 0 to 1, resized to side × side."""
     grey = color.rgb2gray(image) if image.ndim == 3 else image
     return transform.resize(grey[: min(grey.shape), : min(grey.shape)], (side, side))
-
-
-def projector(side: int, angles: NDArray) -> sparse.csr_array:
-    """The matrix of scikit-image's `radon`, with the rays of one view after another."""
-    return sparse.vstack([_view(side, angle) for angle in angles], format="csr")
-
-
-def _view(side: int, degrees: float) -> sparse.coo_array:
-    """Sums along parallel rays, each sampled once a pixel by bilinear interpolation."""
-    along, ray = np.indices((side, side)).reshape(2, -1)
-    centre = side // 2 * (1 + 1j)
-    points = centre + (ray + 1j * along - centre) * np.exp(-1j * np.radians(degrees))
-    corners = np.floor(points.real) + 1j * np.floor(points.imag) + np.c_[[0, 1, 1j, 1 + 1j]]
-    share = (1 - abs((points - corners).real)) * (1 - abs((points - corners).imag))
-    pixel = np.ravel_multi_index(np.int_([corners.imag, corners.real]), (side, side), mode="clip")
-    entries = share.ravel(), (np.tile(ray, 4), pixel.ravel())
-    return sparse.coo_array(entries, shape=(side, side**2))
 
 
 def psnr(estimate: ArrayLike, truth: NDArray, peak: float | None = None) -> float:
@@ -65,6 +47,28 @@ def compare(
     shown = _picture(truth)
     limits = dict.fromkeys(["Truth", *scored], (shown.min(), shown.max()))
     draw(name, {"Truth": truth, **(data or {}), **scored}, limits, cmap)
+
+
+def compare_curves(
+    name: str,
+    truth: NDArray,
+    estimates: Mapping[str, NDArray],
+    data: NDArray,
+    below: tuple[NDArray, NDArray],
+) -> None:
+    """The same for signals. A second panel shows another truth and its estimate."""
+    figure = Figure((8, 4.6), layout="constrained")
+    upper, lower = figure.subplots(2, sharex=True, height_ratios=(3, 2))
+    upper.plot(data, color="0.7", linewidth=0.7, label="Data")
+    for label, x in estimates.items():
+        print(scored := f"{label}: {psnr(x, truth):.2f} dB")
+        upper.plot(x, label=scored)
+    upper.plot(truth, "k--", linewidth=1, label="Truth")
+    lower.plot(below[1], color="C1", label="invgd")
+    lower.plot(np.where(below[0], below[0], np.nan), "k.", label="Truth")
+    upper.legend(fontsize=8)
+    lower.legend(fontsize=8)
+    figure.savefig(Path(f"{name}.png"), dpi=100)
 
 
 def draw(

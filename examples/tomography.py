@@ -1,14 +1,14 @@
-"""Computed tomography from 30 views, with a sparse matrix as the operator."""
+"""Computed tomography from 30 views."""
 
 from itertools import product
 
 import numpy as np
-from showcase import SMALL, best, compare, projector, square
+from showcase import SMALL, best, compare, square
 from skimage import data
 from skimage.transform import iradon, radon
 
 from invgd import Huber, Problem, Regularizer, solve
-from invgd.operators import Gradient
+from invgd.operators import Gradient, Radon
 
 rng = np.random.default_rng(0)
 side = 64 if SMALL else 128
@@ -16,9 +16,8 @@ truth, sigma = square(data.shepp_logan_phantom(), side), side / 1000
 angles = np.linspace(0, 180, 30, endpoint=False)
 sinogram = rng.normal(radon(truth, angles), sigma)
 
-A = projector(side, angles)
 R = Regularizer(Gradient(truth.shape), Huber())
-result = solve(Problem(A, sinogram.T.ravel(), R, sigma=sigma, bounds=(0, None)))
+result = solve(Problem(Radon(truth.shape, angles), sinogram.T, R, sigma=sigma, bounds=(0, None)))
 
 filters = ["ramp", "shepp-logan", "cosine", "hamming", "hann"]
 back_projections = (

@@ -3,27 +3,27 @@
 import numpy as np
 import pylops
 from numpy.typing import NDArray
-from showcase import SMALL, best, compare, projector, square
+from showcase import SMALL, best, compare, square
 from skimage import data
 from skimage.transform import iradon
 
 from invgd import Huber, Problem, Regularizer, solve
-from invgd.operators import Gradient, NonlinearOperator
+from invgd.operators import Gradient, NonlinearOperator, Radon
 
 side, dose, scatter = 48 if SMALL else 128, 1000, 5
 truth, angles = square(data.shepp_logan_phantom(), side), np.linspace(0, 180, 60, endpoint=False)
-paths = pylops.MatrixMult(projector(side, angles) * (15 / side))
+paths = 15 / side * Radon(truth.shape, angles)
 
 
 def transmitted(x: NDArray) -> NDArray:
-    return dose * np.exp(-(paths @ x.ravel()))
+    return dose * np.exp(-(paths @ x))
 
 
 def jacobian(x: NDArray) -> pylops.LinearOperator:
     return pylops.Diagonal(-transmitted(x)) @ paths
 
 
-F = NonlinearOperator(transmitted, jacobian, truth.shape, (len(angles), side))
+F = NonlinearOperator(transmitted, jacobian, truth.shape, paths.dimsd)
 counts = np.random.default_rng(0).poisson(F(truth) + scatter)
 
 R = Regularizer(Gradient(truth.shape), Huber())

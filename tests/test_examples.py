@@ -14,9 +14,12 @@ SOURCES = sorted(EXAMPLES.glob("*.py"))
 MARGINS = {
     "custom": 2,
     "inpainting": 0.5,
+    "jax_model": 5,
+    "masked_domain": 3,
     "microscopy": 0.5,
     "mri": 5,
     "own_solver": 2,
+    "peaks": 1,
     "phase_retrieval": 2,
     "regularizers": 3,
     "salt_and_pepper": 5,
@@ -32,7 +35,7 @@ OTHERS = [
     path.stem for path in SOURCES if path.stem not in {*MARGINS, "denoisers", "paper", "showcase"}
 ]
 SLOW = {"phase_retrieval", "sweep", "two_instruments", "varying_blur"}
-SLOW |= {"blind_clock", "microscopy", "regularizers", "transmission"}
+SLOW |= {"blind_clock", "microscopy", "regularizers", "transmission", "jax_model"}
 
 
 def marked(names):
