@@ -16,6 +16,8 @@ nav:
       - large-images.md
   - The toolkit:
       - extending.md
+      - stating.md
+      - uncertainty.md
       - denoisers.md
       - solve.md
       - gallery.md

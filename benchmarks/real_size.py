@@ -5,7 +5,7 @@ and the gather are recorded, and need INVGD_DATA.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pylops
@@ -27,6 +27,15 @@ from invgd.operators import Gradient, NonlinearOperator
 Case = tuple[Problem, Callable[[NDArray], float]]
 
 
+class Error(NamedTuple):
+    truth: NDArray
+    level: float
+
+    def __call__(self, x: NDArray) -> float:
+        apart = np.linalg.norm(x.ravel() - self.truth.ravel())
+        return float(apart / np.linalg.norm(self.truth - self.level))
+
+
 def _hidden(operator: Any) -> pylops.LinearOperator:
     if not isinstance(operator, pylops.LinearOperator):
         operator = pylops.MatrixMult(operator, dtype=operator.dtype)
@@ -40,9 +49,7 @@ def _case(
     """By default under total variation. The error is beside the truth's distance from `level`."""
     prior = prior or Regularizer(Gradient(truth.shape), Huber())
     operator = operator if isinstance(operator, NonlinearOperator) else _hidden(operator)
-    size = np.linalg.norm(truth - level)
-    problem = Problem(operator, b.ravel(), prior, **options)
-    return problem, lambda x: float(np.linalg.norm(x.ravel() - truth.ravel()) / size)
+    return Problem(operator, b.ravel(), prior, **options), Error(truth, level)
 
 
 def _noisy(clean: NDArray, share: float) -> NDArray:
