@@ -85,13 +85,9 @@ def as_operator(name: str, operator: Any) -> pylops.LinearOperator:
         matrix = scipy.sparse.csr_array(operator)
         check.require_finite(name, matrix.data)
     elif is_matrix(operator):
-        try:
-            matrix = check.finite_array(name, operator, allow_complex=True)
-        except ValueError as error:
-            is_ragged = "inhomogeneous" in str(error)
-            raise (
-                ValueError(f"{name} has rows of different lengths") if is_ragged else error
-            ) from None
+        if isinstance(operator, list | tuple) and len(set(map(np.size, operator))) > 1:
+            raise ValueError(f"{name} has rows of different lengths")
+        matrix = check.finite_array(name, operator, allow_complex=True)
     else:
         raise TypeError(
             f"{name} must be a PyLops or SciPy LinearOperator or a matrix, got "

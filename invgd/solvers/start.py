@@ -60,9 +60,8 @@ def _default_start(problem: Problem, finds_level: bool) -> NDArray:
         return _without_outliers(filled, problem.dims) if problem.is_robust else filled
 
     if problem.unknowns:  # One that starts with another's signal is slow to give it up.
-        return np.zeros_like(back_projected(problem, None)) + (
-            0 if reference is None else reference
-        )
+        zeros = np.zeros_like(back_projected(problem, None))
+        return zeros if reference is None else zeros + reference
     base = reference
     if base is None and finds_level and problem.loss != "poisson":
         base = _level(problem, data)

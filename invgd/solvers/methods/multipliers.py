@@ -75,10 +75,9 @@ class MultiplierRun(WarmRun):
         other._x = (self._x if x0 is None else x0).copy()
         parts = *scaled_parts(problem), *scaled_proximal_parts(problem)
         other._priors = [s.for_part(part) for s, part in zip(self._priors, parts, strict=False)]
-        factors = [
-            new.stiffness / old.stiffness
-            for new, old in zip(other._priors, self._priors, strict=False)
-        ]
+        pairs = zip(other._priors, self._priors, strict=False)
+        factors = [new.stiffness / old.stiffness for new, old in pairs]
+        # The loss and the bounds follow the weights as far as those all move.
         factor = min(factors, key=lambda each: abs(math.log(each)), default=1.0)
         other._priors += [split.copied(factor) for split in self._priors[len(parts) :]]
         other._loss = self._loss.copied(1.0 if self._loss.stiffness == 1 else factor)
@@ -263,9 +262,8 @@ class MultiplierRun(WarmRun):
 
     def _like_data(self, number: int) -> float:
         """The ρ at which this term of the system has the data's mean curvature."""
-        return (self._system.mean_curvature(0) or 1.0) / (
-            self._system.mean_curvature(number) or 1.0
-        )
+        of_data, own = (self._system.mean_curvature(each) or 1.0 for each in (0, number))
+        return of_data / own
 
     def _split_priors(self) -> None:
         problem, system, x = self.problem, self._system, self._x
@@ -286,8 +284,5 @@ class MultiplierRun(WarmRun):
             add(held := ProximalSplit(each, x))
             held.stiffness = _FIRST_STIFFNESS * self._like_data(-1)
         if problem.bounds:
-            add(
-                BoundsSplit(
-                    problem.bounds, _FIRST_STIFFNESS * min(of_priors or of_data, of_data), x
-                )
-            )
+            weaker = min(of_priors or of_data, of_data)
+            add(BoundsSplit(problem.bounds, _FIRST_STIFFNESS * weaker, x))
