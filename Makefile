@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL_WITH ?= $(BIN)/python -m pip install --quiet
 
-.PHONY: demo test test-all lowest newest lint docs bench
+.PHONY: demo test test-slow test-all lowest newest lint docs bench
 
 demo: .venv/.has-base
 	$(BIN)/invgd demo
@@ -13,6 +13,9 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dis
 
 test: .venv/.has-dev
 	$(PYTEST) -m "not slow"
+
+test-slow: .venv/.has-dev
+	$(PYTEST) -m slow
 
 test-all: .venv/.has-dev
 	$(PYTEST)

@@ -20,7 +20,7 @@ def intensity(phase: jnp.ndarray) -> jnp.ndarray:
 
 F = from_jax(intensity, truth)
 b = np.random.default_rng(0).normal(F(truth), 0.02).astype(np.float32)
-result = solve(Problem(F, b, Regularizer(Gradient(truth.shape), Huber()), bounds=(0, None)))
+result = solve(Problem(F, b, Regularizer(Gradient(truth.shape), Huber())))
 
 # The usual linear method holds for a weak phase. Neither method can see a constant one.
 transfer, spectrum = 2 * np.sin(defocus), np.fft.fft2(b - 1)

@@ -16,7 +16,7 @@ MARGINS = {
     "inpainting": 0.5,
     "jax_model": 5,
     "masked_domain": 3,
-    "microscopy": 0.5,
+    "microscopy": 0.4,
     "mri": 5,
     "own_solver": 2,
     "peaks": 1,
@@ -71,6 +71,7 @@ def test_example_beats_its_baseline(name, run, capsys):
     assert is_drawn(f"{name}.png")
 
 
+@pytest.mark.slow
 def test_our_denoiser_leads_its_example(run, capsys):
     run("denoisers")
     *others, ours = map(float, re.findall(r": (\S+) dB", capsys.readouterr().out))

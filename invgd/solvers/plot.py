@@ -81,7 +81,7 @@ def _residual(panel: Axes, residual: NDArray) -> None:
     picture = panel.imshow(
         values[::stride, ::stride], "RdBu_r", clim=(-limit, limit), aspect="auto"
     )
-    panel.figure.colorbar(picture, ax=panel, shrink=0.8)
+    panel.figure.colorbar(picture, cax=panel.inset_axes((1.03, 0.1, 0.04, 0.8)))
     panel.set_axis_off()
 
 

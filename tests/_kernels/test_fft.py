@@ -10,6 +10,7 @@ sides = st.sampled_from([16, 18, 25, 27, 28, 33, 45, 49, 60, 77, 81, 128])
 
 
 @given(st.lists(sides, min_size=2, max_size=3), st.integers(1, 3), st.booleans())
+@pytest.mark.slow
 def test_the_wide_transform_is_numpys(grid, channels, skips_first):
     x = np.random.default_rng(0).standard_normal((channels, *grid), np.float32)
     axes = tuple(range(1 + (skips_first and len(grid) == 3), x.ndim))

@@ -21,6 +21,7 @@ def test_ulimit_leaves_room_for_the_program_and_its_threads(monkeypatch, kind):
     assert allowance.allowance(1) < 1.5 * GIB
 
 
+@pytest.mark.slow
 def test_a_command_works_in_tiles_under_ulimit(cli, monkeypatch, rng):
     pytest.importorskip("zarr")
     np.save("in.npy", rng.normal(100, 9, (700, 700)).astype(np.float32))

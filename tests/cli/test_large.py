@@ -232,6 +232,7 @@ def test_a_cluster_gives_the_local_result_even_if_a_worker_is_killed(cli, store,
     np.testing.assert_allclose(io.read("calm.zarr"), io.read("local.zarr"), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_small_file_loads_neither_zarr_nor_distributed(cli):
     tifffile.imwrite("in.tif", speckled(20, 20), compression="zlib")
     script = (

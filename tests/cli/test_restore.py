@@ -103,6 +103,7 @@ def test_unknown_axes_must_be_named(cli, noisy):
     assert_array_equal(np.load("out.npy")[1, 0], rounded(invgd.denoise(noisy[:24, :32])))
 
 
+@pytest.mark.slow
 def test_a_flat_psf_blurs_each_plane_of_a_matlab_volume(cli, truth):
     planes = [truth[i : i + 40, :48] for i in range(5)]
     blurred = np.dstack([blur(plane, psf.motion(7)) for plane in planes])
@@ -162,6 +163,7 @@ def test_progress_shows_only_on_a_terminal(cli, noisy, monkeypatch):
     assert cli("denoise noisy.png -o c.png --quiet").err == ""
 
 
+@pytest.mark.slow
 def test_a_plain_run_loads_only_what_it_needs(cli, noisy):
     command = [
         sys.executable,

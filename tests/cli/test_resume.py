@@ -195,6 +195,7 @@ def test_a_resumed_run_repeats_its_record_whatever_would_be_chosen_now(
     np.testing.assert_allclose(io.read("out.zarr"), io.read("calm.zarr"), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_resumed_run_keeps_the_psf_that_it_narrowed(cli, stop, monkeypatch):
     sky = scenes.stars(rng := np.random.default_rng(0), 200)
     np.save("in.npy", rng.normal(ndimage.gaussian_filter(sky, 1.5), 3).astype(np.float32))

@@ -78,12 +78,14 @@ def test_ignores_scale_and_offset(blurred, found, scale, offset):
     np.testing.assert_allclose((result.x - offset) / scale, found.x, atol=0.5)
 
 
+@pytest.mark.slow
 def test_recorded_shake(reference):
     kernel = reference("kernels/shake2.npy")
     result = deblur_blind(shaken(reference("images/cameraman.png"), kernel), 21)
     assert likeness(result.psf, kernel) > 0.85
 
 
+@pytest.mark.slow
 def test_colour_integers_and_an_oblong_size():
     kernel, truth = psf.motion(9, 0), data.astronaut()[:300:2, 100:400:2]
     image = np.array([shaken(channel, kernel) for channel in np.moveaxis(truth, -1, 0)])
@@ -117,6 +119,7 @@ def test_soft_fur_is_not_taken_for_a_blur(psnr):
     assert psnr(deblur_blind(cat, 11).x, cat) > 35
 
 
+@pytest.mark.slow
 def test_a_defocused_background_is_not_taken_for_a_blur(psnr):
     page = data.text()[:, :300]
     with pytest.warns(UserWarning, match="found no blur"):

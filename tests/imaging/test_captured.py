@@ -62,6 +62,7 @@ def test_a_slice_of_the_benchmark_does_no_harm(case):
         ("w2s", 34.3),
     ],
 )
+@pytest.mark.slow
 def test_captured_noise(reference, name, least):
     folder = Path(os.environ["INVGD_DATA"], "captured", name)
     if not folder.is_dir():

@@ -51,6 +51,7 @@ def fused_and_plain(data, kind, penalty, **options):
     st.sampled_from(SOLVERS),
     st.booleans(),
 )
+@pytest.mark.slow
 def test_fused_kernels(kind, channels, grid, penalty, solver, weighted):
     rng = np.random.default_rng(0)
     data = rng.normal(size=(channels, *grid))

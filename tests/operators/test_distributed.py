@@ -22,6 +22,7 @@ def client():
         yield started
 
 
+@pytest.mark.slow
 def test_it_is_the_stack_and_gives_the_same_solution(client, rng):
     A, whole = Distributed(BLOCKS, client), np.vstack(BLOCKS)
     b, R = rng.normal(whole @ X, 0.1), Regularizer(Gradient(12), Quadratic())

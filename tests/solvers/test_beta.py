@@ -127,10 +127,8 @@ def test_path_trades_misfit_for_penalty(truth, rng):
 
 
 @pytest.mark.filterwarnings("ignore:.*noisier than photon counts")
-@pytest.mark.parametrize(
-    ("gain", "offset", "read"),
-    [(3.7, 100, 2), *(pytest.param(g, 0, 0, marks=pytest.mark.slow) for g in (4, 0.25))],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("gain", "offset", "read"), [(4, 0, 0), (0.25, 0, 0), (3.7, 100, 2)])
 def test_the_poisson_loss_takes_a_cameras_units(rng, gain, offset, read):
     truth = scenes.cells(rng, 96)
     blur = Blur(truth.shape, psf.gaussian(11, 1.5), boundary="reflect")

@@ -162,6 +162,7 @@ def test_regularizers(differences):
 
 
 @pytest.mark.parametrize("name", ["identity", "blur", "sparse"])
+@pytest.mark.slow
 def test_other_data_terms(name, rng):
     operator = OPERATORS[name]
     data = noisy_data(operator)

@@ -90,6 +90,7 @@ def spectrum(rng, height, sparsity):
     )
 
 
+@pytest.mark.slow
 def test_peaks_are_told_from_their_background_and_the_weights_can_be_passed_back(rng):
     problem, peaks, ground = spectrum(rng, 1, pyproximal.L1())
     found = solve(problem)
