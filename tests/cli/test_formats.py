@@ -11,6 +11,8 @@ from scipy import ndimage
 from invgd import io
 from tests.cli.tiled import FIXED
 
+pytestmark = pytest.mark.slow
+
 fits, nibabel = pytest.importorskip("astropy.io.fits"), pytest.importorskip("nibabel")
 mrcfile = pytest.importorskip("mrcfile")
 
@@ -46,7 +48,6 @@ def test_a_fits_image_with_no_data(cli):
     assert "every pixel is NaN" in cli("denoise in.fits -o out.fits").error
 
 
-@pytest.mark.slow
 def test_a_fits_psf_is_brought_to_the_images_pixel_scale(cli, truth, rng):
     fine = np.exp(-np.sum((np.indices((33, 33)) - 16) ** 2, axis=0) / (2 * 3**2))
     fits.writeto(
@@ -69,7 +70,6 @@ def test_a_fits_psf_is_brought_to_the_images_pixel_scale(cli, truth, rng):
 
 
 @pytest.mark.parametrize(("flags", "dtype"), [("", "int16"), ("--float", "float32")])
-@pytest.mark.slow
 def test_a_scan_is_restored_with_its_voxel_size_and_keeps_its_type(cli, noisy, flags, dtype):
     numbers = np.stack([noisy[:30, :40], noisy[2:32, :40], noisy[4:34, :40]] * 2).astype(np.int16)
     volume = nibabel.Nifti1Image(numbers.T, np.diag([-0.5, 0.5, 3, 1]))

@@ -18,6 +18,8 @@ from invgd.io.formats.tiff import writer
 from invgd.jobs import memory, pools
 from tests.cli.tiled import FIXED, SMALL, assert_as_if_whole, speckled
 
+pytestmark = pytest.mark.slow
+
 zarr = pytest.importorskip("zarr")
 distributed = pytest.importorskip("distributed")
 
@@ -206,7 +208,6 @@ class DiesInThirdTile(distributed.WorkerPlugin):
             os.kill(os.getpid(), 9)
 
 
-@pytest.mark.slow
 def test_a_cluster_gives_the_local_result_even_if_a_worker_is_killed(cli, store, tmp_path):
     import dask.array as da
 
@@ -232,7 +233,6 @@ def test_a_cluster_gives_the_local_result_even_if_a_worker_is_killed(cli, store,
     np.testing.assert_allclose(io.read("calm.zarr"), io.read("local.zarr"), atol=1e-3)
 
 
-@pytest.mark.slow
 def test_a_small_file_loads_neither_zarr_nor_distributed(cli):
     tifffile.imwrite("in.tif", speckled(20, 20), compression="zlib")
     script = (
