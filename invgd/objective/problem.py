@@ -259,6 +259,10 @@ class Problem:
         return () if self.regularizer is None else self.regularizer.proximal
 
     @property
+    def all_parts(self) -> tuple[Any, ...]:
+        return self.parts + self.proximal
+
+    @property
     def has_several_betas(self) -> bool:
         return bool(self.priors) and is_list(self._stated["beta"])
 
@@ -360,8 +364,7 @@ def scaled_proximal_parts(problem: Problem) -> list[ProximalPart]:
 
 
 def _require_solvable(problem: Problem) -> None:
-    parts = problem.regularizer.all_parts if problem.priors else ()
-    if not problem.unknowns and any(isinstance(part.operator, BlockRow) for part in parts):
+    if not problem.unknowns and any(isinstance(p.operator, BlockRow) for p in problem.all_parts):
         raise TypeError("a regularizer on named unknowns needs a dict for operator too")
     if problem.has_denoiser and any(part.operator is not None for part in problem.proximal):
         raise TypeError("a Denoiser cannot be added to a ProxOperator on an operator's output")

@@ -28,8 +28,8 @@ def obeying(problem: Problem, x: NDArray, steps: int = _MOST_STEPS) -> tuple[NDA
     sets = [part.unused() for part in problem.proximal if _is_constraint(part, start)]
     if all(_violation(part, start) <= _STRICT for part in sets):
         return x, True
-    size = max(norm(start), *(norm(_miss(part, start)) / _gain(part, start) for part in sets))
-    weights = [(_gain(part, start) * size) ** -2 for part in sets]
+    size = max(norm(start), *(norm(_miss(part, start)) / _gain(part) for part in sets))
+    weights = [(_gain(part) * size) ** -2 for part in sets]
 
     def value_and_gradient(scaled: NDArray) -> tuple[float, NDArray]:
         point, value, gradient = (size * scaled).view(start.dtype), 0.0, np.zeros_like(start)
@@ -84,10 +84,10 @@ def _miss(part: ProximalPart, x: NDArray) -> NDArray:
 
 def _violation(part: ProximalPart, x: NDArray) -> float:
     y, miss = part.output(x), _miss(part, x)
-    return share_of(norm(miss), max(norm(y), norm(y - miss), 1e-4 * _gain(part, x) * norm(x)))
+    return share_of(norm(miss), max(norm(y), norm(y - miss), 1e-4 * _gain(part) * norm(x)))
 
 
-def _gain(part: ProximalPart, x: NDArray) -> float:
+def _gain(part: ProximalPart) -> float:
     """The root mean square of the norms of the operator's rows."""
     if part.operator is None:
         return 1.0

@@ -20,8 +20,8 @@ def check_derivatives(problem: Problem, start: NDArray) -> None:
     """On every operator that holds a user's code."""
     named = [(f"operator {n}", term.operator) for n, term in enumerate(problem.terms)]
     named = named or [("operator", problem.operator)]
-    priors = problem.regularizer.all_parts if problem.priors else ()
-    for name, operator in named + [("the regularizer's operator", p.operator) for p in priors]:
+    named += [("the regularizer's operator", part.operator) for part in problem.all_parts]
+    for name, operator in named:
         if not isinstance(operator, NonlinearOperator):
             _test_adjoint(name, operator, start.dtype)
         elif operator.jacobian is not None:

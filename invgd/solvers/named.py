@@ -39,7 +39,7 @@ def _units(problem: Problem, unknowns: Unknowns, start: NDArray) -> dict[Any, fl
     root = 1.0 if problem.weights is None else np.sqrt(problem.weights.ravel(), dtype=float)
     gains = _gains(linearised(problem.operator, start), root, unknowns)
     units = {name: 1 / gain for name, gain in gains.items()}
-    for part in problem.regularizer.all_parts if problem.priors else ():
+    for part in problem.all_parts:
         gains = _gains(part.operator, 1.0, unknowns)
         if known := [gain * units[name] for name, gain in gains.items() if name in units]:
             units = {name: max(known) / gain for name, gain in gains.items()} | units

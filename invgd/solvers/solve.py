@@ -100,7 +100,8 @@ def _solved(problem: Problem, solver: Solver, x0: Any, watch: Watch, is_checked:
         check_derivatives(problem, start)
     if x0 is None and isinstance(problem.operator, NonlinearOperator):
         _require_slope(problem, start)
-    obeying(problem, start, _STEPS_TO_REFUSE)  # Constraints that contradict each other end here.
+    if problem.proximal:  # Constraints that contradict each other end here.
+        obeying(problem, start, _STEPS_TO_REFUSE)
     if x0 is None and isinstance(solver, AugmentedLagrangian) and solver.tol:
         x0 = convex_start(problem, solver, start, lambda beta, _: watch(beta, None))
         start = start if x0 is None else x0

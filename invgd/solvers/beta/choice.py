@@ -43,7 +43,7 @@ class Search(Run):
 
     def __init__(self, problem: Problem, solver: Solver, start: NDArray, is_lenient: bool) -> None:
         super().__init__(problem)
-        self._solver, self.start, self.is_lenient = solver, start, is_lenient
+        self._solver, self._start, self.is_lenient = solver, start, is_lenient
         self.doubts: list[str] = []
         self.scores: Any = None
         self._run: Any = None
@@ -60,7 +60,7 @@ class Search(Run):
 
     def model(self) -> NDArray:
         is_whole = self._run is not None and self._run.problem.dims == self.problem.dims
-        return self._run.model() if is_whole else self.start.reshape(self.problem.dims)
+        return self._run.model() if is_whole else self._start.reshape(self.problem.dims)
 
     def warm_run(self) -> Run | None:
         """The run that goes on from the path to the answer, if there can be one."""
@@ -75,7 +75,7 @@ class Search(Run):
         self._chosen = [
             number
             for number, (prior, beta) in enumerate(zip(problem.priors, problem.betas, strict=True))
-            if isinstance(beta, str) and depends_on_beta(_alone(problem, prior), self.start)
+            if isinstance(beta, str) and depends_on_beta(_alone(problem, prior), self._start)
         ]
         if not self._chosen:
             self.problem = problem.with_betas(_numbers(problem))
@@ -94,7 +94,7 @@ class Search(Run):
         yield Ending("beta is chosen", True)
 
     def _walk(self, problem: Problem, sets: Any = ()) -> Iterator[None]:
-        problem, start = with_noise_level(problem), self.start
+        problem, start = with_noise_level(problem), self._start
         if problem.is_robust:  # Nudged data must not move the threshold.
             problem = problem.replace(loss=fixed_loss(problem))
         if isinstance(self._solver.preconditioner, str | None):  # A user's fits only the whole.

@@ -30,7 +30,7 @@ _MOST_STEPS = 300
 
 def is_small(problem: Problem, x: NDArray, most: int = MOST_UNKNOWNS) -> bool:
     unknowns = as_real(x).size
-    operators = [part.operator for part in problem.regularizer.all_parts] if problem.priors else []
+    operators = [part.operator for part in problem.all_parts]
     rows = max([problem.data.size, *(D.shape[0] for D in operators if D is not None)])
     return unknowns <= most and unknowns * rows <= MOST_ENTRIES
 
