@@ -6,7 +6,6 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
-from invgd._kernels import wide_fft
 from invgd._kernels.threads import workers
 
 _THREADED_SIZE = 400_000
@@ -19,16 +18,11 @@ def fast_size(size: int, last: bool = True) -> int:
 
 def forward(x: NDArray, shape: Sequence[int], axes: Sequence[int]) -> NDArray:
     """The half spectrum of real `x`, zero-padded to `shape`."""
-    if x.dtype == np.float32 and wide_fft.suits(shape, axes):
-        room = [(0, shape[axis] - n if axis in axes else 0) for axis, n in enumerate(x.shape)]
-        return wide_fft.forward(np.pad(x, room) if np.any(room) else np.ascontiguousarray(x), axes)
     return scipy.fft.rfftn(x, [shape[axis] for axis in axes], axes, workers=_threads(x))
 
 
 def inverse(spectrum: NDArray, shape: Sequence[int], axes: Sequence[int]) -> NDArray:
     """The real array of `shape` with this half spectrum, which is overwritten."""
-    if spectrum.dtype == np.complex64 and wide_fft.suits(shape, axes):
-        return wide_fft.inverse(np.ascontiguousarray(spectrum), shape[-1], axes)
     threads = _threads(spectrum)
     if len(axes) > 1:  # In place: `irfftn` would make a copy.
         spectrum = scipy.fft.ifftn(spectrum, axes=axes[:-1], overwrite_x=True, workers=threads)

@@ -69,24 +69,6 @@ def spread(_: Any, value: Any) -> Any:
     return _lanes(types.float32), build
 
 
-def _shuffle(order: list[int]) -> Any:
-    """A function of two values that picks these of their lanes, counted on through both."""
-
-    @_intrinsic
-    def shuffle(_: Any, first: Any, second: Any) -> Any:
-        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return builder.shuffle_vector(*args, ir.VectorType(ir.IntType(32), LANES)(order))
-
-        return _lanes(_lanes, _lanes), build
-
-    return shuffle
-
-
-swap_pairs = _shuffle([lane ^ 1 for lane in range(LANES)])
-zip_low = _shuffle([lane // 2 + LANES * (lane % 2) for lane in range(LANES)])
-zip_high = _shuffle([(LANES + lane) // 2 + LANES * (lane % 2) for lane in range(LANES)])
-
-
 def _define(operation: Callable[..., Any], instruction: str) -> None:
     @type_callable(operation)
     def _typing(context: Any) -> Any:
