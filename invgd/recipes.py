@@ -210,7 +210,7 @@ def deblur_blind(
     checked_callback(callback)
 
     with limited_to(workers):
-        field = noise_of(layout, image, mask, noise, sigma, None, is_blurred=True).field
+        field = noise_of(layout, image, mask, noise, sigma, None).field
         psf = find_psf(field.repair(layout.whole(image, mask)), field, size, saturation, progress)
         plan, source = Deblurring.measured(
             layout, image, mask, noise=noise, sigma=sigma, beta=beta, method=method,

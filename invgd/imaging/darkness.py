@@ -49,15 +49,6 @@ def _dips_below(dark: NDArray, noise: Field, pixels: Pixels) -> bool:
     return bool(Pixels(pixels.values < floor - margin, pixels.valid).known().mean() > _MOST_DIPS)
 
 
-def photon_levels(noise: Field, sample: Pixels) -> NDArray | None:
-    """For each channel, the level at which photon noise would vanish; `None` for other noise."""
-    if not noise.curves or not all(curve.is_line for curve in noise.curves):
-        return None
-    zeros = [curve.levels[0] - curve.variances[0] / curve.slope for curve in noise.curves]
-    lowest = [means.min(initial=np.inf) for means in _box_means(sample)]
-    return np.minimum(zeros, lowest)
-
-
 def with_flux_of(data: NDArray, blurred: NDArray, sharp: NDArray, box: tuple[int, ...]) -> NDArray:
     """`sharp`, scaled so that within any box it holds as much light as the data.
 

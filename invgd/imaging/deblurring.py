@@ -54,7 +54,7 @@ _FIRST_LEVEL, _LAST_LEVEL, _MOST_FALL, _PATCH_STEPS = 0.5, 0.35, 8.0, 12
 _LAST_PENALTY, _FOREIGN_PENALTY = 2.5, 0.7
 # Tolerances, set on the same. The margin settles last, and is a smaller share of a large image;
 # small lights on a dark ground keep sharpening for longer.
-_TOLERANCE, _LARGE_TOLERANCE, _DARK_TOLERANCE, _PAPER_TOLERANCE = 1e-3, 1.9e-3, 4e-4, 2e-4
+_TOLERANCE, _DARK_TOLERANCE, _PAPER_TOLERANCE = 1e-3, 4e-4, 2e-4
 _BREGMAN_TOLERANCE = 3e-3
 _LARGE = 750**2
 _CORE = 0.2  # The share of the PSF's peak above which it counts as bright.
@@ -69,6 +69,7 @@ class Deblurring(Recipe):
     dark: Any = None
     keeps_flux: bool = False  # Whether the light above that level is conserved.
     is_narrowed: bool = False  # Whether `psf` is narrower than the one given.
+    large_tolerance: float = 3.3e-3  # For a large image. A stored run keeps its own.
 
     def problem(self, repair: Repair) -> tuple[Problem, NDArray]:
         """Weighted least squares on a model that includes the unseen margin; and its start."""
@@ -215,7 +216,7 @@ class Deblurring(Recipe):
         return super().reach() + (2 * np.array(self.extent) + np.array(self.core)) * self.is_dark
 
     def default_solver(self) -> Any:
-        tol = _TOLERANCE if math.prod(self.layout.grid) < _LARGE else _LARGE_TOLERANCE
+        tol = _TOLERANCE if math.prod(self.layout.grid) < _LARGE else self.large_tolerance
         if self.is_dark and self.adapts:
             tol = _DARK_TOLERANCE
         return NonlinearCG(tol=tol, max_iter=600, preconditioner="fourier", stretch=True)

@@ -29,19 +29,17 @@ _ORDINARY_LIGHTS = 0.9  # The share of an image on a dark ground that sets it.
 # Set on the seeded scenes of benchmarks/scenes.py.
 _EXCESS_MARGIN = 2.0  # The stop band shows only the tail of an error's spectrum.
 _EXTENDED = 0.2  # The share of such light that blurring again would remove.
-_LIT, _BRIGHT = 2, 30  # In noise levels: the least light that sets β, and the least that may not.
+_LIT = 2  # In noise levels: the least light that sets β.
 
 
-def ordinary_lights(plan: Deblurring, values: NDArray, region: NDArray) -> tuple[NDArray, NDArray]:
-    """The lit part of a region, and weights that vanish round lights that outshine all others."""
+def lit_part(plan: Deblurring, values: NDArray, region: NDArray) -> NDArray:
+    """Of a region on a dark ground."""
     work, space = plan.statistics.centred(values), values.ndim - 2
     light = ndimage.uniform_filter(work, (1, 1, *[3] * space))
     light = ndimage.maximum_filter(light, (1, 1, *(2 * reach + 1 for reach in plan.core)))
     light -= plan.ground(light)
     lit = region & (light > _LIT * plan.least_noise * plan.statistics.noise.plateau**0.7)
-    region = lit if np.count_nonzero(lit) > 10 * FEWEST_DATA else region
-    bright = max(_BRIGHT * plan.least_noise, 3 * float(np.quantile(light[region], 0.75)))
-    return region, 1 / (1 + (light / bright) ** 4)
+    return lit if np.count_nonzero(lit) > 10 * FEWEST_DATA else region
 
 
 def is_extended(plan: Deblurring, band: StopBand, region: NDArray) -> bool:
@@ -57,8 +55,6 @@ def drawn_errors(
     statistics = plan.statistics
     sensor, contrast = statistics.sigma * statistics.noise.plateau, statistics.contrast
     noise = statistics.sigma * statistics.noise.draw(values)
-    if plan.is_dark:  # The noise where the light is.
-        sensor = float(noise[region].std()) * statistics.noise.plateau
     least, excess = LEAST_NOISE * contrast, _EXCESS_MARGIN * band.excess * (psf_error is not None)
     if psf_error is not None:
         # Round a bright light the bound holds the error in check, so the others set its level.

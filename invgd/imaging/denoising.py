@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from invgd.imaging import best
 from invgd.imaging.recipe import Recipe
@@ -136,10 +137,20 @@ class Denoising(Recipe):
         if pixels.valid is not None:
             data = np.where(pixels.valid.all(axis=0), data, x)
         field, levels = replace(statistics.noise, sigma=1.0), self.levels(pixels)
+        data = self._without_tails(data, x, levels) if any(field.tails) else data
         noise = [Covariance.of(field, tile, statistics.colours) for tile in levels.swapaxes(0, 1)]
         prior = self._working_prior(noise=noise, pilot=None if self.is_plain_picture else x)
         plain = problem.replace(operator=None, data=data, weights=None)
         return best.refined(plain, x, prior, refinement.level**2, ADMM(), stages, kept)
+
+    def _without_tails(self, data: NDArray, x: NDArray, levels: NDArray) -> NDArray:
+        """Patches would keep the noise's outliers as specks, so their excess is spread out."""
+        statistics, field = self.statistics, self.statistics.noise
+        variance = field.relative_variance(levels)
+        spread = statistics.sigma * (1 if variance is None else np.sqrt(variance))
+        z = statistics.unrotated(data - x) / spread
+        excess = statistics.rotated(spread * (z - field.as_if_gaussian(z)))
+        return data - excess + ndimage.uniform_filter(excess, (1, 1, *[9] * (z.ndim - 2)))
 
     def _weights_by_light(self, prominence: NDArray) -> NDArray:
         """A bright peak counts for more, since the prior would cut off its top."""

@@ -28,11 +28,13 @@ from invgd.solvers.beta.sample import TILE_SIDE
 # how far ahead that must be to repay its time.
 _WORTH_TRYING, _WORTH_TAKING = 0.05, 0.06
 _USUAL_BETA, _NONLOCAL_BETA = 0.7, 1.2  # In noise levels: where the search starts.
+# Correlated noise has wide ripples too, which the measurement leaves to the scene. So its
+# variance is multiplied by its plateau to this power.
+_UNSEEN_RIPPLES = 0.5
 _FOR_HOLES = 2.0  # The noise level that patches assume, beside β, if none could be measured.
 _MOST_SAMPLED = 130_000
 _FEWEST_TO_CROSS_VALIDATE = 100
-# Even the heaviest smoothing removes less than this share of a noise that is not there.
-_LEAST_REMOVED = 0.6
+_MOST_NOISE = 1.3  # Beside the spread of the whole image.
 
 
 class Trial(NamedTuple):
@@ -45,6 +47,8 @@ class Trial(NamedTuple):
 
 def completed(plan: Denoising, source: Source) -> Denoising:
     """The plan with its prior, its β and the weight of an empty ground chosen."""
+    plan.statistics.noise.warn_of_doubts()
+    plan = _with_possible_noise(plan, source)
     if plan.method != "best":
         return _with_beta(plan, source)
     own = _with_beta(replace(plan, beta="auto"), source)
@@ -72,10 +76,8 @@ def _with_beta(plan: Denoising, source: Source) -> Denoising:
             plan, beta=_search(plan, sample.pixels).guess if isinstance(rule, str) else rule
         )
     if plan.adapts or rule == "auto":
-        trial = _with_least_risk(plan, sample, source)
-        if rule == "auto":
-            return _checked(trial, sample)
-        plan = trial.plan
+        plan = _with_least_risk(plan, sample, source).plan
+        rule = plan.beta if rule == "auto" else rule
     if rule == "discrepancy":
         rule = _risks(plan, sample, [None]).matching_misfit(_search(plan, sample.pixels))
     return replace(plan, beta=rule)
@@ -105,11 +107,12 @@ def _with_least_risk(plan: Denoising, sample: Repair, source: Source) -> Trial:
     variance = sum(share * risks.variance(region) for region, share in enumerate(shares))
     error = max(edged.risk - variance, 0.02 * variance)
     if len(regions) == 1 and not plan.statistics.noise.curves:
-        linear = linear_risk(risks.trials.problem.data, risks.noise, plan.layout.spacing)
+        linear = linear_risk(risks.problem.data, risks.noise, plan.layout.spacing)
         if sample.blank is None and linear > edged.risk + _WORTH_TRYING * error:
             return edged
     smooth = _tried(replace(plan, is_smooth=True), sample, regions, shares)
-    return smooth if smooth.risk < edged.risk - _WORTH_TAKING * error else edged
+    chance = 0.5 * variance / count**0.5
+    return smooth if smooth.risk < edged.risk - _WORTH_TAKING * error - chance else edged
 
 
 def _tried(
@@ -117,32 +120,29 @@ def _tried(
 ) -> Trial:
     """The content's β becomes the plan's, and the ground's larger one a lower weight there."""
     risks, search = _risks(plan, sample, regions), _search(plan, sample.pixels)
-    betas = [risks.best(search)]
+    margin = plan.statistics.noise.plateau**_UNSEEN_RIPPLES
+    betas = [risks.best(search, margin=margin)]
     if len(regions) > 1:
-        betas.append(risks.best(search._replace(ratio=search.ratio**2), region=1))
+        betas.append(risks.best(search._replace(ratio=search.ratio**2), 1, margin))
     risk = sum(shares[at] * risks.nearest(beta, at).risk() for at, beta in enumerate(betas))
     return Trial(
         replace(plan, beta=betas[0], ground_weight=min(betas[0] / betas[-1], 1)), risk, risks
     )
 
 
-def _checked(trial: Trial, sample: Repair) -> Denoising:
-    """The plan, or one for a lower noise level if the image cannot hold what was assumed."""
-    plan, score = trial.plan, trial.risks.nearest(trial.plan.beta)
-    # Of true noise, what is not removed is fitted.
-    found = (score.misfit + score.fitted) / trial.risks.variance()
-    is_highest = plan.beta > _search(plan, sample.pixels).highest / 2
-    if not is_highest or found > _LEAST_REMOVED:
+def _with_possible_noise(plan: Denoising, source: Source) -> Denoising:
+    """The plan, for the measured noise if the image cannot hold what was given."""
+    statistics = plan.statistics
+    if plan.beta != "auto" or statistics.sigma < _MOST_NOISE * statistics.contrast:
         return plan
-    white = measure_white(sample.measured())
-    if white.is_rough or white.sigma > _LEAST_REMOVED * plan.statistics.noise.sigma:
+    if (white := measure_white(source.overview)).is_rough:
         return plan
     check.warn(
-        f"β ran to the limit of its search: the image holds less noise than σ = "
-        f"{plan.statistics.noise.sigma:.3g}, and would be flattened. It is smoothed for σ = "
+        f"β would run to the limit of its search: the image holds less noise than σ = "
+        f"{statistics.noise.sigma:.3g}, and would be flattened. It is smoothed for σ = "
         f"{white.sigma:.3g} instead; check the units of sigma, or give beta"
     )
-    return replace(plan, beta=_USUAL_BETA * white.sigma / plan.statistics.unit)
+    return replace(plan, statistics=replace(statistics, noise=white))
 
 
 def _risks(plan: Denoising, sample: Repair, regions: list[NDArray | None]) -> Risks:
@@ -164,10 +164,11 @@ def _fit(plan: Denoising, start: NDArray) -> Refit:
 def _search(plan: Denoising, pixels: Pixels) -> Search:
     if plan.regularizer is not None:
         problem, start = plan.problem(pixels)
-        guess = first_guess(problem, start.ravel())
-        return Search(guess, 2.0, 1e-8 * guess, 1e6 * guess)
+        return Search.wide(first_guess(problem, start.ravel()))
     sigma, plateau = plan.statistics.sigma, plan.statistics.noise.plateau
     guess = (_NONLOCAL_BETA if plan.method == "nonlocal" else _USUAL_BETA) * sigma * plateau**0.7
+    # The risk is level until β removes the noise's outliers, so the search starts beyond that.
+    guess *= 1 + min(abs(plan.statistics.noise.tails[0]), 5)
     return Search(guess, 1.7 if plan.is_smooth else 1.3, sigma / 50, 8 * sigma * plateau)
 
 

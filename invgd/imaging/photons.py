@@ -54,6 +54,8 @@ def _is_clipped(plan: Deblurring, sample: Pixels) -> bool:
 
 def chosen_beta(plan: Deblurring, sample: Repair) -> float:
     """By the plan's rule, for a plan that counts photons."""
+    if not isinstance(plan.beta, str):
+        return plan.beta
     problem, start = plan.problem(sample)
     solver = plan.default_solver()
     steps: dict[float, list[float]] = {}

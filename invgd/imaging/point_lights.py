@@ -5,12 +5,15 @@ several times too bright.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from invgd import _checks as check
 from invgd.imaging.deblurring import Deblurring
+from invgd.noise.field import Repair
 from invgd.operators import Blur
 
 # Set on seeded fields of stars and beads.
@@ -24,7 +27,18 @@ _LEAST_WIDTH = 0.6  # In pixels: the standard deviation that the lights are to k
 _SCALES = np.arange(0.98, 0.49, -0.02)
 
 
-def fitting_scale(plan: Deblurring, values: NDArray) -> float:
+def fitted_to_lights(plan: Deblurring, sample: Repair) -> Deblurring:
+    """The plan, with a narrower PSF if the sample's lights call for one."""
+    if (scale := _fitting_scale(plan, plan.filled(sample))) == 1:
+        return plan
+    check.warn(
+        f"the brightest lights are narrower than the PSF, so it was narrowed to {scale:.0%} of its "
+        f"width (result.psf): check its size; noise='white' uses it as it is"
+    )
+    return replace(plan, psf=_narrowed(plan.psf, scale), is_narrowed=True)
+
+
+def _fitting_scale(plan: Deblurring, values: NDArray) -> float:
     """The factor on the PSF's width that suits the lights; 1 unless they are narrower than it."""
     psf = plan.psf
     wide = np.where(psf > _WINGS * psf.max(), psf, 0)
@@ -54,12 +68,12 @@ def fitting_scale(plan: Deblurring, values: NDArray) -> float:
         return 1.0
     widths = _LEAST_WIDTH * (np.array(psf.shape) > 1)
     for scale in _SCALES.tolist():
-        if peakedness(ndimage.gaussian_filter(narrowed(psf, scale), widths)) >= found:
+        if peakedness(ndimage.gaussian_filter(_narrowed(psf, scale), widths)) >= found:
             return scale
     return 1.0  # No blur of this kind is so narrow: they are defects.
 
 
-def narrowed(psf: NDArray, scale: float) -> NDArray:
+def _narrowed(psf: NDArray, scale: float) -> NDArray:
     """The kernel shrunk about its centre of mass."""
     centre = np.array(ndimage.center_of_mass(psf))
     kernel = ndimage.affine_transform(psf, np.eye(psf.ndim) / scale, centre * (1 - 1 / scale))

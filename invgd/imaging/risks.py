@@ -1,4 +1,12 @@
-"""Trying a plan on a sample: the estimated error at any β, over each of some regions."""
+"""Trying a plan on a sample: Stein's estimate of the error at any β, and the β that it favours.
+
+With one draw n of the noise, the error of the fit f to data y is estimated as
+
+    ‖f(y) − y‖² + 2·nᵀ(f(y + εn) − f(y)) / ε − ‖n‖²
+
+(Stein, 1981; Ramani, Blu and Unser, 2008). Unlike the estimate of `solve`, it takes noise of any
+spectrum, and can be summed over a part of the data.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,10 +15,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from invgd.imaging.search import match_misfit, minimise
-from invgd.imaging.trials import Trials
+from invgd._kernels.threads import side_by_side
 from invgd.objective import Problem
-from invgd.solvers.beta.refit import Refit
+from invgd.solvers.beta.refit import Refit, beta_for_misfit
+
+_NUDGE = 0.1  # ε: far above a solver's error, yet nearly linear.
+_LARGE_NUDGE = 0.3  # For solves that meet a bound, which err more.
 
 
 class Search(NamedTuple):
@@ -21,6 +31,11 @@ class Search(NamedTuple):
     lowest: float
     highest: float
 
+    @classmethod
+    def wide(cls, guess: float) -> "Search":
+        """For a prior that we know nothing of."""
+        return cls(guess, 2.0, 1e-8 * guess, 1e6 * guess)
+
 
 class Score(NamedTuple):
     """Means over a region."""
@@ -28,13 +43,13 @@ class Score(NamedTuple):
     misfit: float  # The square of what was removed.
     fitted: float  # The variance of the noise that the fit has followed.
 
-    def risk(self, inflation: float = 1.0) -> float:
+    def risk(self, margin: float = 1.0) -> float:
         """The prediction's squared error plus the variance, for noise this many times as strong."""
-        return self.misfit + 2 * inflation * self.fitted
+        return self.misfit + 2 * margin * self.fitted
 
 
 class Risks:
-    """Stein's estimate for a problem whose noise is like `noise`, one draw of it.
+    """For a problem whose noise is like `noise`. Each solve goes on from the last of its kind.
 
     Each region holds a weight for each datum, or is `None` for all of them alike. `at_once` says
     that `fit` may run on two threads at a time.
@@ -48,62 +63,77 @@ class Risks:
         regions: Sequence[NDArray | None],
         at_once: bool = False,
     ) -> None:
-        self.at_once = at_once
-        self.trials, self.noise = Trials(problem, fit), noise
+        self.problem, self.noise, self._fit, self._at_once = problem, noise, fit, at_once
         self._regions = [
-            None
-            if region is None
-            else np.broadcast_to(region, noise.shape).astype(np.float32).ravel()
-            for region in regions
+            None if each is None else np.broadcast_to(each, noise.shape).ravel() for each in regions
         ]
+        self._nudge = _NUDGE if problem.bounds is None else _LARGE_NUDGE
+        self._nudged = (problem.data + self._nudge * noise).astype(problem.data.dtype)
+        if problem.saturation is not None:  # A nudge must not saturate a datum.
+            below = np.nextafter(problem.data.dtype.type(problem.saturation), -np.inf)
+            np.minimum(self._nudged, below, out=self._nudged, where=problem.data <= below)
+        #: The latest solutions, for the data and for the nudged data.
+        self.models: list[NDArray | None] = [None, None]
         self._scores: dict[float, list[Score]] = {}
 
-    def score(self, beta: float, region: int = 0) -> Score:
-        key = round(math.log(beta), 6)
-        if key not in self._scores:
-            parts = self.trials.misfit_and_fitted(beta, self.noise, self.at_once)
-            self._scores[key] = [
-                Score(*(self.mean(part, each) for part in parts))
-                for each in range(len(self._regions))
-            ]
-        return self._scores[key][region]
+    def best(self, search: Search, region: int = 0, margin: float = 1.0) -> float:
+        """Walk downhill on the lattice guess·ratioᵏ, then take the vertex of a parabola."""
+        guess, ratio, *limits = search
+        lowest, highest = (round(math.log(limit / guess, ratio), 6) for limit in limits)
+
+        def at(k: int) -> float:
+            is_allowed = lowest <= k <= highest
+            return self._score(guess * ratio**k)[region].risk(margin) if is_allowed else math.inf
+
+        best = 0
+        for way in (-1, 1):
+            begin = best
+            # Far from the guess, double strides are tried first.
+            while True:
+                if abs(best - begin) >= 2 and at(best) > at(best + 2 * way):
+                    best += 2 * way
+                elif at(best) > at(best + way):
+                    best += way
+                else:
+                    break
+        left, middle, right = at(best - 1), at(best), at(best + 1)
+        bend = left - 2 * middle + right
+        return guess * ratio ** (
+            best + (left - right) / (2 * bend) if 0 < bend < math.inf else best
+        )
 
     def nearest(self, beta: float, region: int = 0) -> Score:
         """The score of the trial nearest to β."""
         return self._scores[min(self._scores, key=lambda key: abs(key - math.log(beta)))][region]
-
-    def best(self, search: Search, region: int = 0, inflation: float = 1.0) -> float:
-        def risk(beta: float) -> float:
-            return self.score(beta, region).risk(inflation)
-
-        return minimise(risk, search.guess, search.ratio, (search.lowest, search.highest))
-
-    def largest_as_good(self, beta: float, search: Search, inflation: float, most: float) -> float:
-        """The largest β up to `most` whose risk is within its own scatter of that near `beta`."""
-        weights = self._regions[0]
-        count = self.noise.size if weights is None else weights.sum() ** 2 / (weights**2).sum()
-        place = round(math.log(beta / search.guess, search.ratio))
-        here = search.guess * search.ratio**place
-        risk = self.score(here).risk(inflation)
-        limit = risk + inflation * self.variance() / math.sqrt(count)
-        while here < most:
-            there = here * search.ratio
-            if (further := self.score(there).risk(inflation)) > limit:
-                here *= search.ratio ** ((limit - risk) / (further - risk))
-                break
-            here, risk = there, further
-        return min(max(beta, here), most)
 
     def variance(self, region: int = 0) -> float:
         return self.mean(np.square(self.noise).ravel(), region)
 
     def matching_misfit(self, search: Search) -> float:
         """The β at which the weighted misfit is that of the noise."""
-        target = np.sum(self.trials.weights * np.square(self.noise).ravel(), dtype=float)
-        limits = search.lowest, search.highest
-        return match_misfit(self.trials, float(target), search.guess, limits)
+        weights = 1 if self.problem.weights is None else self.problem.weights
+        target = float(np.sum(weights * np.square(self.noise), dtype=float))
+        return beta_for_misfit(self.problem, self._fit, target, search.lowest, search.highest)
 
     def mean(self, values: NDArray, region: int = 0) -> float:
-        if (weights := self._regions[region]) is None:
+        if (where := self._regions[region]) is None:
             return float(values.mean(dtype=float))
-        return float(np.sum(weights * values, dtype=float) / (weights.sum(dtype=float) or 1))
+        return float(values.sum(dtype=float, where=where) / (np.count_nonzero(where) or 1))
+
+    def _score(self, beta: float) -> list[Score]:
+        if (key := round(math.log(beta), 6)) not in self._scores:
+            solves = (lambda: self._predicted(beta, 0)), (lambda: self._predicted(beta, 1))
+            plain, nudged = side_by_side(*solves) if self._at_once else [f() for f in solves]
+            misfit = np.square(plain - self.problem.data.ravel())
+            fitted = (nudged - plain) * self.noise.ravel() / self._nudge
+            self._scores[key] = [
+                Score(self.mean(misfit, each), self.mean(fitted, each))
+                for each in range(len(self._regions))
+            ]
+        return self._scores[key]
+
+    def _predicted(self, beta: float, is_nudged: int) -> NDArray:
+        data = self._nudged if is_nudged else self.problem.data
+        x = self._fit(self.problem.replace(beta=beta, data=data), self.models[is_nudged])
+        self.models[is_nudged], operator = x, self.problem.operator
+        return x.ravel() if operator is None else operator @ x.ravel()

@@ -9,18 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgd import _checks as check
-from invgd.imaging.stopband import SAMPLE_SIZE, StopBand, tile_sides
 from invgd.noise import Noise
-from invgd.noise.correlation import Scene
 from invgd.noise.defects import Steepness
 from invgd.noise.field import Field
 from invgd.noise.measurement import Measurement, measure
 from invgd.noise.storage import with_storage_error
-from invgd.sampling.layout import Layout, Pixels, filled
+from invgd.sampling.layout import Layout, Pixels
 from invgd.sampling.windows import windows_around
 
-_LEAST_NOISE_SHARE, _FAR_MORE = 0.4, 4.0  # In the stop band, beside the measured variance.
-_MOST_PLATEAU = 18  # How much stronger than there the noise may be at low frequencies.
 _MOST_TRACKS = 0.003  # A larger share of the pixels is detail that the PSF does not allow for.
 _PLAIN_TRACK = 24.0  # In noise levels.
 
@@ -68,46 +64,24 @@ def noise_of(
     noise: Noise | str,
     sigma: float | None,
     psf: NDArray | None,
-    is_blurred: bool = False,
 ) -> Measurement:
     """What a recipe's arguments and the image tell of the noise. `psf` is a blur to be undone."""
     sigma = None if sigma is None else check.non_negative("sigma", sigma)
     known = _fitting(noise, layout, image) if isinstance(checked_noise(noise), Noise) else None
     amplifies = psf is not None and bool(np.count_nonzero(psf) > 1)
-    scene: Scene = "blurred" if is_blurred or amplifies else "unknown"
-    found = measure(layout, image, mask, known, white=noise == "white", scene=scene)
-    if psf is not None and amplifies and known is None:
-        if found.field.is_doubtful:
-            found = _by_stop_band(found, psf, layout, image, mask)
-        # Deblurring amplifies the errors of rounding and compression as it does noise.
-        repair = _with_rule_for(psf, found.field, found.overview).repair(found.overview)
-        found = found._replace(field=with_storage_error(found.field, repair.measured()))
+    found = measure(
+        layout, image, mask, known, white=noise == "white", psf=psf if amplifies else None
+    )
     field = found.field
+    if psf is not None and amplifies and known is None:
+        # Deblurring amplifies the errors of rounding and compression as it does noise.
+        repair = _with_rule_for(psf, field, found.overview).repair(found.overview)
+        field = with_storage_error(field, repair.measured())
     if sigma is not None:
         field = replace(field, sigma=sigma, is_rough=False)
     if psf is not None and amplifies:
         field = _with_rule_for(psf, field, found.overview)
     return Measurement(field, found.overview, found.places if field.sigma else None)
-
-
-def _by_stop_band(
-    found: Measurement, psf: NDArray, layout: Layout, image: Any, mask: Any
-) -> Measurement:
-    """The measurement, corrected: noise shows where the blur passes nothing; texture does not."""
-    field, sample = found.field, layout.sample(image, mask, tile_sides(psf), SAMPLE_SIZE)
-    if field.sigma == 0:
-        return found
-    values, valid = field.repair(sample)._replace(filled=None).measured()
-    values = (filled(values.copy(), valid) - values.flat[0]) / field.sigma
-    band = StopBand.of(values, field.draw(sample.values), psf)
-    if field.plateau > 1 and band.noise_share < _LEAST_NOISE_SHARE:
-        return measure(layout, image, mask, scene="present")
-    if field.plateau == 1 and band.excess[0] > _FAR_MORE and band.is_even():
-        other = measure(layout, image, mask, scene="absent")
-        level = other.field.sigma * other.field.plateau / field.sigma
-        if level**2 < _MOST_PLATEAU * band.excess[0]:
-            return other
-    return found
 
 
 def _fitting(noise: Any, layout: Layout, image: Any) -> Field:
@@ -120,8 +94,9 @@ def _fitting(noise: Any, layout: Layout, image: Any) -> Field:
         raise ValueError(
             f"noise was measured along {axes} spatial axes, but image has {len(layout.grid)}"
         )
-    # What it says of an earlier blur does not hold for this image.
-    return replace(field, rule=field.rule and replace(field.rule, blurred=None))
+    # What it says of an earlier blur, or doubted then, does not hold for this image.
+    rule = field.rule and replace(field.rule, blurred=None)
+    return replace(field, rule=rule, is_doubtful=False, has_stars=False)
 
 
 def _with_rule_for(psf: NDArray, field: Field, sample: Pixels) -> Field:

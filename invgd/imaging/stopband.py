@@ -18,7 +18,7 @@ from invgd._kernels import fft
 from invgd.operators.blur import transfer_function
 from invgd.solvers.beta.sample import TILE_SIDE
 
-SAMPLE_SIZE = 80_000
+SAMPLE_SIZE = 50_000
 _RINGS = 14
 _FEWEST_IN_RING = 12
 _MOST_PASSED = 0.05  # The blur's power at a frequency that counts as stopped.
@@ -29,9 +29,8 @@ _DOMINANT = 2.5  # How far the power there must exceed what the scene could have
 _LITTLE_STOPPED, _MOST_OVER_STOPPED = 0.5, 6.0
 _MEDIAN_OF_SQUARE = 0.455  # Of a normal variable.
 _EVEN = 0.6
-_NOT_DEFECTS = 0.99  # The share of the pixels that no stray defect can sway.
+NOT_DEFECTS = 0.99  # The share of the pixels that no stray defect can sway.
 _SURPLUS = 1.4  # The factor on the measured noise beyond which there is more than chance.
-_FALLING, _MOST_DISPLACED = 0.2, 4.0  # Noise that falls to this share, and its rise elsewhere.
 _STILL_PASSED = 0.15  # A scene is smooth if it sinks into the noise while the blur passes this.
 
 
@@ -42,7 +41,6 @@ class StopBand:
     Attributes:
         edges: The frequencies that part the rings, in cycles per pixel.
         excess: In each ring, the power that neither the scene nor the measured noise explains.
-        noise_share: The least that the data hold in any ring, as a share of the measured noise.
         is_smooth: Whether the scene is smoother than the blur.
     """
 
@@ -51,7 +49,6 @@ class StopBand:
     psf: NDArray
     edges: NDArray
     excess: NDArray
-    noise_share: float
     is_smooth: bool
 
     @classmethod
@@ -66,8 +63,7 @@ class StopBand:
         frequency = _frequencies(grid).ravel()
         edges = np.geomspace(min(3 / max(grid), 0.1), 0.55, _RINGS)
         ring = np.searchsorted(edges, frequency)
-        excess, scene, shares, is_smooth = np.zeros(_RINGS + 1), math.inf, [1.0], False
-        here, stopped_shares = math.inf, []
+        excess, scene, here, is_smooth = np.zeros(_RINGS + 1), math.inf, math.inf, False
         for number in range(1, _RINGS + 1):
             members = np.flatnonzero(ring == number)
             if len(members) < _FEWEST_IN_RING:
@@ -81,23 +77,17 @@ class StopBand:
             # Medians, since straight edges put their power on a few lines.
             found, usual = np.median(held[weak]), np.median(expected[weak])
             left = scene * passed[weak].mean()
-            if count >= 30 and usual > 0.3 * expected.mean() > 0:
-                shares.append(found / usual)
             chance = 1 + 4 / math.sqrt(count)
             is_stopped = passed[weak].mean() < _MOST_PASSED and edges[number - 1] > _LOWEST
-            if is_stopped and usual > 0:
-                stopped_shares.append(found / usual)
             if is_stopped and found > _DOMINANT * left:
                 excess[number] = (found - left - usual) * (found - left > _SURPLUS * chance * usual)
             is_faint = held[members].mean() < 2 * expected[members].mean()
             is_smooth |= is_faint and passed[members].mean() > _STILL_PASSED
         # `excess` is finished in place, so that the band keeps what it has filtered.
-        band = cls(data, noise, psf, edges, excess, min(shares), bool(is_smooth))
+        band = cls(data, noise, psf, edges, excess, bool(is_smooth))
         # Straight edges can crowd round a motion's zeros, but put nothing into them.
         if excess.any() and band.stopped < _LITTLE_STOPPED * noise.std():
             excess[:] = np.minimum(excess, (_MOST_OVER_STOPPED * band.stopped) ** 2)
-        if stopped_shares and min(stopped_shares) < _FALLING * min(max(stopped_shares), 1):
-            excess[:] = np.maximum(excess, _displaced(held, expected, passed, ring))
         # At lower frequencies the scene hides it, but it is no weaker there.
         excess[:] = np.maximum.accumulate(excess[::-1])[::-1]
         return band
@@ -135,13 +125,13 @@ class StopBand:
     def stopped(self) -> float:
         """The root mean square of what the data hold in the stop band, beyond the noise."""
         data, noise = self._stopped
-        data = np.minimum(data, np.quantile(data, _NOT_DEFECTS))
+        data = np.minimum(data, np.quantile(data, NOT_DEFECTS))
         return math.sqrt(max(data.mean(dtype=float) - noise.mean(dtype=float), 0))
 
     def is_even(self, region: NDArray | None = None) -> bool:
         """Whether the stopped power is spread over a region, as noise is, or gathers at edges."""
         squares = self._stopped[0] if region is None else self._stopped[0][region]
-        typical = np.minimum(squares, np.quantile(squares, _NOT_DEFECTS)).mean()
+        typical = np.minimum(squares, np.quantile(squares, NOT_DEFECTS)).mean()
         return bool(np.median(squares) > _EVEN * _MEDIAN_OF_SQUARE * typical)
 
     def draw(self, power: NDArray) -> NDArray:
@@ -150,23 +140,6 @@ class StopBand:
         white = np.random.default_rng(1).standard_normal(shape, np.float32)
         gain = np.sqrt(power)[np.searchsorted(self.edges, _frequencies(shape[2:]))]
         return scipy.fft.irfftn(scipy.fft.rfftn(white, axes=axes) * gain, shape[2:], axes=axes)
-
-
-def _displaced(held: NDArray, expected: NDArray, passed: NDArray, ring: NDArray) -> NDArray:
-    """Ring by ring, the least added power that makes up for noise that other rings lack.
-
-    JPEG removes the finest noise, so the measured variance lies at lower frequencies. That matters
-    only if the scene sinks into it before the blur has cut the scene off.
-    """
-    sizes = np.bincount(ring, minlength=_RINGS + 1)
-    data, noise, gain = (
-        np.bincount(ring, each, _RINGS + 1) / sizes.clip(1) for each in (held, expected, passed)
-    )
-    factors = np.geomspace(1, _MOST_DISPLACED, 16)[:, None]
-    powers = np.minimum(data, factors * noise)
-    enough = min(np.searchsorted(powers @ sizes, noise @ sizes), len(factors) - 1)
-    is_faint = (data < 2 * factors[enough] * noise) & (sizes >= _FEWEST_IN_RING)
-    return (powers[enough] - noise).clip(0) * np.any(is_faint & (gain > _STILL_PASSED))
 
 
 def extent_of(psf: NDArray) -> tuple[int, ...]:

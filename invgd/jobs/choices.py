@@ -35,6 +35,7 @@ def choices_of(plan: Recipe) -> dict[str, Any]:
             "dark": plan.dark,
             "keeps_flux": plan.keeps_flux,
             "is_point": plan.is_sharp,
+            "large_tolerance": plan.large_tolerance,
         }
         choices |= {"counts_photons": True} if isinstance(plan, PhotonDeblurring) else {}
         choices |= {"narrowed_psf": plan.psf} if plan.is_narrowed and not plan.is_sharp else {}
@@ -56,6 +57,7 @@ def options_for(choices: dict[str, Any]) -> dict[str, Any]:
         spectrum and Spectrum(np.array(spectrum["colours"]), np.array(spectrum["power"])),
         rule and DefectRule(**rule),
         stored["is_rough"],
+        tails=tuple(stored.get("tails", (0.0, 0.0))),  # Records of version 2 may lack them.
     )
     options: dict[str, Any] = {"noise": Noise(field.sigma, field=field), "sigma": None}
     if choices.get("bounds") or choices.get("dark"):
@@ -93,6 +95,7 @@ def with_choices(plan: Recipe, choices: dict[str, Any]) -> Recipe:
         dark=choices["dark"] and np.array(choices["dark"]),
         keeps_flux=choices["keeps_flux"],
         psf=psf,
+        large_tolerance=choices.get("large_tolerance", 1.9e-3),  # As the first releases had it.
     )
 
 

@@ -2,14 +2,15 @@
 
 import itertools
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from invgd.noise.estimate import MEDIAN_OF_NORMAL
 from invgd.noise.field import Field
-from invgd.noise.white import MEDIAN_OF_NORMAL
 from invgd.sampling.layout import Layout, Pixels, filled
 from invgd.sampling.windows import spread_windows
 
@@ -54,7 +55,8 @@ def is_mostly_empty(field: Field, sample: Pixels) -> bool:
     known = np.ones(glance.values.shape[1:], bool) if glance.valid is None else glance.valid.all(0)
     if not known.any():
         return False
-    scores = _significance(field, glance)
+    # Heavy tails hide layers that are plain to see, so such an image is not taken for empty.
+    scores = _significance(replace(field, tails=(0.0, 0.0)), glance)
     if np.mean(scores[known] < _MOST_TEXTURE * MEDIAN_OF_NORMAL) <= 0.5:
         return False
     content = widened(scores > _SIGNIFICANT)
@@ -102,7 +104,8 @@ def _significance(field: Field, pixels: Pixels) -> NDArray:
         spread = float(ndimage.uniform_filter(drawn, (1, 1, *[_BOXES[ndim][0]] * ndim)).std())
     if (variance := field.relative_variance(values)) is not None:
         spread = spread * np.sqrt(variance)
-    contrast = np.abs(_local_contrast((values - values.flat[0]) / field.sigma, spread)) / spread
+    contrast = _local_contrast((values - values.flat[0]) / field.sigma, spread) / spread
+    contrast = np.abs(field.as_if_gaussian(contrast, _BOXES[ndim][0] ** ndim))
     # Mirroring at an edge counts the noise there twice.
     for axis in range(2, values.ndim):
         np.moveaxis(contrast, axis, 0)[[0, -1]] *= 0.75

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from invgd._kernels import spikes
 from invgd.sampling.layout import Pixels
@@ -25,7 +26,8 @@ _FAINT, _CORES = 0.03, (0.6, 0.3)  # Shares of a PSF's peak.
 _INNER, _FOOTPRINT_POINTS = 0.7, 12
 _FAINTER = 8  # Under a known blur, spikes this many times lower count too.
 _DEAD_RUN = 9
-_MOST_ZEROS_NEARBY = 0.15  # Beside a blank area; darkness and clipping fray into many more.
+_MOST_ZEROS_NEARBY = 0.3  # A straight edge gives 1/6; darkness and clipping fray into more.
+_HALO = 0.015  # The share of a spike's height in each adjacent pixel from which it may be light.
 
 
 class Steepness(NamedTuple):
@@ -145,10 +147,28 @@ def blank_value(sample: Pixels, sigma: float) -> float | None:
         found = DefectRule(blank=value).blanks(sample)
         if found is not None:
             blank = found[0] | found[1]
-            rim = sample.values[:, _grown(blank, 2) & ~blank]
-            frays = rim.size == 0 or np.mean(rim == value) > _MOST_ZEROS_NEARBY
-            return None if frays or np.median(np.abs(rim - value)) < 1.5 * sigma else value
+            rim, box = _grown(blank, 2) & ~blank, (1, *[3] * (blank.ndim - 1))
+            zeros = ndimage.uniform_filter(1.0 * (sample.values[0] == value), box)[rim]
+            if not rim.any() or zeros.mean() > _MOST_ZEROS_NEARBY:
+                return None
+            return value if np.median(np.abs(sample.values[:, rim] - value)) > 1.5 * sigma else None
     return None if np.count_nonzero(values == 0) > 0.002 * values.size else 0.0
+
+
+def are_stars(values: NDArray, at: NDArray) -> bool:
+    """Whether the spikes at these flat indices spill light into the pixels beside them.
+
+    One faint star cannot be told from a hot pixel, but a sign test over many can.
+    """
+    if not len(at):
+        return False
+    around = neighbours(values.reshape(-1, *values.shape[-2:]), at)
+    beside, ground = (
+        around[:, [1, 3, 4, 6]].mean(axis=1),
+        np.median(around[:, [0, 2, 5, 7]], axis=1),
+    )
+    has_halo = beside - ground > _HALO * np.abs(values.flat[at] - ground)
+    return bool(has_halo.mean() > 0.5 + 1 / math.sqrt(len(at)))
 
 
 def neighbours(planes: NDArray, at: NDArray) -> NDArray:

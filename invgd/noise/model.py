@@ -61,6 +61,7 @@ class Noise:
         field = measure(layout, image, mask).field
         if field.is_rough:
             check.warn("image has too few valid neighbours to measure its noise: σ is a guess")
+        field.warn_of_doubts()
         count = None if is_lazy(image) else field.repair(layout.whole(image, mask)).defect_count
         return cls(field.sigma, defect_count=count, field=field)
 

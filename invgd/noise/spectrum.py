@@ -6,11 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from invgd.noise.patches import frequencies
-
-_RINGS = (1 / 8, 1 / 4, 1 / 2, 3 / 4)  # Edges of the rings of frequency, as shares of the highest.
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,12 +21,6 @@ class Spectrum:
 
     colours: NDArray
     power: NDArray
-
-    def of_channel(self, channel: int, sides: tuple[int, ...]) -> NDArray:
-        """The flat variances of one channel's coefficients in a smaller patch."""
-        power = np.einsum("c,c...->...", self.colours[:, channel] ** 2, self.power)
-        places = frequencies(sides) * np.array(power.shape)[:, None]
-        return ndimage.map_coordinates(power, places, order=1, mode="nearest") / power.mean()
 
     def in_colours(self, colours: NDArray) -> NDArray:
         """`power` for the colours that these rows mix from the channels, each of variance one."""
@@ -58,8 +49,9 @@ class Spectrum:
         """The standard deviation of white noise that is as strong at low frequencies."""
         if self.power[0].size == 1:
             return 1.0
-        ring = rings_of(self.power.shape[1:])
-        return math.sqrt(self.power.reshape(len(self.power), -1)[:, ring == 1].mean())
+        highest = frequencies(self.power.shape[1:]).max(axis=0)
+        is_low = (highest >= 1 / 8) & (highest < 1 / 4)
+        return math.sqrt(self.power.reshape(len(self.power), -1)[:, is_low].mean())
 
     @property
     def _deviations(self) -> NDArray:
@@ -86,8 +78,3 @@ class Spectrum:
         """The mean correlation of two channels."""
         matrix = self._covariance / np.outer(self._deviations, self._deviations)
         return float(matrix[np.triu_indices(len(matrix), 1)].mean()) if len(matrix) > 1 else 0.0
-
-
-def rings_of(sides: tuple[int, ...]) -> NDArray:
-    """The ring of each flattened coefficient, from 0 for the lowest frequencies to 4."""
-    return np.searchsorted(_RINGS, frequencies(sides).max(axis=0), side="right")

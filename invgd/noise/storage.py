@@ -9,17 +9,20 @@ import math
 import numpy as np
 
 from invgd.noise.field import Field
+from invgd.noise.patches import frequencies
+from invgd.noise.spectrum import Spectrum
 from invgd.sampling.layout import Pixels
 
 _DRAWING_LEVELS = 16
 _VALUES = 10_000  # Enough to meet two adjacent levels.
+_JPEG_CUT_OFF = 0.7  # JPEG keeps little error above this share of the highest frequency.
 _BLOCKY = 1.12
-# Measured on blurred photographs at JPEG qualities from 50 to 95: the white noise that calls for
-# the same β, for each unit of excess jump.
+# Measured on blurred photographs at JPEG qualities from 50 to 95: the error for each unit of
+# excess jump.
 _ERROR_PER_JUMP = 0.37
 
 
-def step_between_levels(sample: Pixels) -> float:
+def _step_between_levels(sample: Pixels) -> float:
     """The step that the values were rounded to; zero for a drawing with only a few."""
     values = sample.known().ravel()
     levels = np.unique(values[:: max(values.size // _VALUES, 1) | 1])
@@ -28,11 +31,16 @@ def step_between_levels(sample: Pixels) -> float:
 
 def with_storage_error(field: Field, sample: Pixels) -> Field:
     """The measured noise, raised if it is so low that storage may have hidden more."""
-    step = step_between_levels(sample)
+    step = _step_between_levels(sample)
     if field.sigma >= 2 * step:
         return field
-    error = max(step / math.sqrt(12), _compression_error(sample))
-    return field if field.sigma >= error else Field(error, rule=field.rule, is_rough=field.is_rough)
+    error, rounding = _compression_error(sample), step / math.sqrt(12)
+    if error > max(rounding, field.sigma):
+        radii = np.linalg.norm(frequencies((16, 16)), axis=0).reshape(1, 16, 16)
+        power = np.exp(-((radii / _JPEG_CUT_OFF) ** 2))
+        return Field(error, spectrum=Spectrum(np.eye(1), power / power.mean()), rule=field.rule)
+    is_low = field.sigma < rounding
+    return Field(rounding, rule=field.rule, is_rough=field.is_rough) if is_low else field
 
 
 def _compression_error(sample: Pixels) -> float:

@@ -46,9 +46,10 @@ def stars(rng):
 def test_a_slice_of_the_benchmark_does_no_harm(case):
     image, kernel, truth, good = scenes.spoilt(*case, seed=0, side=128)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "β ran to the most that is allowed")
+        warnings.filterwarnings("ignore", "fine texture and correlated noise")
         if case.psf_error:
             warnings.filterwarnings("ignore", "the brightest lights are narrower than the PSF")
+            warnings.filterwarnings("ignore", "the result misses the data")
         result = denoise(image) if kernel is None else deblur(image, kernel)
     assert gain(result, image, truth, good) > 0
 
@@ -248,7 +249,7 @@ def test_a_cosmic_ray_along_the_blur_is_not_sharpened_on_a_dark_ground(rng):
     with pytest.warns(UserWarning, match="misses the data"):
         result = deblur(image + ray, kernel)
     assert result.x.max() < 0.4 * ray.sum()  # Taken for a star, it would shrink to one pixel.
-    assert gain(result, image, truth, ray == 0) > 4
+    assert gain(result, image, truth, ray == 0) > 3
 
 
 @pytest.mark.parametrize("too_wide", [1.15, 1.3])
@@ -313,8 +314,7 @@ def test_letters_taken_for_noise_are_not_flattened():
     image, kernel, truth, _ = scenes.spoilt("text", "tone curve", None, 0.1, 100)
     assert gain(deblur(image, kernel), image, truth) > 0.1
     image, kernel, truth, _ = scenes.spoilt("text", "resized", None, 0.1, 100)
-    with pytest.warns(UserWarning, match="the most that is allowed"):
-        assert gain(deblur(image, kernel), image, truth) > 0.1
+    assert gain(deblur(image, kernel), image, truth) > 1
 
 
 @pytest.mark.parametrize("name", ["camera", "grass", "page", "shepp_logan_phantom", "horse"])

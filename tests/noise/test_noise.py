@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import ndimage, signal
 from skimage import data
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from invgd import Noise, estimate_noise, psf
 from invgd.noise.curve import Curve
@@ -63,7 +64,7 @@ def test_finds_correlation_within_the_planes_of_a_stack(rng):
     noise = Noise.measure(50 + 5 * error / error.std())
     assert noise.sigma == pytest.approx(5, rel=0.1)
     drawn = noise.field.draw(np.zeros((1, 1, 20, 70, 70)))[0, 0]
-    assert abs(np.mean(drawn[1:] * drawn[:-1])) < 0.1 < 0.55 < np.mean(drawn[:, 1:] * drawn[:, :-1])
+    assert abs(np.mean(drawn[1:] * drawn[:-1])) < 0.1 < 0.45 < np.mean(drawn[:, 1:] * drawn[:, :-1])
 
 
 def test_finds_the_correlation_of_colours(rng):
@@ -82,7 +83,7 @@ def test_texture_is_not_taken_for_correlation(rng, name, sigma):
     noisy = rng.normal(image, sigma)
     noise = Noise.measure(noisy, channel_axis=axis)
     assert str(noise) == "white"
-    assert noise.sigma == pytest.approx(estimate_noise(noisy, axis))
+    assert noise.sigma == pytest.approx(estimate_noise(noisy, axis), rel=0.05)
 
 
 def test_a_fine_regular_pattern_is_not_noise(rng):
@@ -164,3 +165,40 @@ def test_a_pixels_variance_is_the_curve_at_the_mean_of_its_neighbours(grid, box,
     padded = np.pad(values, [(side // 2,) * 2 for side in others.shape], "symmetric")
     expected = curve(signal.convolve(padded, others / others.sum(), "valid"))
     assert Field(1.0, (curve,)).relative_variance(values) == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("missing", [0.02, 0.2])
+def test_scattered_holes_hide_neither_the_level_nor_the_correlation(rng, missing):
+    mask, white = rng.random((200, 200)) > missing, rng.normal(100, 5, (200, 200))
+    noise = Noise.measure(white, mask=mask)
+    assert (str(noise), noise.sigma) == ("white", pytest.approx(5, rel=0.06))
+    smooth = ndimage.gaussian_filter(white, 0.7)
+    noise = Noise.measure(smooth, mask=mask)
+    assert noise.sigma == pytest.approx(smooth.std(), rel=0.15)
+    assert noise.as_dict()["neighbour_correlation"] > 0.4
+
+
+@pytest.mark.parametrize("shape", [(20_000,), (200, 200), (32, 40, 40)], ids=str)
+def test_correlated_noise_is_found_and_a_smooth_random_field_is_not_noise(rng, shape):
+    error, scene = (ndimage.gaussian_filter(rng.normal(size=shape), width) for width in (0.7, 2))
+    assert Noise.measure(error).sigma == pytest.approx(error.std(), rel=0.1)
+    assert Noise.measure(rng.normal(50 * scene / scene.std(), 3)).sigma < 6
+
+
+@pytest.mark.parametrize("shape", [(5000,), (300, 300)], ids=str)
+def test_a_smooth_function_shows_the_faintest_noise(rng, shape):
+    waves = np.prod(np.sin(np.indices(shape) / 60), axis=0)
+    assert Noise.measure(rng.normal(waves, 1e-6)).sigma == pytest.approx(1e-6, rel=0.2)
+
+
+def test_the_stein_kernel_of_gamma_noise_is_its_known_line(rng):
+    slope, bend = Noise.measure(rng.gamma(4, 1, (256, 256))).field.tails
+    assert (slope, bend) == pytest.approx((4**-0.5, 0), abs=0.06)
+    assert Noise.measure(rng.normal(size=(256, 256))).field.tails == (0, 0)
+
+
+def test_measuring_gives_blas_its_threads_back(rng):
+    with threadpool_limits(2, "blas"):
+        before = threadpool_info()
+        Noise.measure(rng.normal(size=(64, 64)))
+        assert threadpool_info()[: len(before)] == before

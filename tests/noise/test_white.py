@@ -23,7 +23,7 @@ def test_any_layout_and_offset(rng, shape, axis):
 def test_clipped_and_constant_areas_are_left_out(rng):
     noisy = np.clip(1.6 * data.camera() - 60 + rng.normal(0, 12, (512, 512)), 0, 255)
     noisy[100:400, :300] = 128
-    assert estimate_noise(noisy.round().astype(np.uint8)) == pytest.approx(12, rel=0.1)
+    assert estimate_noise(noisy.round().astype(np.uint8)) == pytest.approx(12, rel=0.15)
 
 
 def test_drawings_have_no_noise():

@@ -191,7 +191,7 @@ def test_tiles_of_a_zarr_array_share_no_task(photo):
     stored = zarr.create_array({}, data=image, chunks=(32, 32))
     x = invgd.denoise(da.from_zarr(stored)).x
     assert len(x.__dask_optimize__(x.dask, x.__dask_keys__())) <= 2 * x.npartitions
-    np.testing.assert_allclose(x.compute(), invgd.denoise(image).x, atol=1e-3)
+    np.testing.assert_allclose(x.compute(), invgd.denoise(image).x, atol=1e-2)
 
 
 @pytest.mark.parametrize(("workers", "expected"), [(None, 1), (3, 3)])

@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgd._kernels.vectors import random_signs
-from invgd.noise.patches import Patches
-from invgd.noise.white import noise_level, rough_noise_level
+from invgd.noise.estimate import rough_level, white_level
 from invgd.objective.data import DataTerm
 from invgd.objective.losses import Losses, fixed_loss
 from invgd.objective.problem import Problem
@@ -27,7 +26,7 @@ def with_noise_level(problem: Problem) -> Problem:
         return problem
     sigma, weights = problem.sigma, problem.weights
     if sigma is None and problem.operator is None and (weights is None or weights.dtype == bool):
-        sigma = noise_level(Patches.of(problem.data.reshape(1, *problem.dims), weights))
+        sigma = white_level(problem.data.reshape(problem.dims), weights)
     if sigma == 0:  # Even exact data leave the regularizer to fill what they do not see.
         sigma = 1e-4 * float(problem.data.std(dtype=np.float64)) or 1.0
     return problem if sigma == problem.sigma else problem.replace(sigma=sigma)
@@ -37,9 +36,9 @@ def read_noise_level(term: DataTerm) -> float:
     """From the data alone, which is right if the operator smooths, and else too high."""
     valid = None if term.weights is None else term.weights > 0
     shape = max(term.data.shape, () if term.operator is None else term.operator.dimsd, key=len)
-    white = noise_level(Patches.of(term.data.real.reshape(1, *shape), valid))
+    white = white_level(term.data.real.reshape(shape), valid)
     scale = 1.0 if valid is None else float(term.weights[valid].mean()) ** 0.5
-    return scale * (white or rough_noise_level(term.data, valid)) or 1.0
+    return scale * (white or rough_level(term.data, valid)) or 1.0
 
 
 def first_guess(problem: Problem, start: NDArray, residual: NDArray | None = None) -> float:
@@ -55,7 +54,7 @@ def first_guess(problem: Problem, start: NDArray, residual: NDArray | None = Non
         if not (problem.operator is None or isinstance(problem.operator, Blur)):
             level = np.full_like(start, start.mean())  # Which would pass for noise.
             data = data - predict(problem.operator, level).reshape(data.shape)
-        rough = rough_noise_level(data, valid) * scale**0.5
+        rough = rough_level(data, valid) * scale**0.5
         # A search is quick from above, and the operator's errors may be far above a given σ.
         sigma = rough if problem.sigma is None else max(problem.sigma, _LEAST_OF_ROUGH * rough)
         noise_pull = (sigma or 1e-2 * float(np.abs(problem.data).max()) or 1.0) ** 2

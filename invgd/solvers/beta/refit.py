@@ -1,10 +1,13 @@
 """Choosing β for a way of solving that cannot pause: a fixed number of steps, or a recipe's."""
 
+import math
 from collections.abc import Callable, Iterator
 
 from numpy.typing import NDArray
 
+from invgd import _checks as check
 from invgd.objective.problem import Problem
+from invgd.solvers.beta.discrepancy import match_misfit
 from invgd.solvers.beta.path import Path
 from invgd.solvers.run import WarmRun
 from invgd.solvers.stopping import AS_ASKED, Ending
@@ -46,3 +49,20 @@ def choose_beta(
     for _ in path.steps():
         pass
     return path.choice.betas[0]
+
+
+def beta_for_misfit(
+    problem: Problem, refit: Refit, target: float, least: float, most: float
+) -> float:
+    """The β between two limits at which the weighted squared misfit is `target`."""
+    first = RefitRun(refit, problem.replace(beta=math.exp(math.log(least))))
+    search = match_misfit(first, lambda beta: problem.replace(beta=beta), target, least, most)
+    try:
+        while True:
+            next(search)
+    except StopIteration as end:
+        run, is_met = end.value
+    if not is_met or math.isclose(run.problem.beta, least):
+        side = "above" if is_met else "below"
+        check.warn(f"the misfit stays {side} the noise level for every beta tried; check sigma")
+    return run.problem.beta
