@@ -16,7 +16,7 @@ from invgd.operators import Blur
 
 # Set on the seeded scenes of benchmarks/scenes.py, and on photographs given a wrong PSF.
 # What the stop band must hold to refute the PSF, beside the contrast.
-_AT_EDGES, _ON_DARK, _ANYWHERE = 0.07, 0.15, 0.3
+_AT_EDGES, _ON_DARK, _ANYWHERE = 0.08, 0.15, 0.3
 # The same beside the detail at the PSF's scale: in a drawing, and if scaled up to all frequencies.
 _OF_DETAIL, _BESIDE_DETAIL = 0.45, 3.0
 _MOST_MISFIT, _NOTABLE_MISFIT = 4.0, 0.15  # In noise levels, and beside the contrast.

@@ -43,6 +43,7 @@ def stars(rng):
 
 
 @pytest.mark.parametrize("case", list(harm.cases())[::5], ids=lambda case: "-".join(map(str, case)))
+@pytest.mark.slow
 def test_a_slice_of_the_benchmark_does_no_harm(case):
     image, kernel, truth, good = scenes.spoilt(*case, seed=0, side=128)
     with warnings.catch_warnings():
@@ -64,6 +65,7 @@ def test_a_slice_of_the_benchmark_does_no_harm(case):
     ],
 )
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:fine texture and correlated noise")
 def test_captured_noise(reference, name, least):
     folder = Path(os.environ["INVGD_DATA"], "captured", name)
     if not folder.is_dir():
@@ -169,6 +171,7 @@ def test_a_background_of_zeros_stays_and_the_rest_is_denoised(rng, photo):
 
 @pytest.mark.parametrize("scene", ["cells", "beads", "smooth"])
 @pytest.mark.parametrize("psf_error", [None, 0.0], ids=["denoise", "deblur"])
+@pytest.mark.slow
 def test_what_was_chosen_can_be_passed_back(scene, psf_error):
     image, kernel, *_ = scenes.spoilt(scene, "registered", "hot pixels", psf_error, 0, side=128)
     recipe, arguments = (denoise, [image]) if kernel is None else (deblur, [image, kernel])

@@ -17,7 +17,7 @@ _STRONGEST = 0.998  # The quantile of the differences that stands for the strong
 _NOISE_AT_STRONGEST = 19  # That quantile of squared differences of noise, in variances.
 _MOST_SPREAD_LEFT = 0.93
 _JUMP = 0.03
-_MOST_HOLES, _WIDEST_PATH = 0.29, 4.5  # As a share, and in pixels.
+_MOST_HOLES, _WIDEST_PATH = 0.29, 4.2  # As a share, and in pixels.
 
 
 def is_softness(kernel: NDArray, scene: Scene) -> bool:
