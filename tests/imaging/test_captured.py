@@ -65,11 +65,11 @@ def test_a_slice_of_the_benchmark_does_no_harm(case):
     ],
 )
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:fine texture and correlated noise")
 def test_captured_noise(reference, name, least):
     folder = Path(os.environ["INVGD_DATA"], "captured", name)
     if not folder.is_dir():
         pytest.skip("needs captured shots in INVGD_DATA")
+    warnings.filterwarnings("ignore", "fine texture and correlated noise")
     assert denoising_scores(folder, lambda y, axis: denoise(y, channel_axis=axis).x).mean() > least
 
 

@@ -1,5 +1,7 @@
 """`denoise` under the noise of phones, OCT, CCDs and X-ray detectors, and on stars and pages."""
 
+import warnings
+
 import instruments
 import numpy as np
 import pytest
@@ -9,7 +11,7 @@ from skimage import data
 
 from invgd import deblur, denoise, psf
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::UserWarning")]
 ROWS, COLUMNS = np.mgrid[:160, :160]
 
 
@@ -59,8 +61,8 @@ def test_stars_narrower_than_a_pixel_are_kept_with_a_warning(rng):
     assert gain(x, shot, 300 + light) > 1
 
 
-@pytest.mark.filterwarnings("ignore:fine texture and correlated noise")
 def test_turning_a_noisy_page_changes_little():
+    warnings.filterwarnings("ignore", "fine texture and correlated noise")
     shot, truth = instruments.with_correlated_noise("page")
     assert instruments.spread(shot, truth) < 0.5
     assert gain(denoise(shot).x, shot, truth) > 0
@@ -79,7 +81,6 @@ def test_a_sharp_phantom_refutes_the_psf():
         assert np.abs(deblur(sharp, psf.gaussian(11, 1.5)).x - sharp).max() < 1e-6
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", instruments.KINDS)
 def test_captured_instruments_match_a_tuned_filter(reference, kind):
     reference("captured/survey.npz")  # It skips the test if the shots are missing.
