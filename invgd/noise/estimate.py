@@ -42,16 +42,17 @@ def estimate(
     planes, numbers = patches.in_colours(colours), range(len(colours))
     fits = [fitted(planes, k, "plain" if white else "chroma" if k else "coloured") for k in numbers]
     # A smooth field with little noise leaks far more than that into a patch's cosines.
-    power, roughness = fits[0].growth.min() * fits[0].power(sides), planes.roughness()
+    power, roughness = fits[0].growth.min() * fits[0].power(sides), planes.roughness(0)
     if power.min() > _MOST_FLOOR * roughness or power.mean() > _MOST_POWER * roughness:
-        return Field(patches.unit * math.sqrt(roughness))
+        powers = [np.full(power.shape, planes.roughness(k)) for k in numbers]
+        return _stationary(powers, patches, colours, sides)[0]
     if white:
-        return _stationary(fits, patches, colours, sides)[0]
+        return _stationary([fit.power(sides) for fit in fits], patches, colours, sides)[0]
 
     trust = trust_in(fits[0], patches) if len(fits) > 1 or fits[0].colouring else 0.0
     doubt = is_doubtful(trust, fits[0], patches)
     fits = [_weighed(planes, k, fits[k], trust) for k in numbers]
-    field, shares = _stationary(fits, patches, colours, sides)
+    field, shares = _stationary([fit.power(sides) for fit in fits], patches, colours, sides)
     field = replace(field, tails=_tails(planes, fits[0]), is_doubtful=doubt)
     if len(fits) > 1:  # The variance follows each channel's own level.
         fits = [_weighed(patches, k, fitted(patches, k, "coloured"), trust) for k in numbers]
@@ -95,10 +96,10 @@ def _weighed(patches: Patches, channel: int, coloured: Fit, trust: float) -> Fit
 
 
 def _stationary(
-    fits: list[Fit], patches: Patches, colours: NDArray, sides: tuple[int, ...]
+    powers: list[NDArray], patches: Patches, colours: NDArray, sides: tuple[int, ...]
 ) -> tuple[Field, NDArray]:
-    """The level and the spectrum, from a fit for each colour; and each channel's share."""
-    power = np.array([fit.power(sides) for fit in fits])
+    """The level and the spectrum, from each colour's power; and each channel's share."""
+    power = np.array(powers)
     sigma, power = patches.unit * math.sqrt(power.mean()), power / power.mean()
     variances = power.mean(axis=1, keepdims=True)
     shares = np.exp(shrunk(np.log(variances.ravel() @ colours**2), 2 * NEGLIGIBLE))

@@ -95,15 +95,15 @@ class Patches:
         """For (band, patch)."""
         return (band_means(np.square(self.coefficients[channel]), self.sides) / self.response).T
 
-    def roughness(self) -> float:
-        """The first channel's usual variance about a polynomial, as white noise would have it."""
+    def roughness(self, channel: int) -> float:
+        """The usual variance about a polynomial, as white noise would have it."""
         sides = [n for n in self.sides if n > 1]
-        fit, share = self.values[0].reshape(-1, *sides), 1.0
+        fit, share = self.values[channel].reshape(-1, *sides), 1.0
         for n in sides:
             terms = np.linalg.qr(np.vander(np.linspace(-1, 1, n), min(n // 3 + 1, 8)))[0]
             fit = np.tensordot(fit, (terms @ terms.T).astype(np.float32), (1, 0))
             share *= terms.shape[1] / n
-        squares = np.square(self.values[0] - fit.reshape(len(fit), -1)).mean(axis=1)
+        squares = np.square(self.values[channel] - fit.reshape(len(fit), -1)).mean(axis=1)
         return float(np.quantile(squares, 0.7)) / (1 - share)
 
     def in_colours(self, colours: NDArray) -> "Patches":

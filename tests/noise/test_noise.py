@@ -191,6 +191,14 @@ def test_a_smooth_function_shows_the_faintest_noise(rng, shape):
     assert Noise.measure(rng.normal(waves, 1e-6)).sigma == pytest.approx(1e-6, rel=0.2)
 
 
+def test_a_smooth_function_in_colour_shows_the_noise_of_each_channel(rng):
+    waves = np.prod(np.sin(np.indices((300, 300)) / 60), axis=0)
+    grey_as_colour = np.dstack([rng.normal(waves, 1e-6)] * 3)
+    noise = Noise.measure(grey_as_colour, channel_axis=-1)
+    assert noise.sigma == pytest.approx(1e-6, rel=0.2)
+    assert noise.as_dict()["colour_correlation"] > 0.9
+
+
 def test_the_stein_kernel_of_gamma_noise_is_its_known_line(rng):
     slope, bend = Noise.measure(rng.gamma(4, 1, (256, 256))).field.tails
     assert (slope, bend) == pytest.approx((4**-0.5, 0), abs=0.06)
