@@ -17,7 +17,7 @@ from invgd.operators import Blur
 # Set on the seeded scenes of benchmarks/scenes.py, and on photographs given a wrong PSF.
 # What the stop band must hold to refute the PSF, beside the contrast.
 _AT_EDGES, _ON_DARK, _ANYWHERE = 0.08, 0.15, 0.3
-# The same beside the detail at the PSF's scale: in a drawing, and if scaled up to all frequencies.
+# The same beside the detail at the PSF's scale: as it is, and if scaled up to all frequencies.
 _OF_DETAIL, _BESIDE_DETAIL = 0.45, 3.0
 _MOST_MISFIT, _NOTABLE_MISFIT = 4.0, 0.15  # In noise levels, and beside the contrast.
 # A result rings if its total variation has grown by the first factor, while its slopes are spread
@@ -40,7 +40,9 @@ def refutes_psf(band: StopBand, plan: Deblurring) -> bool:
         return False
     contrast, sigma, excess = plan.statistics.contrast, plan.statistics.sigma, band.excess[0] ** 0.5
     detail = band.detail(np.ones(band.data.shape, bool), NOT_DEFECTS)
-    if sigma == 0 and band.stopped > _OF_DETAIL * detail:
+    # Less than this may be noise that was measured too low.
+    least = max(sigma, _AT_EDGES / 2 * contrast)
+    if band.stopped > max(least, _OF_DETAIL * math.sqrt(max(detail**2 - sigma**2, 0))):
         return True
     if plan.is_dark:  # The bound keeps smaller errors from spreading.
         return band.stopped > (_ANYWHERE if band.is_even() else _ON_DARK) * contrast

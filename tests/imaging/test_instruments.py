@@ -75,8 +75,10 @@ def test_a_clean_page_comes_back(method, psnr):
     assert psnr(result, data.page()) > 40
 
 
-def test_a_sharp_phantom_refutes_the_psf():
-    sharp = data.shepp_logan_phantom()[50:350, 50:350]
+@pytest.mark.parametrize("sigma", [0, 0.01])
+@pytest.mark.parametrize("scene", [data.shepp_logan_phantom, data.horse], ids=["phantom", "horse"])
+def test_a_sharp_drawing_refutes_the_psf(rng, scene, sigma):
+    sharp = rng.normal(scene()[25:325, 50:350], sigma)
     with pytest.warns(UserWarning, match="holds detail"):
         assert np.abs(deblur(sharp, psf.gaussian(11, 1.5)).x - sharp).max() < 1e-6
 
