@@ -4,11 +4,18 @@ import math
 import numbers
 import sys
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+#: Applied to each warning, by a caller that has names of its own for the commands' flags.
+rewording: ContextVar[Callable[[str], str]] = ContextVar("rewording", default=str)
+# A PSF is far larger than its image if a side is over both the first times the image's and the
+# second, and the scene that it would gather light from has more values than the third.
+_PSF_RATIO, _PSF_SIDE, _PSF_SCENE = 16, 256, 2**20
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -20,7 +27,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     level, frame = 1, sys._getframe()
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == "invgd":
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(rewording.get()(message), category, stacklevel=level)
 
 
 def working_dtype(dtype: DTypeLike) -> np.dtype:
@@ -113,6 +120,17 @@ def axis(name: str, value: Any, ndim: int) -> int:
     if not -ndim <= int(value) < ndim:
         raise ValueError(f"{name} is {value}, out of range for an array with {ndim} axes")
     return int(value) % ndim
+
+
+def require_psf_fits(sides: Sequence[int], grid: Sequence[int]) -> None:
+    pairs = list(zip(sides, grid, strict=True))
+    is_long = any(k > max(_PSF_RATIO * n, _PSF_SIDE) for k, n in pairs)
+    if is_long and math.prod(k + n - 1 for k, n in pairs) > _PSF_SCENE:
+        psf, image = ("×".join(map(str, each)) for each in (sides, grid))
+        raise ValueError(
+            f"the PSF, {psf}, is too large for an image of {image}: check its size, "
+            f"or crop it to at most {_PSF_RATIO} times the image's sides"
+        )
 
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:

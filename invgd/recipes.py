@@ -144,7 +144,7 @@ def deblur(
             image, the threads for each tile; `callback` and `progress` do not apply to it.
     """
     layout, image, mask = checked_image(image, mask, channel_axis, spacing)
-    kernel = _normalised(psf, len(layout.grid), check_psf)
+    kernel = _normalised(psf, layout.grid, check_psf)
     check.one_of("method", method, deblurring.METHODS)
     check.one_of("boundary", boundary, deblurring.BOUNDARIES)
     saturation, ends = _checked_saturation(saturation), _checked_bounds(bounds)
@@ -276,8 +276,10 @@ def _sums_to_zero(psf: NDArray) -> bool:
     return bool(abs(psf.sum()) < 1e-3 * np.abs(psf).sum())  # Loosely: files hold few digits.
 
 
-def _normalised(psf: ArrayLike, ndim: int, mends: bool) -> NDArray:
+def _normalised(psf: ArrayLike, grid: tuple[int, ...], mends: bool) -> NDArray:
+    ndim = len(grid)
     kernel = checked_psf(np.asarray(psf)[None] if np.ndim(psf) == 2 and ndim == 3 else psf, ndim)
+    check.require_psf_fits(kernel.shape, grid)
     if not _sums_to_zero(kernel):
         kernel = psf_flaws.mended(kernel, "psf") if mends else kernel
         return kernel / kernel.sum()

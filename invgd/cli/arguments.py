@@ -1,12 +1,13 @@
 """The commands' flags and help."""
 
 import argparse
+from collections.abc import Callable
 from textwrap import dedent, indent
 from typing import Any, NoReturn
 
 from invgd import __version__
-from invgd.cli import values
 from invgd.cli.console import plain
+from invgd.jobs.notation import PARSERS
 
 # Repeated from `invgd.io.limits`, which cannot be imported without NumPy.
 MAX_PIXELS = 500_000_000
@@ -30,6 +31,18 @@ class _Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"invgd: error: {plain(message)}; see `{self.prog} --help`\n")
+
+
+def _as(option: str) -> Callable[[str], Any]:
+    """The type of a flag. argparse shows the message of its own kind of error only."""
+
+    def parsed(text: str) -> Any:
+        try:
+            return PARSERS[option](text)
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return parsed
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -89,7 +102,7 @@ def _deblur(commands: Any) -> _Parser:
     source.add_argument("--psf", help=_PSF_HELP)
     source.add_argument(
         "--blind",
-        type=values.count,
+        type=_as("blind"),
         metavar="SIZE",
         help="estimate a PSF of SIZE by SIZE pixels; choose a few more than the blur is long",
     )
@@ -108,14 +121,14 @@ def _deblur(commands: Any) -> _Parser:
     )
     blur.add_argument(
         "--saturation",
-        type=values.word_or(values.number, "auto", "none"),
+        type=_as("saturation"),
         default="auto",
         metavar="LEVEL",
         help="the level at which pixels are clipped, or none (default: auto)",
     )
     blur.add_argument(
         "--bounds",
-        type=values.word_or(values.bounds, "auto", "none"),
+        type=_as("bounds"),
         default="auto",
         metavar="LOW,HIGH",
         help="limits on the result, either of which may be empty, or none "
@@ -136,11 +149,11 @@ def _degrade(commands: Any) -> _Parser:
     damage = parser.add_argument_group("the damage")
     damage.add_argument(
         "--sigma",
-        type=values.non_negative,
+        type=_as("sigma"),
         default=0.0,
         help="standard deviation of Gaussian noise, in the file's units (default: 0)",
     )
-    damage.add_argument("--seed", type=values.seed, default=0, help="of the noise (default: 0)")
+    damage.add_argument("--seed", type=_as("seed"), default=0, help="of the noise (default: 0)")
     damage.add_argument("--psf", help=_PSF_HELP)
     _add_psf_flags(damage)
     damage.add_argument(
@@ -207,7 +220,7 @@ def _add_files(parser: _Parser) -> None:
     axes = files.add_mutually_exclusive_group()
     axes.add_argument(
         "--axes",
-        type=values.axes,
+        type=_as("axes"),
         help="a letter for each axis, such as TYX: Z, Y, X are space and S is colour; "
         "T (time) and C (channels) are taken one by one (default: from the file)",
     )
@@ -216,7 +229,7 @@ def _add_files(parser: _Parser) -> None:
     )
     files.add_argument(
         "--max-pixels",
-        type=values.count,
+        type=_as("max_pixels"),
         default=MAX_PIXELS,
         metavar="N",
         help=f"refuse an image of more values than this (default: {MAX_PIXELS:,})",
@@ -229,7 +242,7 @@ def _add_psf_flags(group: Any) -> None:
     )
     group.add_argument(
         "--max-psf-pixels",
-        type=values.count,
+        type=_as("max_psf_pixels"),
         default=MAX_PSF_PIXELS,
         metavar="N",
         help=f"refuse a PSF of more values than this (default: {MAX_PSF_PIXELS:,})",
@@ -246,12 +259,12 @@ def _add_recipe_flags(parser: _Parser, methods: tuple[str, ...]) -> None:
     )
     recipe.add_argument(
         "--sigma",
-        type=values.non_negative,
+        type=_as("sigma"),
         help="standard deviation of the noise, in the file's units (default: estimated)",
     )
     recipe.add_argument(
         "--beta",
-        type=values.word_or(values.non_negative, "auto", "discrepancy"),
+        type=_as("beta"),
         default="auto",
         help="a number (larger smooths more), auto or discrepancy (default: auto)",
     )
@@ -269,17 +282,17 @@ def _add_recipe_flags(parser: _Parser, methods: tuple[str, ...]) -> None:
     )
     recipe.add_argument(
         "--spacing",
-        type=values.spacing,
+        type=_as("spacing"),
         metavar="Z,Y,X",
         help="voxel size; only the ratios matter (default: from the file)",
     )
     recipe.add_argument(
-        "--workers", type=values.count, metavar="N", help="threads to use (default: every core)"
+        "--workers", type=_as("workers"), metavar="N", help="threads to use (default: every core)"
     )
     large = parser.add_argument_group("large images", "These need the extra invgd[dask].")
     large.add_argument(
         "--memory",
-        type=values.size,
+        type=_as("memory"),
         metavar="SIZE",
         help="work in tiles if the pixels need more than this, such as 8G (default: half of all)",
     )

@@ -1,6 +1,7 @@
 """`invgd degrade`: test data whose truth is known."""
 
 from argparse import Namespace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +12,8 @@ from invgd.cli import batch
 from invgd.cli.console import Console
 from invgd.io.files import quantise
 from invgd.io.image import describe
+from invgd.io.kernels import if_small, read_psf_within
+from invgd.io.limits import Limit, PsfLimit
 from invgd.jobs import files, quality
 from invgd.jobs.frames import Frames
 from invgd.jobs.job import Job
@@ -20,7 +23,7 @@ from invgd.jobs.options import Options
 def run(args: Namespace, console: Console) -> None:
     if args.psf is None and not args.sigma:
         raise ValueError("there is nothing to do; give --sigma, --psf or both")
-    psf = args.psf and io.read_psf(args.psf, fix=args.fix_psf, max_pixels=args.max_psf_pixels)
+    psf = if_small(partial(_psf, args), args.max_psf_pixels)
     jobs = batch.plan(args, reads=[args.psf], writes=[])
     batch.run_all(jobs, lambda job: _process(job, args, psf, console), console)
 
@@ -35,6 +38,7 @@ def degrade(
         from invgd.operators import Blur
 
         kernel = frames.fit_psf(_normalised(psf))
+        check.require_psf_fits(kernel.shape, frames.grid)
         planes = frames.split(pixels)
         if frames.channel_axis is not None:
             planes = [plane for frame in planes for plane in np.moveaxis(frame, -1, 0)]
@@ -42,6 +46,10 @@ def degrade(
         for plane in planes:
             plane[...] = blur.matvec(plane.ravel()).reshape(plane.shape)
     return pixels + np.random.default_rng(seed).normal(0, sigma, pixels.shape)
+
+
+def _psf(args: Namespace, limit: Limit) -> NDArray | None:
+    return None if args.psf is None else read_psf_within(args.psf, limit, fix=args.fix_psf)
 
 
 def _normalised(psf: NDArray) -> NDArray:
@@ -53,6 +61,8 @@ def _process(job: Job, args: Namespace, psf: NDArray | None, console: Console) -
     flags = ("force", "float", "axes", "channel_axis", "max_pixels")
     options = Options(**{name: getattr(args, name) for name in flags})
     image, dtype = files.open_input(job, options)
+    if psf is None:
+        psf = _psf(args, PsfLimit(args.max_psf_pixels, grid=Frames(image).grid))
     pixels = quantise(degrade(image, psf, args.sigma, args.seed, args.boundary), dtype)
     files.write_output(job, image, pixels, options)
     psnr = quality.psnr(pixels, image.pixels, quality.peak_of(image.pixels))

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from invgd.io.units import converted, kind_of, symbol_of
+from invgd.io.units import converted, kind_of, quantity_of, symbol_of
 
 #: A size and its unit, both as a file has them. Either may be missing or meaningless.
 Stated = tuple[Any, Any]
@@ -23,23 +23,28 @@ class Calibration:
 
     @classmethod
     def of(cls, steps: Mapping[str, Stated], channels: Iterable[Any] = ()) -> "Calibration":
-        """From the step along each axis, by its letter. Sizes are brought to the unit of X."""
+        """From the step along each axis, by its letter. Sizes are brought to the unit of X.
+
+        A Z that measures another quantity than X is left out. If Y does, there is no voxel size.
+        """
         known = {
-            letter: (size, symbol_of(unit))
-            for letter, (stated, unit) in steps.items()
-            if (size := _positive(stated))
+            a: (size, unit) for a, (stated, unit) in steps.items() if (size := _positive(stated))
         }
         space = {letter: known[letter] for letter in "XYZ" if letter in known}
-        unit = next((own for _, own in space.values()), None)
+        first = next((own for _, own in space.values()), None)
+        unit = symbol_of(first)
         sizes = {
-            letter: converted(size, own, unit) if own and unit else size
+            letter: converted(size, symbol_of(own), unit)
             for letter, (size, own) in space.items()
-            if not (own and unit) or kind_of(own) == kind_of(unit)
+            if quantity_of(own) == quantity_of(first)
         }
+        if "Y" in space and "Y" not in sizes:
+            sizes, unit = {}, None
         step, time_unit = known.get("T", (0, None))
-        is_timed = time_unit is not None and kind_of(time_unit) == "time"
         names = tuple(str(name or "") for name in channels)
-        interval = converted(step, str(time_unit), "s") if is_timed else None
+        interval = (
+            converted(step, symbol_of(time_unit), "s") if quantity_of(time_unit) == "time" else None
+        )
         return cls(sizes, unit, names if any(names) else (), interval)
 
     def spacing(self, axes: str) -> tuple[float, ...] | None:

@@ -179,7 +179,8 @@ def naming(source: PathLike) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        raise ValueError(f"{os.fspath(source)}: {error}") from error
+        kind = TooLargeError if isinstance(error, TooLargeError) else ValueError
+        raise kind(f"{os.fspath(source)}: {error}") from error
 
 
 def _part(format_: Format, variable: str | None) -> tuple[Any, ...]:

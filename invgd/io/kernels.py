@@ -1,8 +1,9 @@
 """Reading and writing a point spread function."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,12 +13,15 @@ from invgd.io import formats, psf_spec, psf_text
 from invgd.io.atomic import atomic_writer
 from invgd.io.files import naming, read_within, write
 from invgd.io.image import SPATIAL_AXES, Image, calibration_of, describe
-from invgd.io.limits import MAX_PSF_PIXELS, Limit
+from invgd.io.limits import MAX_PSF_PIXELS, Limit, PsfLimit, TooLargeError
 from invgd.io.names import PathLike, split_variable
 from invgd.io.psf_voxels import at_spacing
 
 # What these formats' headers suggest of three axes, but do not state. A PSF is a volume.
 _GUESSED_STACKS = ((formats.FITS.name, "SYX"), (formats.MRC.name, "TYX"))
+_SMALL = 2**18
+
+T = TypeVar("T")
 
 
 class StoredPsf(NamedTuple):
@@ -48,9 +52,23 @@ def read_psf(
     or lies off centre, this warns, or with `fix` corrects it. Given the image's `spacing`, a
     kernel whose file states another voxel size is resampled.
     """
+    limit = PsfLimit(check.integer("max_pixels", max_pixels))
+    return read_psf_within(source, limit, fix=fix, spacing=spacing)
+
+
+def if_small(load: Callable[[Limit], T], max_pixels: int) -> T | None:
+    """A large PSF waits until its size can be held against an image's: it may be a slip."""
+    with suppress(TooLargeError):
+        return load(PsfLimit(min(max_pixels, _SMALL)))
+    return None
+
+
+def read_psf_within(
+    source: PathLike, limit: Limit, *, fix: bool, spacing: Sequence[float] | None = None
+) -> NDArray:
+    stored = load_psf(source, limit, fix=fix)
     from invgd.operators import psf_flaws  # Slow to import.
 
-    stored = load_psf(source, fix=fix, max_pixels=max_pixels)
     if stored.is_file and psf_flaws.is_inverted(stored.kernel):
         check.warn(f"{source}: the PSF looks dark on white; it should be bright on black")
     elif stored.is_file and not fix and (flaws := psf_flaws.flaws(stored.kernel)):
@@ -58,12 +76,11 @@ def read_psf(
             f"{source}: the PSF {' and '.join(flaws)}; "
             "correct that with --fix-psf (fix=True in Python)"
         )
-    return at_spacing(stored.kernel, stored.spacing, spacing, str(source))
+    return at_spacing(stored.kernel, stored.spacing, spacing, str(source), limit)
 
 
-def load_psf(source: PathLike, *, fix: bool, max_pixels: int) -> StoredPsf:
+def load_psf(source: PathLike, limit: Limit, *, fix: bool) -> StoredPsf:
     """The kernel and what its file says of it, with no word on its flaws."""
-    limit = Limit(check.integer("max_pixels", max_pixels), "--max-psf-pixels")
     path, _ = split_variable(source)
     if isinstance(source, str) and psf_spec.is_spec(source) and not path.is_file():
         with naming(source):

@@ -1,5 +1,6 @@
 """File names: the part of a file that one picks, and the name that a result takes."""
 
+import glob
 import os
 import re
 from contextlib import suppress
@@ -19,6 +20,19 @@ def split_variable(source: PathLike) -> tuple[Path, str | None]:
     match = _WITH_PART.fullmatch(os.fspath(source))
     is_part = match and not os.path.lexists(source)
     return (Path(match[1]), match[2] or match[3]) if match and is_part else (Path(source), None)
+
+
+def expanded(source: str) -> list[str]:
+    """The files that `*` and `?` stand for, which Windows' shells leave to the program.
+
+    A name that is a file's, or that matches none, stays as it is.
+    """
+    path, variable = split_variable(source)
+    if os.path.lexists(path):
+        return [source]
+    part = "" if variable is None else f"[{variable}]"
+    matches = sorted(glob.glob(os.fspath(path).replace("[", "[[]")))  # noqa: PTH207
+    return [match + part for match in matches] or [source]
 
 
 def stem_of(source: PathLike) -> str:

@@ -20,7 +20,7 @@ _BYTES_PER_VALUE = 64
 # Neither a spreadsheet's `#DIV/0!` nor the sign in `5 %` starts a comment.
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A).*|//.*|^\s*%.*|%\s*[^\W\d].*")
 _WORD = re.compile(r"[^\s,;|\"']+")
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE | re.ASCII)
+_NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE | re.ASCII)
 _LOOKS_NUMERIC = re.compile(r"[-+]?([.,]?\d[\d.,e+-]*|nan?|n/a|null|inf)", re.IGNORECASE)
 # Brackets come from printed arrays; the rest from word processors and DOS.
 _PLAIN = str.maketrans("[]\xa0\u202f\x1a\ufeff−–", "      --")
@@ -144,7 +144,8 @@ def _require_one_reading(rows: Rows, delimiter: str | None) -> None:
     commas, points = ([pair for pair in cells if mark in pair[1]] for mark in ",.")
     if commas and points:
         raise ValueError(
-            f"line {commas[0][0]} has {commas[0][1]} and line {points[0][0]} has {points[0][1]}; "
+            f"line {commas[0][0]} has {commas[0][1]:.40} and "
+            f"line {points[0][0]} has {points[0][1]:.40}; "
             "use one decimal mark, and no thousands separator"
         )
     marked = commas or (points if delimiter == ";" else [])
@@ -158,7 +159,7 @@ def _require_one_reading(rows: Rows, delimiter: str | None) -> None:
         left, right = zip(*rows.values(), strict=True)
         if set(left) <= {"0", "-0"} or any(re.match(r"0\d", cell) for cell in right):
             raise ValueError(
-                f"line {min(rows)}: {left[0]},{right[0]} may be one number or two; "
+                f"line {min(rows)}: {left[0]:.40},{right[0]:.40} may be one number or two; "
                 "use a decimal point, or semicolons between columns"
             )
 

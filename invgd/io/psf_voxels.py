@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgd import _checks as check
+from invgd.io.files import naming
+from invgd.io.limits import Limit
 from invgd.io.units import converted, kind_of
 
 _SAME = 0.02  # Voxel sizes this close are left alone.
@@ -17,6 +19,7 @@ def at_spacing(
     stored: Sequence[float] | None,
     wanted: Sequence[float] | None,
     name: str,
+    limit: Limit,
     units: tuple[str | None, str | None] = (None, None),
 ) -> NDArray:
     """The kernel resampled, with a warning; or as it is, if the sizes are unknown or agree.
@@ -26,7 +29,13 @@ def at_spacing(
     own, other = units
     if not stored or not wanted or _is_unset(stored, own) != _is_unset(wanted, other):
         return kernel
-    if own and other and kind_of(own) == kind_of(other) and not _is_unset(stored, own):
+    if own and other and not _is_unset(stored, own):
+        if kind_of(own) != kind_of(other):
+            check.warn(
+                f"{name}: the PSF's voxels are in {own} and the image's in {other}, which cannot "
+                f"be compared; the PSF is used as it is"
+            )
+            return kernel
         stored = [converted(size, own, other) for size in stored]
     count = min(len(stored), len(wanted), kernel.ndim)
     ratios = np.divide(wanted[-count:], stored[-count:])
@@ -46,6 +55,8 @@ def at_spacing(
         if abs(ratio - 1) > _SAME and kernel.shape[axis] > 1
     }
     if changes:
+        with naming(f"{name}, at the image's voxel size"):
+            limit.check([side // changes.get(axis, 1) for axis, side in enumerate(kernel.shape)])
         check.warn(f"{name}: the PSF was resampled from voxels of {sizes[0]} to {sizes[1]}")
     for axis, ratio in changes.items():
         kernel = _resampled(kernel, axis, ratio)

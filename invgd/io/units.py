@@ -1,57 +1,81 @@
 """Units of length, angle and time, under the spellings that files use."""
 
+import math
+import re
+import unicodedata
 from typing import NamedTuple
 
 
 class Unit(NamedTuple):
     name: str  # As OME-Zarr has it.
     kind: str
-    size: float  # In micrometres, degrees or seconds.
-    spellings: str = ""
+    size: float  # In metres, degrees or seconds.
 
 
-#: By the symbol that OME-XML has for each.
+_PREFIXES = {
+    **{"y": ("yocto", -24), "z": ("zepto", -21), "a": ("atto", -18), "f": ("femto", -15)},
+    **{"p": ("pico", -12), "n": ("nano", -9), "µ": ("micro", -6), "m": ("milli", -3)},
+    **{"c": ("centi", -2), "d": ("deci", -1), "": ("", 0), "h": ("hecto", 2), "k": ("kilo", 3)},
+    **{"M": ("mega", 6), "G": ("giga", 9), "T": ("tera", 12), "P": ("peta", 15)},
+    **{"E": ("exa", 18), "Z": ("zetta", 21), "Y": ("yotta", 24)},
+}
+#: By the symbol that OME-XML or, for an angle, FITS has for each.
 UNITS = {
-    "pm": Unit("picometer", "length", 1e-6),
-    "Å": Unit("angstrom", "length", 1e-4, "ångström"),
-    "nm": Unit("nanometer", "length", 1e-3),
-    "µm": Unit("micrometer", "length", 1.0, r"um micron \u00b5m"),
-    "mm": Unit("millimeter", "length", 1e3),
-    "cm": Unit("centimeter", "length", 1e4),
-    "dm": Unit("decimeter", "length", 1e5),
-    "m": Unit("meter", "length", 1e6),
-    "km": Unit("kilometer", "length", 1e9),
-    "in": Unit("inch", "length", 25400.0, "inches"),
-    "ft": Unit("foot", "length", 304800.0),
+    prefix + symbol: Unit(word + name, kind, 10.0**power)
+    for symbol, name, kind in (("m", "meter", "length"), ("s", "second", "time"))
+    for prefix, (word, power) in _PREFIXES.items()
+} | {
+    "Å": Unit("angstrom", "length", 1e-10),
+    "in": Unit("inch", "length", 0.0254),
+    "ft": Unit("foot", "length", 0.3048),
+    "yd": Unit("yard", "length", 0.9144),
+    "mi": Unit("mile", "length", 1609.344),
+    "pc": Unit("parsec", "length", 3.0856775814913674e16),
+    "µas": Unit("microarcsecond", "angle", 1 / 3.6e9),
     "mas": Unit("milliarcsecond", "angle", 1 / 3.6e6),
     "arcsec": Unit("arcsecond", "angle", 1 / 3600),
     "arcmin": Unit("arcminute", "angle", 1 / 60),
     "deg": Unit("degree", "angle", 1.0),
-    "ns": Unit("nanosecond", "time", 1e-9),
-    "µs": Unit("microsecond", "time", 1e-6, "us usec"),
-    "ms": Unit("millisecond", "time", 1e-3, "msec"),
-    "s": Unit("second", "time", 1.0, "sec"),
+    "rad": Unit("radian", "angle", 180 / math.pi),
     "min": Unit("minute", "time", 60.0),
-    "h": Unit("hour", "time", 3600.0, "hr"),
+    "h": Unit("hour", "time", 3600.0),
     "d": Unit("day", "time", 86400.0),
 }
+_OTHER_SPELLINGS = {
+    **{"Å": "å ångström ångstrom", "µm": "um micron", "in": "inches", "ft": "feet"},
+    **{"µas": "uas", "µs": "us usec", "ms": "msec", "s": "sec", "h": "hr hrs"},
+}
 _SYMBOLS = {
-    spelling.casefold(): symbol
+    unicodedata.normalize("NFKC", spelling): symbol
     for symbol, unit in UNITS.items()
-    for spelling in (symbol, unit.name, *unit.spellings.split())
+    for spelling in (symbol, unit.name, *_OTHER_SPELLINGS.get(symbol, "").split())
 }
 
 
 def symbol_of(spelling: object) -> str | None:
-    """The key in `UNITS`; `None` for anything else, such as `pixel`."""
-    text = str(spelling).strip().casefold().replace("metre", "meter")
-    return _SYMBOLS.get(text) or _SYMBOLS.get(text.removesuffix("s"))
+    """The key in `UNITS`; `None` for anything else, such as `pixel`.
+
+    Case tells Mm from mm, so it is ignored only where the spelling is no unit as it stands.
+    """
+    # ImageJ escapes what is not ASCII. Unicode has two of µ, and two of Å.
+    text = re.sub(r"\\u([0-9a-fA-F]{4})", lambda code: chr(int(code[1], 16)), str(spelling))
+    text = unicodedata.normalize("NFKC", text).strip()
+    word = text.lower().replace("metre", "meter")
+    singular = word.removesuffix("s") if len(word) > 3 else word
+    return _SYMBOLS.get(text) or _SYMBOLS.get(word) or _SYMBOLS.get(singular)
 
 
 def kind_of(symbol: str | None) -> str | None:
     return symbol and UNITS[symbol].kind
 
 
-def converted(value: float, symbol: str, to: str) -> float:
-    """Without the stray last digit that the division would leave."""
-    return value if symbol == to else float(f"{value * UNITS[symbol].size / UNITS[to].size:.14g}")
+def quantity_of(spelling: object) -> str:
+    """What two units must share to be compared: their kind or, if unknown to us, their spelling."""
+    return kind_of(symbol_of(spelling)) or str(spelling or "").strip().lower()
+
+
+def converted(value: float, symbol: str | None, to: str | None) -> float:
+    """Without the stray last digit that the division would leave. No unit means no change."""
+    if not symbol or not to or symbol == to:
+        return value
+    return float(f"{value * UNITS[symbol].size / UNITS[to].size:.14g}")

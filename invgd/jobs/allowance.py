@@ -7,9 +7,11 @@ from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 
+import psutil
+
 from invgd._kernels import threads
 
-_IF_UNKNOWN, _LEAST = 8 << 30, 32 << 20
+_LEAST = 32 << 20
 # Address space that is reserved and hardly used: by the compiler, Dask and Zarr once they load, and
 # by each thread for its stack and its heap. Measured on Linux.
 _LATER_LIBRARIES, _EACH_THREAD = 550 << 20, 130 << 20
@@ -22,12 +24,7 @@ def allowance(workers: int | None) -> int:
     free = [limit - _imported() for limit in _address_limits()]
     # Under a tight limit, threads share their heaps, and a small image starts none.
     usable = [max(size - later, size // 4, _LEAST) for size in free]
-    return min([*_installed(), *_group_limits(), *usable], default=_IF_UNKNOWN)
-
-
-def _installed() -> Iterator[int]:
-    with suppress(AttributeError, OSError, ValueError):
-        yield os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return min([psutil.virtual_memory().total, *_group_limits(), *usable])
 
 
 def _group_limits(root: Path = Path("/")) -> Iterator[int]:

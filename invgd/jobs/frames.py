@@ -44,6 +44,7 @@ class Frames:
         self._order = sorted(range(len(self.axes)), key=lambda i: "ZYXS".find(self.axes[i]))
         self._outer = [i for i in self._order if self.axes[i] not in "ZYXS"]
         self._inner = self._order[len(self._outer) :]
+        self.grid = self.in_frame(self.shape)[: len(self.space)]
 
     def split(self, array: NDArray) -> list[NDArray]:
         """Views, so that assigning to them fills `array`."""

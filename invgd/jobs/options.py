@@ -5,9 +5,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
+import numpy as np
+
 from invgd import _checks as check
+from invgd.io.files import naming
 from invgd.io.limits import MAX_PIXELS, MAX_PSF_PIXELS
-from invgd.jobs import notation
+from invgd.jobs.notation import PARSERS
 
 METHODS = {
     "denoise": ("auto", "diffusion", "hybrid", "nonlocal", "best"),
@@ -53,16 +56,15 @@ class Options:
 
     def __post_init__(self) -> None:
         """What the recipes do not check themselves."""
+        for field in fields(self):
+            if field.name != "psf":
+                object.__setattr__(self, field.name, _plain(field.name, getattr(self, field.name)))
         for name in _PATHS:
             if isinstance(value := getattr(self, name), os.PathLike):
                 object.__setattr__(self, name, os.fspath(value))
             elif name != "psf" and not isinstance(value, str | None):
                 raise TypeError(f"{name} must be a file name, got {type(value).__name__}")
-        if isinstance(self.memory, str):
-            object.__setattr__(self, "memory", notation.size(self.memory))
-        object.__setattr__(self, "axes", self.axes and notation.axes(self.axes))
-        object.__setattr__(self, "spacing", None if self.spacing is None else tuple(self.spacing))
-        for name in ("blind", "workers", "memory", "max_pixels"):
+        for name in ("blind", "workers", "memory", "max_pixels", "max_psf_pixels"):
             if getattr(self, name) is not None:
                 check.integer(name, getattr(self, name))
         check.one_of("method", self.method, METHODS[self.command])
@@ -78,9 +80,9 @@ class Options:
 
     @classmethod
     def of_flags(cls, flags: Mapping[str, Any]) -> "Options":
-        given = {field.name: flags[field.name] for field in fields(cls) if field.name in flags}
-        unset: Any = {name: None for name in ("saturation", "bounds") if given.get(name) == "none"}
-        return cls(**given | unset)
+        return cls(
+            **{field.name: flags[field.name] for field in fields(cls) if field.name in flags}
+        )
 
     @property
     def command(self) -> str:
@@ -92,3 +94,17 @@ class Options:
 
     def _first_given(self, names: tuple[str, ...]) -> str | None:
         return next((n for n in names if getattr(self, n) != getattr(Options, n)), None)
+
+
+def _plain(name: str, value: Any) -> Any:
+    """From NumPy's numbers, or from a flag's text, to Python's own, which a record can store."""
+    if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, str) and value and name in PARSERS:
+        with naming(name):
+            return PARSERS[name](value)
+    if name == "spacing" and isinstance(value, int | float):
+        return (value,)
+    if name in ("spacing", "bounds") and np.iterable(value):
+        return tuple(_plain("", each) for each in value)
+    return value

@@ -14,8 +14,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 import invgd
+from invgd import _checks as check
 from invgd.io.files import quantise
 from invgd.io.kernels import StoredPsf
+from invgd.io.limits import PsfLimit
 from invgd.io.psf_voxels import at_spacing
 from invgd.jobs.frames import Frames, precise
 from invgd.jobs.job import Listener, counted
@@ -41,15 +43,23 @@ class Restoration:
     example_index: int
 
 
+def psf_limit(frames: Frames, options: Options) -> PsfLimit:
+    return PsfLimit(options.max_psf_pixels, grid=frames.grid)
+
+
 def psf_for(stored: StoredPsf | None, frames: Frames, options: Options) -> NDArray | None:
     """The kernel for these frames: checked, and at their voxel size."""
-    if stored is None or options.no_psf_check:
-        return stored and stored.kernel
+    if stored is None:
+        return None
+    check.require_psf_fits(frames.fit_psf(stored.kernel).shape, frames.grid)
+    if options.no_psf_check:
+        return stored.kernel
     from invgd.operators.psf_flaws import mended
 
     is_measured, name = stored.is_file and not options.fix_psf, options.psf_name
     kernel = mended(stored.kernel, f"{name}: the PSF", is_measured=is_measured)
-    return at_spacing(kernel, stored.spacing, frames.spacing, name, (stored.unit, frames.unit))
+    limit, units = psf_limit(frames, options), (stored.unit, frames.unit)
+    return at_spacing(kernel, stored.spacing, frames.spacing, name, limit, units)
 
 
 def choose_recipe(options: Options, frames: Frames, psf: NDArray | None) -> Callable[..., "Result"]:

@@ -1,6 +1,7 @@
 """One file, restored whole or in tiles."""
 
 import time
+from functools import partial
 from statistics import fmean, median
 from typing import Any, NamedTuple
 
@@ -13,14 +14,21 @@ from invgd.io.atomic import require_writable
 from invgd.io.extra import require_extra
 from invgd.io.files import naming, open_within
 from invgd.io.image import shape_text
-from invgd.io.kernels import StoredPsf, load_psf, psf_dtype, write_psf
-from invgd.io.limits import Limit
+from invgd.io.kernels import StoredPsf, if_small, load_psf, psf_dtype, write_psf
+from invgd.io.limits import Limit, PsfLimit
 from invgd.jobs import files, memory, quality
 from invgd.jobs.frames import Frames
 from invgd.jobs.job import Job, Listener
 from invgd.jobs.masks import open_masks, require_known, with_missing_counted
 from invgd.jobs.options import Options
-from invgd.jobs.recipes import Restoration, choose_recipe, import_quickly, psf_for, restore_frames
+from invgd.jobs.recipes import (
+    Restoration,
+    choose_recipe,
+    import_quickly,
+    psf_for,
+    psf_limit,
+    restore_frames,
+)
 
 
 class Outcome(NamedTuple):
@@ -32,26 +40,34 @@ class Outcome(NamedTuple):
 
 
 def stored_psf(options: Options) -> StoredPsf | None:
-    """The PSF that the options name, once for all their files."""
+    """The PSF that the options name, once for all their files; `None` if it is large."""
     if options.blind:
         with naming("--blind"):
-            Limit(options.max_psf_pixels, "--max-psf-pixels").check((options.blind, options.blind))
+            PsfLimit(options.max_psf_pixels).check((options.blind, options.blind))
+    return if_small(partial(_loaded_psf, options), options.max_psf_pixels)
+
+
+def _loaded_psf(options: Options, limit: Limit) -> StoredPsf | None:
     if options.psf is None:
         return None
     if isinstance(options.psf, str):
-        return load_psf(options.psf, fix=options.fix_psf, max_pixels=options.max_psf_pixels)
+        return load_psf(options.psf, limit, fix=options.fix_psf)
     stored = StoredPsf(check.finite_array("psf", options.psf).astype(float))
     return stored.fixed() if options.fix_psf else stored
 
 
 def restore(job: Job, options: Options, psf: StoredPsf | None, listener: Listener) -> Outcome:
-    image = _on_disk(job, options)
-    if image is None or not memory.needs_tiles(image, job, options):
-        image, dtype = files.open_input(job, options)
-        image = with_missing_counted(image)
-        if not memory.needs_tiles(image, job, options):
-            return _whole(job, image, dtype, options, psf, listener)
-    return _in_tiles(job, *files.labelled(image, job, options), options, psf, listener)
+    on_disk = _on_disk(job, options)
+    image = on_disk or _in_memory(job, options)
+    psf = psf or _loaded_psf(options, psf_limit(Frames(image), options))
+    if on_disk and not memory.needs_tiles(image, job, options):
+        image = _in_memory(job, options)
+    run = _in_tiles if memory.needs_tiles(image, job, options) else _whole
+    return run(job, *files.labelled(image, job, options), options, psf, listener)
+
+
+def _in_memory(job: Job, options: Options) -> io.Image:
+    return with_missing_counted(files.open_input(job, options)[0])
 
 
 def _on_disk(job: Job, options: Options) -> io.Image | None:

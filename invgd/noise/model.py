@@ -115,7 +115,7 @@ class Noise:
         return ", ".join(found)
 
     def __repr__(self) -> str:
-        return f"Noise(σ {_figure(self.sigma)}: {self})"
+        return f"Noise(sigma {_figure(self.sigma)}: {self})"
 
 
 def _figure(value: float) -> str:

@@ -43,7 +43,7 @@ class Operator(pylops.LinearOperator):
         return np.asarray(x, check.working_dtype(x.dtype) if x.dtype.kind in "fc" else self.dtype)
 
     def __repr__(self) -> str:
-        shapes = f"{sides(self.dims)} → {sides(self.dimsd)}"
+        shapes = f"{sides(self.dims)} -> {sides(self.dimsd)}"
         return f"{type(self).__name__}({', '.join([shapes, *self._details(), str(self.dtype)])})"
 
 

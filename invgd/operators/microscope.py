@@ -77,11 +77,11 @@ def default_shape(na: float, wavelength: float, index: float, voxel: Size) -> tu
     if na >= index:
         raise ValueError(f"na must be below the immersion's index, got {na} and {index}")
     airy = _AIRY_RADIUS * wavelength / na
-    if not airy / 50 < steps[-1] < 50 * airy:
-        raise ValueError(
-            f"voxel and wavelength must be in one unit, got {steps[-1]:g} and {wavelength:g}"
-        )
     depth = wavelength / (index - math.sqrt(index**2 - na**2))
+    if not airy / 50 < steps[-1] < 50 * airy or steps[0] > 1000 * depth:
+        raise ValueError(
+            f"voxel and wavelength must be in one unit, got {voxel} and {wavelength:g}"
+        )
     reaches = (4.5 * depth, 6 * airy, 6 * airy)[-len(steps) :]
     return tuple(2 * math.ceil(r / step) + 1 for r, step in zip(reaches, steps, strict=True))
 

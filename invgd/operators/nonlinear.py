@@ -76,7 +76,7 @@ class NonlinearOperator:
         return np.array(x).reshape(self.dims)
 
     def __repr__(self) -> str:
-        return f"NonlinearOperator({sides(self.dims)} → {sides(self.dimsd)})"
+        return f"NonlinearOperator({sides(self.dims)} -> {sides(self.dimsd)})"
 
 
 def predict(operator: Any, x: NDArray) -> NDArray:

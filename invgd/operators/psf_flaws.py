@@ -36,11 +36,13 @@ def mended(kernel: NDArray, name: str, *, is_measured: bool = False) -> NDArray:
     kernel, found = _mended(kernel)
     if found:
         check.warn(
-            f"{name} {' and '.join(found)}; that was corrected (check_psf=False, or "
-            f"--no-psf-check, uses it as it is)"
+            f"{name} {' and '.join(found)}; that was corrected, "
+            "and --no-psf-check (check_psf=False in Python) uses it as it is"
         )
     if (is_measured or _is_symmetric(kernel)) and (shifts := _shifts(kernel)):
-        check.warn(f"{name} {shifts[0]}; correct that with --fix-psf (read_psf(fix=True))")
+        check.warn(
+            f"{name} {shifts[0]}; correct that with --fix-psf (read_psf's fix=True in Python)"
+        )
     elif _is_between_pixels(kernel):
         check.warn(
             f"{name} has an even side and its middle between two pixels, but is centred at "

@@ -75,7 +75,7 @@ class Result:
         details = [f"{name} {sides(x.shape)} {x.dtype}" for name, x in models.items()]
         details += [f"{self.iterations} steps"]
         details += [f"{name}={short(value)}" for name, value in chosen.items() if value is not None]
-        details += [f"stages {' → '.join(self.stages)}"] * (len(self.stages) > 1)
+        details += [f"stages {' -> '.join(self.stages)}"] * (len(self.stages) > 1)
         return f"Result({', '.join(details)}: {self.message})"
 
     def plot(self) -> "Figure":

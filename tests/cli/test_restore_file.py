@@ -79,6 +79,49 @@ def test_bad_input_loses_nothing(blurred, output, options, cause):
     assert blurred.read_bytes() == before
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"sigma": np.float32(3), "spacing": np.array([1, 2]), "bounds": (np.uint8(0), None)}
+        | {"beta": np.array(0.5), "sharpen": np.False_, "workers": np.int64(1)},
+        {"sigma": "3", "spacing": "1,2", "bounds": "0,", "beta": "0.5", "workers": "1"},
+    ],
+    ids=["numpy", "text"],
+)
+def test_numpys_numbers_and_a_flags_text_mean_what_the_flags_do(blurred, options):
+    flags = "--psf disk:2 --sigma 3 --spacing 1,2 --bounds 0, --beta 0.5 --resume -q"
+    json.dumps(invgd.restore_file(blurred, "out.zarr", psf="disk:2", **options))
+    # Only the very command that wrote an output may find it there.
+    assert main(["deblur", "in.tif", "-o", "out.zarr", *flags.split()]) == 0
+
+
+@pytest.mark.parametrize(
+    ("output", "options", "said"),
+    [
+        ("in.tif", {}, "replace it with force=True"),
+        ("out.tif", {"resume": True}, "^resume=True needs"),
+        ("out.tif", {"spacing": 2}, "^spacing needs 2"),
+        ("out.tif", {"spacing": "1,x"}, "^spacing: expected a number"),
+        ("out.tif", {"max_pixels": 9}, "raise the limit with max_pixels$"),
+        ("out.tif", {"psf": "disk:9", "max_psf_pixels": 9}, "with max_psf_pixels$"),
+        ("out.tif", {"blind": 9, "fix_psf": True}, "^fix_psf=True does not go with blind$"),
+        ("out.tif", {"blind": 9, "memory": "1K"}, r'^blind needs .* give memory="\d+M"$'),
+    ],
+)
+def test_errors_name_its_arguments(blurred, output, options, said):
+    with pytest.raises((ValueError, OSError), match=said) as caught:
+        invgd.restore_file("in.tif", output, **options)
+    assert "--" not in str(caught.value)
+
+
+def test_warnings_name_its_arguments_while_it_runs(blurred):
+    flawed = np.pad(psf.disk(2), 4) + 0.004
+    with pytest.warns(UserWarning, match="and no_psf_check=True uses"):
+        invgd.restore_file("in.tif", "out.tif", psf=flawed, beta=0.3)
+    with pytest.warns(UserWarning, match="check_psf=False"):
+        invgd.deblur(io.read("in.tif").pixels, flawed, beta=0.3)
+
+
 def test_a_psf_given_as_an_array_is_fixed_like_a_file(blurred):
     np.save("psf.npy", flawed := np.pad(psf.disk(2), 4) + 0.004)
     invgd.restore_file("in.tif", "array.tif", psf=flawed, fix_psf=True, beta=0.3)

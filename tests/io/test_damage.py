@@ -195,6 +195,13 @@ def test_other_formats_are_named_with_a_way_in(name, head, said):
             read(name)
 
 
+@pytest.mark.parametrize("name", ["a.img", "a.img.gz"])
+def test_the_pixels_of_a_nifti_pair_are_named_by_their_header(name):
+    pytest.importorskip("nibabel").Nifti1Pair(DEEP, np.eye(4)).to_filename(name)
+    with pytest.raises(ValueError, match=r"NIfTI in two files.*nib-convert"):
+        io.read(name)
+
+
 def test_a_folder_of_dicom_files_is_named():
     Path("series").mkdir()
     Path("series/1.2.840").write_bytes(bytes(128) + b"DICM")

@@ -1,3 +1,4 @@
+import gzip
 import warnings
 from pathlib import Path
 
@@ -7,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from invgd import io
 from invgd.io.files import open_within
+from invgd.io.image import with_axes
 from invgd.io.limits import Limit
 
 fits = pytest.importorskip("astropy.io.fits")
@@ -129,6 +131,94 @@ def test_a_cut_in_any_part_is_refused(exposure):
         Path("in.fits").write_bytes(whole[:length])
         with pytest.raises(ValueError, match="truncated or damaged"):
             io.read("in.fits")
+
+
+def test_a_cut_that_may_have_lost_whole_parts_is_mentioned(exposure):
+    exposure[0].header["NEXTEND"] = 4
+    exposure[:5].writeto("in.fits")
+    whole = Path("in.fits").read_bytes()
+    end = 2880 * 7  # Of the image.
+    for contents in (whole[: end - 9], whole[:end], whole[:end].ljust(len(whole), b"\0")):
+        Path("in.fits").write_bytes(contents)
+        with pytest.warns(UserWarning, match="may have lost extensions"):
+            assert_array_equal(io.read("in.fits").pixels, exposure[3].data)
+
+
+@pytest.mark.parametrize("name", ["in.fits", "in.fits.gz"])
+@pytest.mark.parametrize(
+    ("at", "part"), [(2880 * 6 + 50, "SCI"), (2880 * 4 + 50, "ERR"), (60, "PRIMARY")]
+)
+def test_a_checksum_that_fails_is_mentioned_and_not_renewed(exposure, name, at, part):
+    exposure[:4].writeto("in.fits", checksum=True)
+    with warnings.catch_warnings(action="error"):
+        io.read("in.fits")
+    damaged = bytearray(Path("in.fits").read_bytes())
+    damaged[at] ^= 1
+    Path(name).write_bytes(gzip.compress(damaged) if name.endswith("gz") else damaged)
+    with pytest.warns(UserWarning, match=rf"checksum of \[{part}\] fails"):
+        image = io.read(name)
+    with pytest.warns(UserWarning, match="copied as they are"):
+        io.write("out.fits", image)
+    with fits.open("out.fits") as hdus:
+        assert [hdu.name for hdu in hdus if hdu.verify_checksum() != 1] == [part]
+
+
+def test_the_checksum_of_compressed_tiles_is_that_of_their_table(noise):
+    fits.HDUList([fits.PrimaryHDU(), fits.CompImageHDU(noise((9, 13), "i2"))]).writeto(
+        "in.fits", checksum=True
+    )
+    with warnings.catch_warnings(action="error"):
+        io.read("in.fits")
+
+
+CELESTIAL = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN"}
+
+
+@pytest.mark.parametrize(
+    "cards",
+    [
+        SKY,
+        CELESTIAL | {"CDELT1": -2e-4, "CDELT2": 3e-4, "CROTA2": 35},
+        CELESTIAL | {"CDELT1": 1e-4, "CDELT2": 2e-4, "PC1_1": 1, "CD1_1": 5e-5, "CD2_2": 5e-5},
+        CELESTIAL | {"PC001001": 3e-5, "PC002001": 4e-5, "PC002002": 1e-4},
+        {"CTYPE1": "WAVE", "CTYPE2": "RA---TAN", "CTYPE3": "DEC--TAN", "CD1_1": 1e-10}
+        | {"CD2_2": 1e-5, "CD2_3": -8e-5, "CD3_2": 9e-5, "CD3_3": 2e-5},
+    ],
+)
+def test_the_pixel_scale_is_that_of_astropys_wcs(cards):
+    wcs = pytest.importorskip("astropy.wcs")
+    name = saved(np.zeros((8,) * (2 + ("CTYPE3" in cards))), **cards)
+    with warnings.catch_warnings(action="ignore"):
+        scales = wcs.utils.proj_plane_pixel_scales(wcs.WCS(fits.getheader(name)).celestial)
+    assert io.read(name).spacing == pytest.approx(scales[::-1])
+
+
+@pytest.mark.parametrize(
+    ("cards", "spacing"),
+    [
+        ({}, (1, 0.05)),
+        (CELESTIAL | {"CUNIT1": "arcsec", "CUNIT2": "arcmin"}, (60, 0.05)),
+        ({"CUNIT1": "kpc", "CUNIT2": "kpc"}, (1, 0.05)),
+        ({"CTYPE1": "LINEAR", "CTYPE2": "LINEAR", "CD2_2": 0.05}, (0.05, 0.05)),
+        ({"CTYPE1": "LINEAR", "CTYPE2": "LINEAR"}, None),
+        ({"CTYPE1": "WAVE", "CUNIT1": "nm", "CUNIT2": "mm"}, None),
+        ({"CTYPE2": "TIME"}, None),
+        ({"DISPAXIS": 1}, None),
+        ({"CUNIT1": "kpc", "CUNIT2": "km/s"}, None),
+        ({"CUNIT1": "arcsec", "CUNIT2": "s"}, None),
+    ],
+)
+def test_only_axes_of_one_kind_have_a_spacing(cards, spacing):
+    image = io.read(saved(np.zeros((8, 8), "f4"), **{"CD1_1": 0.05, "CD2_2": 1.0} | cards))
+    assert image.spacing == spacing
+    with pytest.warns(UserWarning, match="FITS header"):
+        io.write("out.nii", image)
+    assert io.read("out.nii").spacing == (1, 1) or spacing
+
+
+def test_three_planes_that_were_called_a_volume_stay_one(noise):
+    io.write("out.fits", with_axes(io.read(saved(noise((3, 9, 13)))), "ZYX"))
+    assert io.read("out.fits").axes == "ZYX"
 
 
 @pytest.mark.parametrize("dtype", ["u2", "i4", "f4"])

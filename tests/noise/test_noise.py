@@ -140,7 +140,7 @@ def test_scale_and_offset_do_not_matter(exponent, offset, camera):
 
 
 def test_by_hand_and_pickled(rng):
-    assert (repr(Noise(2)), Noise(2).variance([0, 9]).tolist()) == ("Noise(σ 2: white)", [4, 4])
+    assert (repr(Noise(2)), Noise(2).variance([0, 9]).tolist()) == ("Noise(sigma 2: white)", [4, 4])
     noise = Noise.measure(rng.poisson(scenes.cells(rng, 128)))
     assert pickle.loads(pickle.dumps(noise)).as_dict() == noise.as_dict()
     with pytest.raises(ValueError, match="sigma"):

@@ -52,7 +52,7 @@ def test_composes_with_pylops_both_ways(rng):
     flip = pylops.Flip((8, 6), axis=0)
     assert_allclose((flip @ blur) @ x, (blur @ x)[::-1])
     assert_allclose((blur @ flip) @ x, blur @ x[::-1])
-    assert repr(blur) == "Blur(8×6 → 8×6, psf 3×3, periodic, float64)"
+    assert repr(blur) == "Blur(8×6 -> 8×6, psf 3×3, periodic, float64)"
 
 
 @pytest.mark.parametrize(

@@ -52,5 +52,5 @@ def test_results_that_a_release_pickled_load():
     exact = np.linalg.solve(np.eye(6) + 2 * differences.T @ differences, np.arange(6) ** 2)
     assert type(solved) is Result
     np.testing.assert_allclose(solved.x, exact)
-    assert "stages deblur → sharpen" in repr(deblurred)
+    assert "stages deblur -> sharpen" in repr(deblurred)
     assert deblurred.noise.sigma == deblurred.sigma

@@ -152,7 +152,7 @@ def by_content(path: Path) -> Format | None:
     head, is_gzipped = _head(path)
     candidates = [format_ for format_ in FORMATS if format_.gzips or not is_gzipped]
     signed = next((f for f in candidates if re.match(f.signature, head, re.DOTALL)), None)
-    other = foreign.recognised(path, head)
+    other = foreign.recognised(path, head) or _by_header_beside(path)
     named = by_extension(path)
     # Most raw files, and some DICOM ones, begin as TIFF does.
     is_in_disguise = other is foreign.RAW or (other is foreign.DICOM and named is not TIFF)
@@ -193,6 +193,16 @@ def _head(path: Path) -> tuple[bytes, bool]:
         return zlib.decompressobj(wbits=31).decompress(head, _HEAD_SIZE), True
     except zlib.error as error:
         raise ValueError(f"the gzip file is truncated or damaged ({error})") from error
+
+
+def _by_header_beside(path: Path) -> foreign.Foreign | None:
+    """An `.img` file holds bare pixels, and its `.hdr` tells of which format."""
+    name = re.sub(
+        r"\.(img|IMG)(?=(\.gz)?$)", lambda m: ".hdr" if m[1] == "img" else ".HDR", path.name
+    )
+    header = path.with_name(name)
+    is_there = header != path and header.is_file() and header.stat().st_size
+    return foreign.recognised(header, _head(header)[0]) if is_there else None
 
 
 def _explain_folder(path: Path) -> None:

@@ -9,10 +9,10 @@ from scipy.io import loadmat, matlab, savemat, whosmat
 
 from invgd import _checks as check
 from invgd.io.formats import UnsupportedError
+from invgd.io.formats.mat_sizes import HEADER_SIZE, require_sizes
 from invgd.io.image import Image, Metadata, guess_axes, to_samples
 from invgd.io.limits import Limit
 
-_HEADER_SIZE = 128
 _NATIVE_ORDER = b"IM" if sys.byteorder == "little" else b"MI"
 _DTYPES = {"double": "float64", "single": "float32", "logical": "bool"} | {
     f"{sign}int{bits}": f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
@@ -24,8 +24,9 @@ Listing = dict[str, tuple[tuple[int, ...], str]]
 
 def read(path: Path, limit: Limit, variable: str | None = None) -> Image:
     with path.open("rb") as stream:
-        if matlab.matfile_version(stream)[0] == 2:
+        if (version := matlab.matfile_version(stream)[0]) == 2:
             raise UnsupportedError("it is a version 7.3 file; save it from MATLAB with '-v7'")
+        require_sizes(path, version)
         listing = {name: (shape, kind) for name, shape, kind in whosmat(stream)}
         name = _choose(listing, variable, path)
         shape, kind = listing[name]
@@ -72,9 +73,9 @@ def _choose(listing: Listing, variable: str | None, path: Path) -> str:
 
 def _other_variables(stream: BinaryIO, listing: Listing, chosen: str) -> dict[str, bytes]:
     """Each one still encoded, if it can be appended to a file that SciPy writes."""
-    stream.seek(_HEADER_SIZE - 2)
+    stream.seek(HEADER_SIZE - 2)
     if len(listing) == 1 or stream.read(2) != _NATIVE_ORDER:
         return {}
     wanted = {name for name, (_, kind) in listing.items() if kind in _SELF_CONTAINED} - {chosen}
     files = matlab.varmats_from_mat(stream)
-    return {name: file.getvalue()[_HEADER_SIZE:] for name, file in files if name in wanted}
+    return {name: file.getvalue()[HEADER_SIZE:] for name, file in files if name in wanted}

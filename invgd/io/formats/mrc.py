@@ -36,6 +36,8 @@ def write(stream: BinaryIO, image: Image) -> None:
     native = image._metadata.native
     if "header" in native:
         header = native["header"].copy()
+        if "Z" in image.axes and header.ispg == constants.IMAGE_STACK_SPACEGROUP:
+            header.ispg = constants.VOLUME_SPACEGROUP  # Under another name it would be a stack.
     else:
         image, header = _with_new_header(image)
     data = image.pixels
@@ -54,6 +56,7 @@ def write(stream: BinaryIO, image: Image) -> None:
 
 
 def _open(path: Path, limit: Limit) -> Image:
+    plain.require_room(path, _extended_size(path), "extended header")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Of the identifiers that early files lack.
         with mrcfile.open(path, permissive=True, header_only=True) as file:
@@ -67,8 +70,9 @@ def _open(path: Path, limit: Limit) -> Image:
     if dtype == np.int8 and _has_unsigned_bytes(header):
         dtype = np.dtype(np.uint8)
     # IMOD long gave its tomograms the space group of a stack.
-    is_stack = header.ispg == constants.IMAGE_STACK_SPACEGROUP and ".rec" not in path.suffixes
-    is_stack = is_stack or ".mrcs" in path.suffixes
+    suffixes = [suffix.lower() for suffix in path.suffixes]
+    is_stack = header.ispg == constants.IMAGE_STACK_SPACEGROUP and ".rec" not in suffixes
+    is_stack = is_stack or ".mrcs" in suffixes
     axes = "TYX" if is_stack and len(shape) == 3 else "TZYX"[-len(shape) :]
     is_placed = any(header.origin.item()) or header.nxstart or header.nystart or header.nzstart
     metadata = Metadata(
@@ -78,6 +82,14 @@ def _open(path: Path, limit: Limit) -> Image:
     )
     pixels = plain.numbers_in(path, header.nbytes + extended.nbytes, shape, dtype)
     return calibrated(pixels, axes, metadata)
+
+
+def _extended_size(path: Path) -> int:
+    """mrcfile sets that much aside on opening. The mode, being small, tells the byte order."""
+    with plain.opened(path) as stream:
+        head = stream.read(HEADER_DTYPE.itemsize)
+    is_big = any(head[14:16]) or (not any(head[12:16]) and head[212:213] == b"\x11")
+    return int.from_bytes(head[92:96], "big" if is_big else "little")
 
 
 def _cell_axes(header: Any) -> str:
@@ -132,6 +144,6 @@ def _with_new_header(image: Image) -> tuple[Image, Any]:
         header.ispg = constants.VOLUME_STACK_SPACEGROUP if is_stack else constants.VOLUME_SPACEGROUP
     calibration = image._metadata.calibration
     for letter, size in calibration.sizes.items():
-        in_angstroms = converted(size, calibration.length_unit or "Å", "Å")
+        in_angstroms = converted(size, calibration.length_unit, "Å")
         header.cella[letter.lower()] = in_angstroms * header[f"m{letter.lower()}"]
     return image, header

@@ -1,6 +1,7 @@
 """NIfTI-1 and -2 in one file. The axes are in the order of the bytes, the reverse of nibabel's."""
 
 from contextlib import suppress
+from io import BytesIO
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -60,12 +61,7 @@ def _is_rgb(image: Image) -> bool:
 
 
 def _open(path: Path, limit: Limit) -> Image:
-    with plain.opened(path) as stream, silenced("nibabel.global"):
-        is_second = stream.read(8)[4:] == b"n+2\0"
-        stream.seek(0)
-        header: Any = (nibabel.Nifti2Header if is_second else nibabel.Nifti1Header).from_fileobj(
-            stream
-        )
+    header, offset = _header(path)
     shape, dtype = header.get_data_shape()[::-1], header.get_data_dtype()
     axes = _AXES[: len(shape)][::-1]
     if header["intent_code"] in _CIFTI_INTENTS:
@@ -76,7 +72,6 @@ def _open(path: Path, limit: Limit) -> Image:
         held = header.get_value_label("datatype")
         raise UnsupportedError(f"it holds {held} values; expected real numbers")
     limit.check(shape)
-    offset = max(header.get_data_offset(), header.single_vox_offset)
     pixels, scaling = plain.numbers_in(path, offset, shape, dtype), None
     slope, intercept = header.get_slope_inter()
     if slope is not None and (slope, intercept) != (1, 0) and not is_colour:
@@ -93,6 +88,17 @@ def _open(path: Path, limit: Limit) -> Image:
         native={"header": header},
     )
     return calibrated(pixels, axes, metadata)
+
+
+def _header(path: Path) -> tuple[Any, int]:
+    """And where the pixels start. nibabel gets no more, whatever an extension claims."""
+    with plain.opened(path) as stream, silenced("nibabel.global"):
+        head = stream.read(nibabel.Nifti2Header.sizeof_hdr)
+        kind: Any = nibabel.Nifti2Header if head[4:8] == b"n+2\0" else nibabel.Nifti1Header
+        offset = max(kind(head[: kind.sizeof_hdr]).get_data_offset(), kind.single_vox_offset)
+        plain.require_room(path, offset, "header")
+        stream.seek(0)
+        return kind.from_fileobj(BytesIO(stream.read(offset))), offset
 
 
 def _directions(header: Any) -> str | None:

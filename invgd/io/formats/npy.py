@@ -9,7 +9,7 @@ from numpy.lib import format as npy
 
 from invgd.io.formats import UnsupportedError
 from invgd.io.image import Image, guess_axes, to_samples
-from invgd.io.limits import Limit
+from invgd.io.limits import Limit, require_size
 from invgd.io.windowed import Windowed
 
 
@@ -28,6 +28,9 @@ def open_windowed(path: Path, limit: Limit) -> Image:
 def _header(path: Path) -> tuple[tuple[int, ...], bool, np.dtype, int]:
     with path.open("rb") as stream:
         is_first_version = npy.read_magic(stream) == (1, 0)
+        require_size(
+            path, int.from_bytes(stream.peek(4)[: 2 if is_first_version else 4], "little"), "header"
+        )
         read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
         shape, is_fortran, dtype = read_header(stream)
         offset = stream.tell()

@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import math
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 
 from invgd.io.formats import GZIP_SIGNATURE
 from invgd.io.image import Image
+from invgd.io.limits import MOST_INFLATION, require_size
 from invgd.io.windowed import Window, Windowed, slabs
 
 
@@ -24,9 +26,14 @@ def opened(path: Path) -> Any:
     return gzip.open(path) if is_gzipped(path) else path.open("rb")
 
 
+def require_room(path: Path, claimed: int, what: str) -> None:
+    require_size(path, claimed, what, MOST_INFLATION if is_gzipped(path) else 1)
+
+
 def numbers_in(path: Path, offset: int, shape: tuple[int, ...], dtype: np.dtype) -> Windowed:
     """The array that starts there. In a gzipped file it is all one chunk."""
     if is_gzipped(path):
+        require_room(path, offset + math.prod(shape) * dtype.itemsize, "pixels")
         return Windowed(partial(_unzipped, path, offset, shape, dtype), shape, dtype, shape)
     return Windowed.of_bytes(path, offset, shape, dtype)
 

@@ -16,7 +16,7 @@ from PIL.PngImagePlugin import ChunkStream, PngImageFile, PngInfo
 from invgd.io.formats import UnsupportedError, pillow
 from invgd.io.formats.logs import silenced
 from invgd.io.image import Image, collapse_grey, from_samples, to_samples
-from invgd.io.limits import Limit
+from invgd.io.limits import MOST_INFLATION, Limit, require_size
 
 _SIGNATURE_END, _HEADER_END = 8, 33
 _COLOUR_CHUNKS = (b"cHRM", b"cICP", b"gAMA", b"sRGB")
@@ -25,9 +25,11 @@ _TEXT_LIMIT = threading.Lock()
 
 
 def read(path: Path, limit: Limit) -> Image:
+    chunks = _colour_chunks(path)
     with _room_for_text(), PngImageFile(path) as picture:
         pillow.check_header(picture, limit)
-        metadata = pillow.metadata_of(picture, text=picture.text, chunks=_colour_chunks(path))
+        require_size(path, picture.width * picture.height // 8, "pixels", MOST_INFLATION)
+        metadata = pillow.metadata_of(picture, text=picture.text, chunks=chunks)
     with silenced("imagecodecs"):  # libpng remarks on harmless things, such as interlacing.
         samples = imagecodecs.png_decode(path.read_bytes())
     if picture.mode == "1" and samples.ndim == 2:
@@ -71,16 +73,16 @@ def _room_for_text() -> Iterator[None]:
 
 
 def _colour_chunks(path: Path) -> dict[bytes, bytes]:
-    """The chunks that say what the values mean, byte for byte."""
-    found = {}
+    """The chunks that say what the values mean, byte for byte. All must lie within the file."""
+    found, size = {}, path.stat().st_size
     with path.open("rb") as stream:
         stream.seek(_SIGNATURE_END)
         for name, start, length in iter(ChunkStream(stream).read, None):
-            if name == b"IDAT":
-                break
+            require_size(path, start + length, "chunks")
             if name in _COLOUR_CHUNKS:
                 found[name] = stream.read(length)
-            stream.seek(start + length + 4)
+            if stream.seek(start + length + 4) + 8 > size or name == b"IEND":
+                break
     return found
 
 

@@ -1,6 +1,5 @@
-"""The parts of a FITS file, its HDUs: which is the image, and whether all are whole."""
+"""The parts of a FITS file, its HDUs: which is the image, and what lies around it."""
 
-import io
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,6 +10,7 @@ from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
 from invgd.io.formats import UnsupportedError, plain
+from invgd.io.formats.fits.integrity import Extent, extents
 from invgd.io.limits import MAX_PIXELS, Limit
 
 # What pipelines call the measurement, beside its errors and flags.
@@ -26,12 +26,17 @@ def quietly() -> Iterator[None]:
 
 
 @contextmanager
-def opened(path: Path, **options: Any) -> Iterator[Any]:
-    options |= {"do_not_scale_image_data": True, "memmap": False, "lazy_load_hdus": False}
-    with quietly(), plain.opened(path) as stream, fits.open(stream, **options) as hdus:
-        if hdus[0].header["SIMPLE"] is False:
+def opened(path: Path) -> Iterator[tuple[Any, list[Extent]]]:
+    """The parts as astropy reads them, and where each lies."""
+    options = {"do_not_scale_image_data": True, "memmap": False, "lazy_load_hdus": False}
+    with quietly():
+        places = extents(path)
+        if places[0].header["SIMPLE"] is False:
             raise UnsupportedError("its header says that it does not follow the FITS standard")
-        yield hdus
+        with plain.opened(path) as stream, fits.open(stream, **options) as hdus:
+            if len(hdus) != len(places):
+                raise ValueError(f"only {len(hdus)} of its {len(places)} parts can be read")
+            yield hdus, places
 
 
 def images_in(hdus: Any) -> list[Any]:
@@ -54,7 +59,6 @@ def chosen(hdus: Any, part: str | None, path: Path) -> Any:
         candidates = [hdu for hdu in images if hdu.name.upper() in _SCIENCE] or images
     if len(candidates) == 1:
         return candidates[0]
-    _extents(path)  # A file that was cut may have lost the image.
     labels = [label(hdus, hdu) for hdu in candidates or images]
     listing = ", ".join(f"[{each}]" for each in labels[:8]) + ", ..." * (len(labels) > 8)
     if not images:
@@ -74,10 +78,11 @@ def label(hdus: Any, hdu: Any) -> str:
     return hdu.name if len(versions) == 1 else f"{hdu.name},{hdu.ver}"
 
 
-def surroundings(path: Path, number: int, limit: Limit) -> tuple[bytes, bytes]:
+def surroundings(
+    path: Path, places: list[Extent], number: int, limit: Limit
+) -> tuple[bytes, bytes]:
     """The bytes of the parts before and after that one."""
-    extents = _extents(path)
-    (start, stop), end = extents[number], extents[-1][1]
+    start, stop, end = places[number].start, places[number].stop, places[-1].stop
     if plain.is_gzipped(path):  # They could unpack to any size.
         Limit(max(limit.pixels, MAX_PIXELS), limit.flag).check([(start + end - stop) // 8])
     with plain.opened(path) as stream:
@@ -85,19 +90,3 @@ def surroundings(path: Path, number: int, limit: Limit) -> tuple[bytes, bytes]:
         if stop < end:
             stream.seek(stop)
         return before, stream.read(end - stop).ljust(end - stop, b"\0")
-
-
-def _extents(path: Path) -> list[tuple[int, int]]:
-    """Where each part starts and stops. Raises unless all is there, but for the last padding."""
-    with opened(path, disable_image_compression=True) as hdus:
-        places = [hdu.fileinfo() for hdu in hdus]
-        needed = places[-1]["datLoc"] + hdus[-1].size
-    extents = [(place["hdrLoc"], place["datLoc"] + place["datSpan"]) for place in places]
-    with plain.opened(path) as stream:
-        stream.seek(extents[-1][1])
-        rest, size = stream.read(8), stream.seek(0, io.SEEK_END)
-    if size < needed:
-        raise ValueError(f"it has {size:,} bytes, and its data end at {needed:,}")
-    if rest and b"XTENSION".startswith(rest):
-        raise ValueError("its last header is not whole")
-    return extents

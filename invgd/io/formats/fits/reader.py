@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from invgd import _checks as check
 from invgd.io.formats import plain
-from invgd.io.formats.fits import axes, parts
+from invgd.io.formats.fits import axes, integrity, parts
 from invgd.io.image import Image, Metadata, calibrated
 from invgd.io.limits import Limit
 from invgd.io.scaling import Scaling
@@ -19,24 +19,32 @@ _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 
 
 def read(path: Path, limit: Limit, part: str | None) -> Image:
-    with parts.opened(path) as hdus:
-        return plain.loaded(_open(path, hdus, parts.chosen(hdus, part, path), limit))
+    with parts.opened(path) as (hdus, places):
+        return plain.loaded(_open(path, hdus, places, parts.chosen(hdus, part, path), limit))
 
 
 def open_windowed(path: Path, limit: Limit, part: str | None) -> Image | None:
     if plain.is_gzipped(path):
         return None
-    with parts.opened(path) as hdus:
+    with parts.opened(path) as (hdus, places):
         hdu = parts.chosen(hdus, part, path)
-        return None if isinstance(hdu, fits.CompImageHDU) else _open(path, hdus, hdu, limit)
+        return None if isinstance(hdu, fits.CompImageHDU) else _open(path, hdus, places, hdu, limit)
 
 
-def _open(path: Path, hdus: Any, hdu: Any, limit: Limit) -> Image:
+def _open(path: Path, hdus: Any, places: list[integrity.Extent], hdu: Any, limit: Limit) -> Image:
     limit.check(hdu.shape)
     header = hdu.header.copy()
     for card in header.cards:
         card.verify("silentfix+ignore")
-    before, after = parts.surroundings(path, hdus.index(hdu), limit)
+    before, after = parts.surroundings(path, places, hdus.index(hdu), limit)
+    integrity.warn_of_loss(path, places)
+    if failed := [
+        h for h, at in zip(hdus, places, strict=True) if not integrity.sums_hold(path, at)
+    ]:
+        listing = ", ".join(f"[{parts.label(hdus, each)}]" for each in failed)
+        check.warn(f"{path.name} is damaged, or was edited: the checksum of {listing} fails")
+    for key in integrity.SUM_CARDS if hdu in failed else ():
+        header.remove(key, ignore_missing=True, remove_all=True)  # New ones would hide the damage.
     if isinstance(hdu, fits.CompImageHDU):
         stored = Windowed(hdu.data.__getitem__, hdu.shape, hdu.data.dtype)
     else:

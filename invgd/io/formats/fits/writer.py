@@ -11,13 +11,13 @@ from invgd import _checks as check
 from invgd.io.arrangement import arranged
 from invgd.io.formats import plain
 from invgd.io.formats.fits import axes
+from invgd.io.formats.fits.integrity import BLOCK, SUM_CARDS
 from invgd.io.formats.fits.parts import quietly
 from invgd.io.image import Image
 from invgd.io.scaling import Scaling
 
-_BLOCK = 2880
 # They describe the old numbers.
-_OUTDATED = ("BSCALE", "BZERO", "BLANK", "CHECKSUM", "DATASUM")
+_OUTDATED = ("BSCALE", "BZERO", "BLANK", *SUM_CARDS)
 
 
 def write(stream: BinaryIO, image: Image) -> None:
@@ -25,6 +25,8 @@ def write(stream: BinaryIO, image: Image) -> None:
     if (header := native.get("header")) is None:
         image, header = arranged(image, "ZYX", required=""), fits.Header()
         axes.describe(header, image)
+    else:
+        header = axes.with_types(header, image)
     before, after = native.get("before", b""), native.get("after", b"")
     with quietly():
         hdu = _hdu(image.pixels, header, image._metadata.scaling, is_first=not before)
@@ -32,9 +34,9 @@ def write(stream: BinaryIO, image: Image) -> None:
             hdu.header.set("EXTEND", True, after=f"NAXIS{image.pixels.ndim}")
         # An extension is written only after a first header, which is then skipped.
         hdus = fits.HDUList([fits.PrimaryHDU(), hdu] if before else [hdu])
-        has_sums = "CHECKSUM" in header or "DATASUM" in header
+        has_sums = any(key in header for key in SUM_CARDS)
         hdus.writeto(encoded := BytesIO(), output_verify="silentfix+ignore", checksum=has_sums)
-    for part in (before, encoded.getbuffer()[_BLOCK if before else 0 :], after):
+    for part in (before, encoded.getbuffer()[BLOCK if before else 0 :], after):
         stream.write(part)
     if others := native.get("others"):
         listing = ", ".join(f"[{label}]" for label in others)

@@ -14,12 +14,16 @@ from typing import Any
 from tifffile import COMPRESSION, TIFF, TiffFile, TiffPage, TiffPageSeries, TiffTag
 
 from invgd import _checks as check
-from invgd.io.formats.tiff.microscopy import ome_images
+from invgd.io.formats.tiff.microscopy import ome_images, ome_root
 
 # Private tags that say how the pages are laid out: STK's, FluoView's, SIS's and LSM's.
 _LAYOUT_TAGS = {33628, 33629, 34361, 34362, 33560, 34412}
 _FIRST_PRIVATE_TAG = 32768
 _LONGEST_EMPTY_DIRECTORY = 32
+# In pixels, for a tile that is larger than its picture.
+_LARGEST_TILE = 4096**2
+# A larger file may describe a plane for each of its bytes, since other files may hold them.
+_MOST_PLANES = 100_000
 # Their streams have no checksum, and decode to fewer bytes when they are cut.
 _UNGUARDED = (COMPRESSION.LZW, COMPRESSION.PACKBITS)
 
@@ -40,12 +44,31 @@ def require_all_pages(tiff: TiffFile) -> None:
         raise ValueError(f"it holds only zeros from page {len(tiff.pages)} on")
 
 
+def require_possible_planes(tiff: TiffFile) -> None:
+    """tifffile makes a list of all the planes that OME-XML speaks of, before it looks for them."""
+    root, claimed = ome_root(tiff), 0.0
+    if root is None:
+        return
+    for pixels in root.iterfind("{*}Image/{*}Pixels"):
+        values = math.prod(abs(int(pixels.get(f"Size{axis}", 1))) for axis in "XYZCT")
+        runs = (
+            run.get("PlaneCount") or run.get("NumPlanes") for run in pixels.iterfind("{*}TiffData")
+        )
+        claimed += max(values / max(tiff.pages.first.size, 1), sum(abs(int(n or 1)) for n in runs))
+    for along in root.iterfind(".//{*}Modulo/*[@End]"):
+        start, end, step = (float(along.get(key, 1)) for key in ("Start", "End", "Step"))
+        claimed = max(claimed, abs((end - start) / step))
+    if claimed > max(_MOST_PLANES, tiff.filehandle.size):
+        raise ValueError(f"it has {tiff.filehandle.size:,} bytes, and claims {claimed:,.0f} planes")
+
+
 def require_all_pixels(tiff: TiffFile, parts: list[TiffPageSeries]) -> None:
     """Every plane that a description promises must be there, with every strip or tile."""
     for part in parts:
         page = part.keyframe
         if page is not tiff.pages.first and not page.parent.filehandle.closed:
             _require_tags(page)
+        _require_possible_tiles(page)
         if (claimed := _claimed_values(tiff, part)) > part.size:
             raise ValueError(f"it has {part.size // page.size} of {claimed // page.size} planes")
         if part.dataoffset and not part.is_multifile:
@@ -92,6 +115,13 @@ def _require_tags(page: TiffPage) -> None:
             if tag.code < _FIRST_PRIVATE_TAG or tag.code in _LAYOUT_TAGS:
                 raise ValueError(f"it ends before its {tag.name} does")
             check.warn(f"the TIFF tag {tag.name} lies beyond the file's end, and is left out")
+
+
+def _require_possible_tiles(page: TiffPage) -> None:
+    """Each is decoded whole, however little of it the picture covers."""
+    tile = page.tiledepth * page.tilelength * page.tilewidth
+    if tile > max(_LARGEST_TILE, 4 * page.imagedepth * page.imagelength * page.imagewidth):
+        raise ValueError(f"its tiles of {tile:,} pixels are far larger than its picture")
 
 
 def _claimed_values(tiff: TiffFile, part: TiffPageSeries) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 from tifffile import RESUNIT, TiffFile, TiffPageSeries
 
 from invgd.io.calibration import Calibration
-from invgd.io.units import converted
+from invgd.io.units import converted, symbol_of
 
 
 def calibration_of_series(tiff: TiffFile, parts: list[TiffPageSeries]) -> list[Calibration]:
@@ -27,11 +27,16 @@ def calibration_of_series(tiff: TiffFile, parts: list[TiffPageSeries]) -> list[C
         return [Calibration()]  # The pixels are of use without it.
 
 
+def ome_root(tiff: TiffFile) -> Element | None:
+    try:
+        return fromstring(tiff.ome_metadata or "")
+    except ParseError:
+        return None
+
+
 def ome_images(tiff: TiffFile, parts: list[TiffPageSeries]) -> tuple[Element | None, list[Element]]:
     """The OME-XML, and its images that have pixels: those of `parts`, where that can be told."""
-    try:
-        root = fromstring(tiff.ome_metadata or "")
-    except ParseError:
+    if (root := ome_root(tiff)) is None:
         return None, []
     images = [each for each in root.findall("{*}Image") if each.find("*/{*}TiffData") is not None]
     if parts[0].kind == "ome" and len(images) == len(tiff.series):
@@ -91,10 +96,14 @@ def _of_micro_manager(tiff: TiffFile, _: TiffPageSeries) -> Calibration:
 
 def _of_metamorph(tiff: TiffFile, _: TiffPageSeries) -> Calibration:
     stated: Any = tiff.stk_metadata
-    steps = {"Z": (stated["ZDistance"][0], "µm")}
-    if stated.get("SpatialCalibration"):
-        steps |= {a: (stated[f"{a}Calibration"], stated.get("CalibrationUnits")) for a in "YX"}
-    return Calibration.of(steps if len(steps) > 1 else {})
+    if not stated.get("SpatialCalibration"):
+        return Calibration()
+    unit = stated.get("CalibrationUnits")
+    steps = {axis: (stated[f"{axis}Calibration"], unit) for axis in "YX"}
+    # The file names no unit for Z. A stage's is the micrometre.
+    return Calibration.of(
+        steps | {"Z": (stated["ZDistance"][0], "µm" if symbol_of(unit) else unit)}
+    )
 
 
 def _of_fluoview(tiff: TiffFile, _: TiffPageSeries) -> Calibration:

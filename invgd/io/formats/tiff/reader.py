@@ -70,6 +70,7 @@ def _checked_parts(tiff: TiffFile, limit: Limit) -> list[TiffPageSeries]:
     limit.check(tiff.pages.first.shape if tiff.pages else ())
     integrity.require_all_pages(tiff)
     _require_decodable(tiff.pages.first)
+    integrity.require_possible_planes(tiff)
     parts = parts_of(tiff)
     limit.check((len(parts), *parts[0].shape) if len(parts) > 1 else parts[0].shape)
     _colour_space(parts[0])

@@ -1,6 +1,7 @@
 """Reading a Zarr array, or the full-size level of an OME-Zarr image."""
 
 import errno
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -39,6 +40,7 @@ def open_windowed(path: Path, limit: Limit) -> Image:
     if array.dtype.kind not in "biuf":
         raise UnsupportedError(f"it holds {array.dtype} values; expected real numbers")
     limit.check(array.shape)
+    limit.check_chunks(_chunk_count(array), path / array.path)
     native["dimension_names"] = getattr(array.metadata, "dimension_names", None)
     if isinstance(node, zarr.Group):
         native |= {"level": array.path, "attributes": _without_the_rest(node, attributes)}
@@ -61,6 +63,12 @@ def array_in(node: zarr.Array | zarr.Group) -> Any:
         return node[pyramid["datasets"][0]["path"]]
     inside = min(node.keys(), default="NAME")
     raise UnsupportedError(f"it is a Zarr group; name an array in it, by adding /{inside}")
+
+
+def _chunk_count(array: zarr.Array) -> int:
+    """A shard has an index of all its chunks, even of those beyond the array's end."""
+    lengths = zip(array.shape, array.shards or array.chunks, array.chunks, strict=True)
+    return math.prod(-(-length // shard) * (shard // chunk) for length, shard, chunk in lengths)
 
 
 def _without_the_rest(group: zarr.Group, attributes: dict[str, Any]) -> dict[str, Any]:
