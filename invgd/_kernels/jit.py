@@ -28,6 +28,8 @@ def _if_known(**options: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if hasattr(known, name)}
 
 
+# A wrapper that nothing calls would hold one more copy of the loops for LLVM to optimise.
+_OPTIONS |= _if_known(no_cfunc_wrapper=True)
 _LEAN_OPTIONS = _if_known(_nrt=False, no_cpython_wrapper=True)
 
 
