@@ -189,7 +189,7 @@ def _demo(commands: Any) -> _Parser:
         invgd demo
         invgd demo -o figure.png --force
     """
-    summary = "degrade a photograph, restore it and draw before and after"
+    summary = "restore two photographs and a CT scan, and draw before and after"
     parser = _command(commands, "demo", "[-o OUT]", summary, examples)
     parser.add_argument(
         "-o",

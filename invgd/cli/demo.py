@@ -1,11 +1,14 @@
-"""`invgd demo`: a photograph degraded in two ways, and restored with nothing tuned."""
+"""`invgd demo`: two degraded photographs and a CT scan, restored with nothing tuned."""
 
 import itertools
 import time
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from importlib import resources
 from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -15,6 +18,7 @@ from scipy import ndimage
 import invgd
 from invgd import io
 from invgd._kernels.jit import compiling
+from invgd.cli import demo_scan
 from invgd.cli.console import Console
 from invgd.cli.degrade import degrade
 from invgd.cli.figures import require_figure_path, save_figure
@@ -24,6 +28,8 @@ from invgd.jobs import quality
 
 _READ_NOISE = 1.5  # In photons.
 _CREDIT = "Photograph by Lav Varshney (CC0)"
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -37,13 +43,19 @@ class Case:
 
 @dataclass(frozen=True)
 class Outcome:
+    titles: tuple[str, str]
     before: NDArray
     after: NDArray
-    psnr_before: float
-    psnr_after: float
-    seconds: float
-    compiling_seconds: float
-    noise: str
+    truth: NDArray
+    peak: float
+
+    @property
+    def psnr_before(self) -> float:
+        return quality.psnr(self.before, self.truth, self.peak)
+
+    @property
+    def psnr_after(self) -> float:
+        return quality.psnr(self.after, self.truth, self.peak)
 
 
 _CASES = (
@@ -56,18 +68,30 @@ def run(args: Namespace, console: Console) -> None:
     path = Path(args.output) if args.output else _default_path(args.force)
     require_figure_path(path, overwrite=args.force)
 
-    photograph, outcomes = _photograph(), {}
+    photograph, outcomes, progress = _photograph(), [], console.shows_progress
     with compiling_ahead(f"import {__name__} as demo; demo.rehearse()"):
         for case in _CASES:
-            outcomes[case] = _play(case, photograph, console.shows_progress)
-            _tell(case, outcomes[case], console)
-    save_figure(_draw(outcomes), path, overwrite=args.force)
-    console.result(f"before and after: {path}", {"output": str(path)})
+            before = _degraded(photograph, case)
+            result, times = _timed(partial(_restored, before, case, progress))
+            titles, after = (case.damage, f"invgd.{case.command}"), quantise(result.x, before.dtype)
+            outcomes.append(Outcome(titles, before, after, photograph.pixels, 255))
+            record = _record(case.command, outcomes[-1]) | times | {"noise": str(result.noise)}
+            console.result(f"{_summary(record)}; the noise found: {result.noise}", record)
+
+        scan, times = _timed(partial(demo_scan.scan, progress=progress))
+    titles = f"CT, {demo_scan.VIEWS} views, filtered back-projection", "invgd.solve"
+    outcomes.append(Outcome(titles, scan.back_projection, scan.x, scan.truth, 1))
+    record = _record("solve", outcomes[-1]) | times
+    if not console.as_json:  # Scripts count on a line for each photograph and one for the figure.
+        console.result(f"{_summary(record)}; CT and its error map, with σ and β left open", record)
+    save_figure(_draw(outcomes, scan), path, overwrite=args.force)
+    console.result(f"before and after: {path}", {"output": str(path), "scan": record})
 
 
 def rehearse() -> None:
-    """Compile what the last case needs."""
-    _play(_CASES[-1], _photograph(), progress=False)
+    """Compile what the later cases need, and first what they do not share with the first."""
+    demo_scan.scan(side=48)
+    _restored(_degraded(_photograph(), _CASES[-1]), _CASES[-1], progress=False)
 
 
 def _photograph() -> io.Image:
@@ -75,13 +99,26 @@ def _photograph() -> io.Image:
         return io.read(file)
 
 
-def _tell(case: Case, outcome: Outcome, console: Console) -> None:
-    record = {name: each for name, each in vars(outcome).items() if np.ndim(each) == 0}
-    summary = "PSNR {psnr_before:.2f} → {psnr_after:.2f} dB in {seconds:.2f} s".format(**record)
-    if outcome.compiling_seconds:
-        summary += f", after {outcome.compiling_seconds:.1f} s of compiling"
-    summary += f"; the noise found: {outcome.noise}"
-    console.result(f"{case.command}: {summary}", {"command": case.command, **record})
+def _timed(call: Callable[[], T]) -> tuple[T, dict[str, Any]]:
+    start, compiled = time.perf_counter(), compiling.seconds
+    value = call()
+    compiled = compiling.seconds - compiled
+    return value, {"seconds": time.perf_counter() - start - compiled, "compiling_seconds": compiled}
+
+
+def _record(command: str, outcome: Outcome) -> dict[str, Any]:
+    return {
+        "command": command,
+        "psnr_before": outcome.psnr_before,
+        "psnr_after": outcome.psnr_after,
+    }
+
+
+def _summary(record: dict[str, Any]) -> str:
+    summary = "{command}: PSNR {psnr_before:.2f} → {psnr_after:.2f} dB in {seconds:.2f} s"
+    if record["compiling_seconds"]:
+        summary += ", after {compiling_seconds:.1f} s of compiling"
+    return summary.format(**record)
 
 
 def _default_path(force: bool) -> Path:
@@ -90,16 +127,15 @@ def _default_path(force: bool) -> Path:
     return next(path for path in map(Path, names) if force or not path.exists())
 
 
-def _play(case: Case, photograph: io.Image, progress: bool) -> Outcome:
-    truth, psf = photograph.pixels, io.read_psf(case.psf) if case.psf else None
-    before = quantise(_shot(degrade(photograph, psf, 0, seed=0), case), truth.dtype)
-    recipe, arguments = (invgd.denoise, ()) if psf is None else (invgd.deblur, (psf,))
-    start, compiled = time.perf_counter(), compiling.seconds
-    result = recipe(before, *arguments, progress=progress)
-    compiled, after = compiling.seconds - compiled, quantise(result.x, truth.dtype)
-    seconds = time.perf_counter() - start - compiled
-    psnr_before, psnr_after = (quality.psnr(pixels, truth, 255) for pixels in (before, after))
-    return Outcome(before, after, psnr_before, psnr_after, seconds, compiled, str(result.noise))
+def _degraded(photograph: io.Image, case: Case) -> NDArray:
+    scene = degrade(photograph, io.read_psf(case.psf) if case.psf else None, 0, seed=0)
+    return quantise(_shot(scene, case), photograph.pixels.dtype)
+
+
+def _restored(image: NDArray, case: Case, progress: bool) -> "invgd.Result":
+    if case.psf is None:
+        return invgd.denoise(image, progress=progress)
+    return invgd.deblur(image, io.read_psf(case.psf), progress=progress)
 
 
 def _shot(scene: NDArray, case: Case) -> NDArray:
@@ -111,16 +147,27 @@ def _shot(scene: NDArray, case: Case) -> NDArray:
     )
 
 
-def _draw(outcomes: dict[Case, Outcome]) -> Figure:
-    figure = Figure(figsize=(10.6, 11.7), dpi=100, layout="constrained")
-    for row, (case, outcome) in zip(figure.subplots(2, 2), outcomes.items(), strict=True):
+def _draw(outcomes: list[Outcome], scan: demo_scan.Scan) -> Figure:
+    figure = Figure(figsize=(16.4, 9), dpi=100, layout="constrained")
+    *columns, errors = figure.subplots(2, 4).T
+    for column, outcome in zip(columns, outcomes, strict=True):
         pictures = {
-            f"{case.damage}: {outcome.psnr_before:.1f} dB": outcome.before,
-            f"invgd {case.command}: {outcome.psnr_after:.1f} dB": outcome.after,
+            f"{outcome.titles[0]}: {outcome.psnr_before:.1f} dB": outcome.before,
+            f"{outcome.titles[1]}: {outcome.psnr_after:.1f} dB": outcome.after,
         }
-        for axes, (title, picture) in zip(row, pictures.items(), strict=True):
-            axes.imshow(picture, cmap="gray", vmin=0, vmax=255)
-            axes.set_title(title, fontsize="x-large")
-            axes.set_axis_off()
+        _show(column, pictures, cmap="gray", vmin=0, vmax=outcome.peak)
+    maps = {
+        "The reconstruction's true error": np.abs(scan.x - scan.truth),
+        "invgd.uncertainty: its standard deviation": scan.std,
+    }
+    figure.colorbar(_show(errors, maps, cmap="magma", vmin=0, vmax=0.12), ax=errors, shrink=0.5)
     figure.supxlabel(_CREDIT, color="0.4", fontsize="medium")
     return figure
+
+
+def _show(column: NDArray, pictures: dict[str, NDArray], **style: Any) -> Any:
+    for axes, (title, picture) in zip(column, pictures.items(), strict=True):
+        shown = axes.imshow(picture, **style)
+        axes.set_title(title, fontsize="large")
+        axes.set_axis_off()
+    return shown

@@ -183,7 +183,8 @@ def test_a_plain_run_loads_only_what_it_needs(cli, noisy):
 def test_demo(cli):
     Path("invgd-demo.png").write_bytes(b"earlier")
     denoised, deblurred, figure = cli("demo --json").records
-    for record in (denoised, deblurred):
+    assert denoised["warnings"] == deblurred["warnings"] == figure["warnings"] == []
+    for record in (denoised, deblurred, figure["scan"]):
         assert record["psnr_after"] > record["psnr_before"] + 4
     assert load(figure["output"]).std() > 50
     assert Path("invgd-demo.png").read_bytes() == b"earlier"
