@@ -17,6 +17,7 @@ from scipy import ndimage
 
 import invgd
 from invgd import io
+from invgd._kernels.blas import serial_blas
 from invgd._kernels.jit import compiling
 from invgd.cli import demo_scan
 from invgd.cli.console import Console
@@ -43,19 +44,26 @@ class Case:
 
 @dataclass(frozen=True)
 class Outcome:
+    command: str
     titles: tuple[str, str]
     before: NDArray
     after: NDArray
     truth: NDArray
     peak: float
+    facts: dict[str, Any]
 
-    @property
-    def psnr_before(self) -> float:
-        return quality.psnr(self.before, self.truth, self.peak)
+    def psnr(self, picture: NDArray) -> float:
+        return quality.psnr(picture, self.truth, self.peak)
 
-    @property
-    def psnr_after(self) -> float:
-        return quality.psnr(self.after, self.truth, self.peak)
+    def record(self) -> dict[str, Any]:
+        scores = {"psnr_before": self.psnr(self.before), "psnr_after": self.psnr(self.after)}
+        return {"command": self.command, **scores, **self.facts}
+
+    def summary(self) -> str:
+        line = "{command}: PSNR {psnr_before:.2f} → {psnr_after:.2f} dB in {seconds:.2f} s"
+        if self.facts["compiling_seconds"]:
+            line += ", after {compiling_seconds:.1f} s of compiling"
+        return line.format(**self.record())
 
 
 _CASES = (
@@ -68,30 +76,25 @@ def run(args: Namespace, console: Console) -> None:
     path = Path(args.output) if args.output else _default_path(args.force)
     require_figure_path(path, overwrite=args.force)
 
-    photograph, outcomes, progress = _photograph(), [], console.shows_progress
-    with compiling_ahead(f"import {__name__} as demo; demo.rehearse()"):
-        for case in _CASES:
-            before = _degraded(photograph, case)
-            result, times = _timed(partial(_restored, before, case, progress))
-            titles, after = (case.damage, f"invgd.{case.command}"), quantise(result.x, before.dtype)
-            outcomes.append(Outcome(titles, before, after, photograph.pixels, 255))
-            record = _record(case.command, outcomes[-1]) | times | {"noise": str(result.noise)}
-            console.result(f"{_summary(record)}; the noise found: {result.noise}", record)
-
-        scan, times = _timed(partial(demo_scan.scan, progress=progress))
-    titles = f"CT, {demo_scan.VIEWS} views, filtered back-projection", "invgd.solve"
-    outcomes.append(Outcome(titles, scan.back_projection, scan.x, scan.truth, 1))
-    record = _record("solve", outcomes[-1]) | times
-    if not console.as_json:  # Scripts count on a line for each photograph and one for the figure.
-        console.result(f"{_summary(record)}; CT and its error map, with σ and β left open", record)
-    save_figure(_draw(outcomes, scan), path, overwrite=args.force)
-    console.result(f"before and after: {path}", {"output": str(path), "scan": record})
+    photograph, progress = _photograph(), console.shows_progress
+    # The first case takes longest to compile, so a second process does that while the others run.
+    # BLAS's threads would only compete with it.
+    with compiling_ahead(f"import {__name__} as demo; demo.rehearse()"), serial_blas():
+        scan, times = _timed(partial(demo_scan.scan, progress))
+        titles = f"CT, {demo_scan.VIEWS} views, back-projection", "invgd.solve"
+        ct = Outcome("solve", titles, scan.back_projection, scan.x, scan.truth, 1, times)
+        if not console.as_json:  # Scripts count on a line for each photograph and the figure.
+            console.result(f"{ct.summary()}; CT and its error map, with σ and β left open", {})
+        outcomes = [_played(case, photograph, progress) for case in _CASES[::-1]][::-1]
+    for each in outcomes:
+        console.result(f"{each.summary()}; the noise found: {each.facts['noise']}", each.record())
+    save_figure(_draw([*outcomes, ct], scan), path, overwrite=args.force)
+    console.result(f"before and after: {path}", {"output": str(path), "scan": ct.record()})
 
 
 def rehearse() -> None:
-    """Compile what the later cases need, and first what they do not share with the first."""
-    demo_scan.scan(side=48)
-    _restored(_degraded(_photograph(), _CASES[-1]), _CASES[-1], progress=False)
+    """Compile what the first case needs."""
+    _played(_CASES[0], _photograph(), progress=False)
 
 
 def _photograph() -> io.Image:
@@ -106,36 +109,19 @@ def _timed(call: Callable[[], T]) -> tuple[T, dict[str, Any]]:
     return value, {"seconds": time.perf_counter() - start - compiled, "compiling_seconds": compiled}
 
 
-def _record(command: str, outcome: Outcome) -> dict[str, Any]:
-    return {
-        "command": command,
-        "psnr_before": outcome.psnr_before,
-        "psnr_after": outcome.psnr_after,
-    }
-
-
-def _summary(record: dict[str, Any]) -> str:
-    summary = "{command}: PSNR {psnr_before:.2f} → {psnr_after:.2f} dB in {seconds:.2f} s"
-    if record["compiling_seconds"]:
-        summary += ", after {compiling_seconds:.1f} s of compiling"
-    return summary.format(**record)
-
-
 def _default_path(force: bool) -> Path:
     """A second run should neither fail nor replace anything."""
     names = (f"invgd-demo{f'-{n}' if n > 1 else ''}.png" for n in itertools.count(1))
     return next(path for path in map(Path, names) if force or not path.exists())
 
 
-def _degraded(photograph: io.Image, case: Case) -> NDArray:
-    scene = degrade(photograph, io.read_psf(case.psf) if case.psf else None, 0, seed=0)
-    return quantise(_shot(scene, case), photograph.pixels.dtype)
-
-
-def _restored(image: NDArray, case: Case, progress: bool) -> "invgd.Result":
-    if case.psf is None:
-        return invgd.denoise(image, progress=progress)
-    return invgd.deblur(image, io.read_psf(case.psf), progress=progress)
+def _played(case: Case, photograph: io.Image, progress: bool) -> Outcome:
+    truth, psf = photograph.pixels, io.read_psf(case.psf) if case.psf else None
+    before = quantise(_shot(degrade(photograph, psf, 0, seed=0), case), truth.dtype)
+    recipe, arguments = (invgd.denoise, ()) if psf is None else (invgd.deblur, (psf,))
+    result, times = _timed(partial(recipe, before, *arguments, progress=progress))
+    titles, facts = (case.damage, f"invgd.{case.command}"), times | {"noise": str(result.noise)}
+    return Outcome(case.command, titles, before, quantise(result.x, truth.dtype), truth, 255, facts)
 
 
 def _shot(scene: NDArray, case: Case) -> NDArray:
@@ -151,10 +137,8 @@ def _draw(outcomes: list[Outcome], scan: demo_scan.Scan) -> Figure:
     figure = Figure(figsize=(16.4, 9), dpi=100, layout="constrained")
     *columns, errors = figure.subplots(2, 4).T
     for column, outcome in zip(columns, outcomes, strict=True):
-        pictures = {
-            f"{outcome.titles[0]}: {outcome.psnr_before:.1f} dB": outcome.before,
-            f"{outcome.titles[1]}: {outcome.psnr_after:.1f} dB": outcome.after,
-        }
+        pairs = zip(outcome.titles, (outcome.before, outcome.after), strict=True)
+        pictures = {f"{title}: {outcome.psnr(each):.1f} dB": each for title, each in pairs}
         _show(column, pictures, cmap="gray", vmin=0, vmax=outcome.peak)
     maps = {
         "The reconstruction's true error": np.abs(scan.x - scan.truth),

@@ -9,7 +9,7 @@ from scipy import ndimage
 from invgd import Huber, Problem, Regularizer, solve, uncertainty
 from invgd.operators import Gradient, Radon
 
-VIEWS, _SIGMA = 24, 0.3
+_SIDE, VIEWS, _SIGMA = 128, 24, 0.3
 # A chest. Each ellipse has a centre (y, x), half axes (y, x), and the density that it adds.
 _ELLIPSES = (
     (0.0, 0.0, 0.66, 0.9, 0.4),
@@ -30,10 +30,10 @@ class Scan(NamedTuple):
     std: NDArray
 
 
-def scan(side: int = 128, progress: bool = False) -> Scan:
-    A = Radon((side, side), np.linspace(0, 180, VIEWS, endpoint=False))
+def scan(progress: bool) -> Scan:
+    A = Radon((_SIDE, _SIDE), np.linspace(0, 180, VIEWS, endpoint=False))
     # The data come from a grid twice as fine, so that they do not flatter the operator.
-    chest = _phantom(2 * side + 1)
+    chest = _phantom(2 * _SIDE + 1)
     sums = (Radon(chest.shape, A.degrees) @ chest)[:, :-1:2] / 2
     sinogram = np.random.default_rng(0).normal(sums, _SIGMA)
 
@@ -46,14 +46,14 @@ def scan(side: int = 128, progress: bool = False) -> Scan:
 
 def _phantom(side: int) -> NDArray:
     y, x = np.ogrid[-1 : 1 : side * 1j, -1 : 1 : side * 1j]
-    return sum(d * (np.hypot((y - v) / h, (x - u) / w) < 1) for v, u, h, w, d in _ELLIPSES)
+    parts = [d * (np.hypot((y - v) / h, (x - u) / w) < 1) for v, u, h, w, d in _ELLIPSES]
+    return np.sum(parts, axis=0)
 
 
 def _back_projected(A: Radon, sinogram: NDArray) -> NDArray:
     """With the ramp filter under a Hann window, and within the circle that all views see."""
-    side = sinogram.shape[1]
-    frequencies = np.fft.rfftfreq(4 * side)
+    frequencies = np.fft.rfftfreq(4 * _SIDE)
     ramp = frequencies * np.cos(np.pi * frequencies) ** 2
-    filtered = np.fft.irfft(ramp * np.fft.rfft(sinogram, 4 * side))[:, :side]
-    is_seen = np.hypot(*(np.indices(A.dims) - side // 2)) < side // 2
+    filtered = np.fft.irfft(ramp * np.fft.rfft(sinogram, 4 * _SIDE))[:, :_SIDE]
+    is_seen = np.hypot(*(np.indices(A.dims) - _SIDE // 2)) < _SIDE // 2
     return is_seen * (np.pi / VIEWS * (A.H @ filtered)).clip(0)
