@@ -42,9 +42,8 @@ class Calibration:
             sizes, unit = {}, None
         step, time_unit = known.get("T", (0, None))
         names = tuple(str(name or "") for name in channels)
-        interval = (
-            converted(step, symbol_of(time_unit), "s") if quantity_of(time_unit) == "time" else None
-        )
+        is_timed = kind_of(symbol_of(time_unit)) == "time"
+        interval = converted(step, symbol_of(time_unit), "s") if is_timed else None
         return cls(sizes, unit, names if any(names) else (), interval)
 
     def spacing(self, axes: str) -> tuple[float, ...] | None:

@@ -73,6 +73,8 @@ def choose_recipe(options: Options, frames: Frames, psf: NDArray | None) -> Call
     if options.blind:
         if len(frames.space) != 2:
             raise ValueError("--blind needs a 2-D image; for a series of pictures, add --axes TYX")
+        if options.blind > (most := min(frames.grid) // 2):
+            raise ValueError(f"--blind must be at most {most}, half the image's shorter side")
         return partial(invgd.deblur_blind, psf_size=options.blind, **keywords)
 
     keywords["spacing"] = _spacing(options, frames)

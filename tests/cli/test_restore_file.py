@@ -105,6 +105,7 @@ def test_numpys_numbers_and_a_flags_text_mean_what_the_flags_do(blurred, options
         ("out.tif", {"max_pixels": 9}, "raise the limit with max_pixels$"),
         ("out.tif", {"psf": "disk:9", "max_psf_pixels": 9}, "with max_psf_pixels$"),
         ("out.tif", {"blind": 9, "fix_psf": True}, "^fix_psf=True does not go with blind$"),
+        ("out.tif", {"blind": 999}, "^blind must be at most"),
         ("out.tif", {"blind": 9, "memory": "1K"}, r'^blind needs .* give memory="\d+M"$'),
     ],
 )

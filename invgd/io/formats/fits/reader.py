@@ -38,9 +38,8 @@ def _open(path: Path, hdus: Any, places: list[integrity.Extent], hdu: Any, limit
         card.verify("silentfix+ignore")
     before, after = parts.surroundings(path, places, hdus.index(hdu), limit)
     integrity.warn_of_loss(path, places)
-    if failed := [
-        h for h, at in zip(hdus, places, strict=True) if not integrity.sums_hold(path, at)
-    ]:
+    failed = [hdus[n] for n, place in enumerate(places) if not integrity.sums_hold(path, place)]
+    if failed:
         listing = ", ".join(f"[{parts.label(hdus, each)}]" for each in failed)
         check.warn(f"{path.name} is damaged, or was edited: the checksum of {listing} fails")
     for key in integrity.SUM_CARDS if hdu in failed else ():
