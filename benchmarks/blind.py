@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Iterable
-from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from common import (
     grey,
     halved,
     photographs,
+    process_pool,
     psnr,
     publish,
     random_shake,
@@ -57,7 +57,7 @@ def blindly(image: NDArray, size: int) -> tuple[NDArray, bool]:
 
 
 def all_scores(cases: Iterable[tuple[NDArray, NDArray]]) -> list[Scores]:
-    with ProcessPoolExecutor() as pool:
+    with process_pool() as pool:
         return list(pool.map(scores, *zip(*cases, strict=True)))
 
 

@@ -5,6 +5,7 @@ import re
 import time
 import warnings
 from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from scipy import fft, ndimage
 from scipy.optimize import minimize, minimize_scalar
 from scipy.signal import correlate, fftconvolve
 from skimage import color, data
+from threadpoolctl import threadpool_limits
 
 DOCS = Path(__file__).parents[1] / "docs"
 DATA = Path(os.environ["INVGD_DATA"]) if os.environ.get("INVGD_DATA") else None
@@ -141,6 +143,26 @@ def seconds(call: Callable[[], object], repeats: int = 5) -> float:
         call()
         times.append(time.perf_counter() - start)
     return float(np.median(times))
+
+
+def in_turns(*calls: Callable[[], object], turns: int = 5) -> NDArray:
+    """The times of each call, a row for each. Turns share out the machine's slow spells."""
+    times = np.empty((len(calls), turns))
+    for turn, number in np.ndindex(turns, len(calls)):
+        start = time.perf_counter()
+        calls[number]()
+        times[number, turn] = time.perf_counter() - start
+    return times
+
+
+def span(ratios: ArrayLike) -> str:
+    """From the least to the greatest."""
+    return " to ".join(dict.fromkeys(f"{end(ratios):.1f}" for end in (np.min, np.max)))
+
+
+def process_pool() -> ProcessPoolExecutor:
+    """With one thread of BLAS in each process: more would compete, and take many times as long."""
+    return ProcessPoolExecutor(initializer=threadpool_limits, initargs=(1,))
 
 
 def publish(page: str, name: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:

@@ -4,13 +4,12 @@
 """
 
 import itertools
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import real_size
-from common import DATA, publish, watched
+from common import DATA, process_pool, publish, watched
 from first_kind import PROBLEMS
 from numpy.typing import NDArray
 
@@ -79,7 +78,7 @@ def summary(label: str, outcomes: list[Outcome]) -> list[Any]:
 def main() -> None:
     equations = list(itertools.product(PENALTIES, PROBLEMS, (1e-3, 1e-2, 5e-2)))
     sized = list(itertools.product(LARGE, PENALTIES))
-    with ProcessPoolExecutor() as pool:
+    with process_pool() as pool:
         of_small, of_large = list(pool.map(small, equations)), list(pool.map(large, sized))
     half = len(equations) // 2
     groups = {

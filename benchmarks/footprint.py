@@ -11,7 +11,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from common import mosaic, noisy, shake_kernels, shaken
+from common import mosaic, noisy, shake_kernels, shaken, span
 from PIL import Image
 
 from invgd import deblur, denoise
@@ -57,19 +57,21 @@ def start_up() -> Iterator[list[str]]:
         )
         first = run(*command)
         later, bare = np.median([(run(*command), run(*imports)) for _ in range(7)], axis=0)
-        environment["NUMBA_CACHE_DIR"] = str(Path(folder, "demo"))
-        first_demo, *demos = (run("-m", "invgd", "demo", "--force", "--quiet") for _ in range(4))
-    demo = float(np.median(demos))
-    times = f"{first_demo:.1f} s", f"{demo:.1f} s"
+        demos = []
+        for turn in range(3):
+            environment["NUMBA_CACHE_DIR"] = str(Path(folder, f"demo-{turn}"))
+            demos.append([run("-m", "invgd", "demo", "--force", "--quiet") for _ in range(2)])
+    cold, warm = np.transpose(demos)
+    times = [f"{np.median(each):.1f} s" for each in (cold, warm)]
     yield [
         "the first `invgd demo`",
         times[0],
         "a later one",
         times[1],
-        f"costs {first_demo / demo:.1f}×",
+        f"costs {span(cold / warm)}×",
     ]
     for case, ours in ("first run", first), ("later runs", later):
-        times = f"{ours:.2f} s", f"{bare:.2f} s"
+        times = [f"{ours:.2f} s", f"{bare:.2f} s"]
         yield [
             f"`invgd denoise`, 512², {case}",
             times[0],

@@ -12,10 +12,14 @@ import runpy
 import sys
 import tempfile
 from pathlib import Path
+from typing import Any
 from unittest import mock
 
+import numpy as np
 from common import DOCS, publish
 from PIL import Image
+
+from invgd import cli, uncertainty
 
 EXAMPLES = DOCS.parent / "examples"
 
@@ -42,14 +46,34 @@ def refresh_paper() -> None:
         replay()
 
 
+def refresh_readme() -> None:
+    """Draw what the README's own code computes."""
+    from showcase import draw, psnr
+
+    names: dict[str, Any] = {}
+    page = (DOCS.parent / "README.md").read_text(encoding="utf-8")
+    exec(re.findall(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE)[0], names)
+    truth, result = names["truth"], names["result"]
+    data = np.zeros(truth.shape)
+    data.flat[names["seen"]] = names["b"]
+    panels = {"truth": truth, "b: blurred, 3 in 4 missing": data}
+    panels[f"result.x: {psnr(result, truth):.1f} dB"] = result
+    limits = dict.fromkeys(panels, (0, 255))
+    panels["uncertainty(problem, result).std"] = uncertainty(names["problem"], result).std
+    draw("readme", panels, limits)
+
+
 def keep(picture: Path) -> None:
     """Copy a picture into the docs with a palette, which makes it about a third of the size."""
     with Image.open(picture) as image:
-        image.convert("RGB").quantize(128).save(DOCS / "images" / picture.name, optimize=True)
+        reduced = image.convert("RGB")
+        if picture.stem != "demo":  # No palette holds both its greys and its colour scale.
+            reduced = reduced.quantize(128)
+        reduced.save(DOCS / "images" / picture.name, optimize=True)
 
 
 def main() -> None:
-    known = [*gallery(), "paper", "blind_clock"]
+    known = [*gallery(), "paper", "blind_clock", "readme", "demo"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(known)}")
     names = parser.parse_args().names or known
@@ -65,6 +89,10 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
             if name == "paper":
                 refresh_paper()
+            elif name == "readme":
+                refresh_readme()
+            elif name == "demo":
+                cli.main(["demo", "-o", "demo.png"])
             elif name == "blind_clock":  # It has no truth to score against.
                 runpy.run_path(str(EXAMPLES / "blind_clock.py"))
             else:

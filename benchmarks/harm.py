@@ -8,12 +8,11 @@ import itertools
 import sys
 import warnings
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from common import psnr, publish
+from common import process_pool, psnr, publish
 from scenes import CAMERAS, DEFECTS, SCENES, spoilt
 
 import invgd
@@ -76,7 +75,7 @@ def row(name: str, outcomes: list[Outcome]) -> list[str]:
 
 def main() -> None:
     seed, every = int(sys.argv[1]) if sys.argv[1:] else SEED, list(cases())
-    with ProcessPoolExecutor() as pool:
+    with process_pool() as pool:
         outcomes = dict(zip(every, pool.map(partial(outcome, seed=seed), every), strict=True))
     names = {None: "`denoise`", 0.0: "`deblur`, exact PSF", 0.1: "`deblur`, PSF 10 % off"}
     groups = {name: [c for c in every if c.psf_error == error] for error, name in names.items()}

@@ -6,12 +6,11 @@
 import itertools
 import sys
 import time
-from concurrent.futures import ProcessPoolExecutor
 
 import convex
 import numpy as np
 import pylops
-from common import publish, watched
+from common import process_pool, publish, watched
 from first_kind import PROBLEMS
 from tutorials import TUTORIALS
 
@@ -62,7 +61,7 @@ def first_kind() -> None:
         ]
 
     cases = list(itertools.product(PRIORS, PROBLEMS, LEVELS, SEEDS))
-    with ProcessPoolExecutor() as pool:
+    with process_pool() as pool:
         outcomes = np.reshape(list(pool.map(first_kind_case, cases)), (len(PRIORS), -1, 2, 2))
     rows = [
         row(prior, sigma, outcomes[number, :, column])
@@ -88,7 +87,7 @@ def minimisers() -> None:
         ("The default", 600, True),
         ("With no factorisation or preconditioner", 100, False),
     ):
-        with ProcessPoolExecutor() as pool:
+        with process_pool() as pool:
             cases = [(1000 + seed, may_factorise) for seed in range(count)]
             converged, distances = np.transpose(list(pool.map(minimiser_case, cases, chunksize=5)))
         confirmed = distances[~np.isnan(distances)]

@@ -17,13 +17,14 @@ from common import (
     colour_photographs,
     grey,
     halved,
+    in_turns,
     noisy,
     photographs,
     psnr,
     publish,
-    seconds,
     shake_kernels,
     shaken,
+    span,
 )
 from forward_models import coil_model, fourier_sampling, projections
 from numpy.typing import NDArray
@@ -159,9 +160,9 @@ def timing() -> None:
             image, 5, 6, 15, sigma=25
         ),
     }
-    times = {name: seconds(call, 3) for name, call in calls.items()}
-    ours = next(iter(times.values()))
-    rows = [[name, f"{time:.2f}", f"{time / ours:.2f}"] for name, time in times.items()]
+    times = in_turns(*calls.values(), turns=6)[:, 1:]  # The first turn warms up.
+    pairs = zip(calls, times, strict=True)
+    rows = [[name, f"{np.median(own):.2f}", span(own / times[0])] for name, own in pairs]
     publish(PAGE, "timing", ["512², σ = 25", "Seconds", "Over ours"], rows)
 
 

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
-from common import psnr, seconds
+from common import in_turns, psnr
 from contestants import SETTINGS, Task
 from numpy.typing import NDArray
 
@@ -17,7 +18,7 @@ Contestant = Callable[..., None]
 class Finish:
     settings: dict[str, Any]
     scores: list[float]  # PSNR after each step.
-    seconds: float
+    times: NDArray  # In seconds, for each turn.
 
 
 class _Reached(Exception):
@@ -52,14 +53,22 @@ def best_settings(contestant: Contestant, task: Task, goal: float, most: int) ->
     return best
 
 
-def finish(
+def race(
+    settings: dict[Contestant, dict[str, Any]], task: Task, goal: float, most: int
+) -> dict[Contestant, Finish]:
+    """Each contestant with its settings, for the steps that it needs."""
+    scores = {each: _needed(each, task, goal, most, settings[each]) for each in settings}
+    calls = [partial(each, task, len(scores[each]), None, **settings[each]) for each in settings]
+    times = in_turns(*calls, turns=6)[:, 1:]  # The first turn warms up.
+    pairs = zip(settings, times, strict=True)
+    return {each: Finish(settings[each], scores[each], own) for each, own in pairs}
+
+
+def _needed(
     contestant: Contestant, task: Task, goal: float, most: int, settings: dict[str, Any]
-) -> Finish:
-    scores = scores_until(
-        contestant, task, goal, most // (settings.get("inner", 0) + 1), **settings
-    )
+) -> list[float]:
+    steps = most // (settings.get("inner", 0) + 1)
+    scores = scores_until(contestant, task, goal, steps, **settings)
     if scores[-1] < goal:  # It never gets there: time it to within 0.1 dB of its own best.
-        scores = scores[: int(np.argmax(np.array(scores) >= max(scores) - 0.1)) + 1]
-    return Finish(
-        settings, scores, seconds(lambda: contestant(task, len(scores), None, **settings), 3)
-    )
+        return scores[: int(np.argmax(np.array(scores) >= max(scores) - 0.1)) + 1]
+    return scores

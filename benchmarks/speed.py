@@ -21,6 +21,7 @@ import scipy.fft
 import scipy.sparse
 from common import (
     DOCS,
+    in_turns,
     mosaic,
     noisy,
     psnr,
@@ -29,12 +30,13 @@ from common import (
     seconds,
     shake_kernels,
     shaken,
+    span,
     tuned,
 )
 from contestants import Task
 from forward_models import fourier_sampling, projections
 from numpy.typing import ArrayLike, NDArray
-from race import Contestant, Finish, best_settings, finish, scores_until
+from race import Contestant, Finish, best_settings, race, scores_until
 from scenes import STACKS, camera_shot, photon_stack
 from skimage import data, restoration
 from skimage.transform import resize
@@ -44,6 +46,7 @@ from invgd.operators import Blur, Gradient
 from invgd.solvers import GradientDescent, estimate_beta
 
 Row = list[str]
+Call = Callable[[], ArrayLike]
 KERNEL = shake_kernels()[0].astype(np.float32)
 LUCY = "`richardson_lucy`, 50 steps"
 NAMES = {
@@ -60,20 +63,14 @@ def timed(taken: float, score: float | None = None) -> str:
     return text if score is None else f"{text}, {score:.2f} dB"
 
 
-def faster(case: str, ours: tuple[float, ...], peer: str, theirs: tuple[float, ...]) -> Row:
-    ratio = theirs[0] / ours[0]
-    verdict = f"{ratio:.1f}× faster" if ratio >= 1 else f"{1 / ratio:.1f}× slower"
-    return [case, timed(*ours), peer, timed(*theirs), verdict]
+def faster(case: str, ours: tuple[Any, ...], peer: str, theirs: tuple[Any, ...]) -> Row:
+    """Each side has its time or those of its turns, and perhaps a score."""
+    cells = [timed(float(np.median(times)), *score) for times, *score in (ours, theirs)]
+    return [case, cells[0], peer, cells[1], f"{span(theirs[0] / ours[0])}× as fast"]
 
 
 def costs(case: str, ours: float, yardstick: str, theirs: float) -> Row:
     return [case, timed(ours), yardstick, timed(theirs), f"costs {ours / theirs:.1f}×"]
-
-
-def measured(
-    call: Callable[[], ArrayLike], truth: NDArray, repeats: int = 5
-) -> tuple[float, float]:
-    return seconds(call, repeats), psnr(call(), truth)
 
 
 def once(call: Callable[[], Any]) -> tuple[float, Any]:
@@ -81,11 +78,11 @@ def once(call: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def in_turn(ours: Callable[[], Any], theirs: Callable[[], Any], truth: NDArray) -> list[Any]:
-    """Each side's median time and its score. Turns share out the machine's slow spells."""
+def against(case: str, ours: Call, peer: str, theirs: Call, truth: NDArray, turns: int = 5) -> Row:
+    """The calls that give the scores also warm each side up."""
     scores = [psnr(call(), truth) for call in (ours, theirs)]
-    times = np.median([(once(ours)[0], once(theirs)[0]) for _ in range(3)], axis=0)
-    return list(zip(times, scores, strict=True))
+    own, other = zip(in_turns(ours, theirs, turns=turns), scores, strict=True)
+    return faster(case, own, peer, other)
 
 
 def denoising() -> Iterator[Row]:
@@ -94,22 +91,19 @@ def denoising() -> Iterator[Row]:
     _, weight = tuned(
         lambda w: psnr(restoration.denoise_tv_chambolle(image[part], w), truth[part]), 10, 40
     )
-    ours, theirs = in_turn(
-        lambda: denoise(image), lambda: restoration.denoise_tv_chambolle(image, weight), truth
-    )
-    yield faster("`denoise`, 2048²", ours, "`denoise_tv_chambolle`", theirs)
+    chambolle = partial(restoration.denoise_tv_chambolle, image, weight)
+    ours = partial(denoise, image)
+    yield against("`denoise`, 2048²", ours, "`denoise_tv_chambolle`", chambolle, truth)
 
     truth, image = truth[part], image[part].copy()
-    ours = measured(lambda: denoise(image, method="nonlocal"), truth)
-    theirs = measured(lambda: restoration.denoise_nl_means(image, 5, 6, 15, sigma=25), truth, 3)
-    yield faster('`denoise(method="nonlocal")`, 1024²', ours, "`denoise_nl_means`", theirs)
+    ours = partial(denoise, image, method="nonlocal")
+    means = partial(restoration.denoise_nl_means, image, 5, 6, 15, sigma=25)
+    yield against('`denoise(method="nonlocal")`, 1024²', ours, "`denoise_nl_means`", means, truth)
 
-    hybrid = denoise(image, method="hybrid")
-    ours = seconds(lambda: denoise(image, method="hybrid")), psnr(hybrid, truth)
-    theirs = measured(
-        lambda: textbook_hybrid(image, hybrid.stages["diffusion"].iterations), truth, 1
-    )
-    yield faster('`denoise(method="hybrid")`, 1024²', ours, "PyAMG rebuilt, CG to 1e-6", theirs)
+    ours = partial(denoise, image, method="hybrid")
+    textbook = partial(textbook_hybrid, image, ours().stages["diffusion"].iterations)
+    case = '`denoise(method="hybrid")`, 1024²'
+    yield against(case, ours, "PyAMG rebuilt, CG to 1e-6", textbook, truth, turns=2)
 
 
 def textbook_hybrid(image: NDArray, steps: int) -> NDArray:
@@ -182,7 +176,7 @@ def blurred(side: int) -> Task:
 def rows_of(case: str, finishes: dict[Contestant, Finish]) -> Iterator[Row]:
     (_, ours), *peers = finishes.items()
     for peer, theirs in peers:
-        pairs = [(each.seconds, each.scores[-1]) for each in (ours, theirs)]
+        pairs = [(each.times, each.scores[-1]) for each in (ours, theirs)]
         print(case, NAMES[peer], *((each.settings, len(each.scores)) for each in (ours, theirs)))
         yield faster(case, pairs[0], NAMES[peer], pairs[1])
 
@@ -195,7 +189,7 @@ def periodic() -> Iterator[Row]:
             scores_until(contestants.sporco, task, np.inf, 100, rho=0.1, relaxation=1.8)[-1] - 0.1
         )
         settings = settings or {each: best_settings(each, task, goal, 200) for each in NAMES}
-        finishes = {each: finish(each, task, goal, 200, settings[each]) for each in NAMES}
+        finishes = race(settings, task, goal, 200)
         yield from rows_of(f"periodic deblurring, {side}²", finishes)
     plot(finishes, goal)
 
@@ -203,7 +197,7 @@ def periodic() -> Iterator[Row]:
 def plot(finishes: dict[Contestant, Finish], goal: float) -> None:
     figure, axes = plt.subplots(figsize=(7, 3.8), layout="constrained")
     for contestant, each in finishes.items():
-        times = np.linspace(0, each.seconds, len(each.scores) + 1)[1:]
+        times = np.linspace(0, np.median(each.times), len(each.scores) + 1)[1:]
         axes.semilogx(times, each.scores, ".-", label=NAMES[contestant])
     axes.axhline(goal, color="grey", linestyle=":", label="0.1 dB below converged")
     axes.set(
@@ -224,12 +218,8 @@ def deblurring() -> Iterator[Row]:
 def deblurring_row(kernel: NDArray) -> Row:
     truth, image = shaken(mosaic(1023 + len(kernel)), kernel, 2.55)
     unit = image.clip(0.1) / 255  # A zero can turn its result into NaN.
-    ours, theirs = in_turn(
-        lambda: deblur(image, kernel),
-        lambda: 255 * restoration.richardson_lucy(unit, kernel),
-        truth,
-    )
-    return faster(f"`deblur`, 1024², shake {len(kernel)} wide", ours, LUCY, theirs)
+    case, ours = f"`deblur`, 1024², shake {len(kernel)} wide", partial(deblur, image, kernel)
+    return against(case, ours, LUCY, lambda: 255 * restoration.richardson_lucy(unit, kernel), truth)
 
 
 def photon_counts() -> Iterator[Row]:
@@ -245,11 +235,12 @@ def photon_row(kind: str) -> Row:
     while len(scores) < 150 and scores[-1] == max(scores):
         x = x * (blur.H @ (counts / (blur @ x)))
         scores.append(psnr(x, truth, truth.max()))
-    deblur(counts[:, :64, :64], kernel)
-    ours, result = once(lambda: deblur(counts, kernel))
-    theirs = once(lambda: restoration.richardson_lucy(counts, kernel, clip=False))[0]
+    ours = partial(deblur, counts, kernel)
+    score = psnr(ours(), truth, truth.max())
+    lucy = partial(restoration.richardson_lucy, counts, kernel, clip=False)
+    own, other = zip(in_turns(ours, lucy, turns=3), (score, max(scores)), strict=True)
     case, peer = f"`deblur`, photons, 48×192×192, {kind}", f"{LUCY}; best at {np.argmax(scores)}"
-    return faster(case, (ours, psnr(result, truth, truth.max())), peer, (theirs, max(scores)))
+    return faster(case, own, peer, other)
 
 
 def camera() -> Iterator[Row]:
@@ -264,12 +255,8 @@ def camera() -> Iterator[Row]:
         ]
 
     h = tuned(lambda h: psnr(means(image[part], h), truth[part]), 2, 12)[1]
-    denoise(image[part], channel_axis=-1)
-    calls = (lambda: denoise(image, channel_axis=-1)), (lambda: means(image, h))
-    for turn in ("first", "second"):  # Fresh memory is slow to touch, and we take much.
-        ours, theirs = ((taken, psnr(result, truth)) for taken, result in map(once, calls))
-        case = f"`denoise`, 12 megapixels, camera noise, {turn} call"
-        yield faster(case, ours, "OpenCV's colour NL-means", theirs)
+    case, ours = "`denoise`, 12 megapixels, camera noise", partial(denoise, image, channel_axis=-1)
+    yield against(case, ours, "OpenCV's colour NL-means", partial(means, image, h), truth, turns=3)
 
 
 def choosing() -> Iterator[Row]:
@@ -303,10 +290,8 @@ def own_operator(
     )
     converged = scores_until(pair[1], task, np.inf, 1500, tau=100, balance=0.3)[-1]
     goal = converged - 0.1
-    finishes = {
-        each: finish(each, task, goal, 1500, best_settings(each, task, goal, 600)) for each in pair
-    }
-    yield from rows_of(case, finishes)
+    settings = {each: best_settings(each, task, goal, 600) for each in pair}
+    yield from rows_of(case, race(settings, task, goal, 1500))
 
 
 def operators() -> Iterator[Row]:

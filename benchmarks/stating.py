@@ -7,12 +7,11 @@ import itertools
 import sys
 import time
 import tracemalloc
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
 import pylops
-from common import publish, seconds, watched
+from common import process_pool, publish, seconds, watched
 from numpy.typing import NDArray
 from scipy import ndimage
 from skimage import data, transform
@@ -108,7 +107,7 @@ def weights_row(name: str) -> list[Any]:
 
 
 def weights() -> None:
-    with ProcessPoolExecutor() as pool:
+    with process_pool() as pool:
         rows = list(pool.map(weights_row, CASES))
     header = ["Problem", "Error", "Over the grid's best", "Products", "With one weight to choose"]
     publish(PAGE, "weights", header, rows)

@@ -5,6 +5,7 @@ Everything is in the paper's units: grey levels from 0 to 255, and a pixel spaci
 """
 
 import os
+import time
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -126,6 +127,23 @@ def denoising(
     ]
 
 
+def preconditioning(image: str, noise: float, steps: int) -> list[Row]:
+    """The hybrid scheme's three IRLS iterations, with each preconditioner for their CG."""
+    b = noisy(load(image)[1], noise)
+    rough = diffuse(b, HUBER, exactly(steps)).x
+    problem, rows = Problem(None, b, HUBER, beta=estimate_beta(rough, b, HUBER)), []
+    for name, kind in {"None": None, "Jacobi": "jacobi", "Multigrid": "amg"}.items():
+        solve(problem, IRLS(tol=0, max_iter=1, preconditioner=kind), x0=rough)  # It compiles.
+        start = time.perf_counter()
+        irls = IRLS(tol=0, max_iter=3, preconditioner=kind, inner_tol=1e-3)
+        counts = solve(problem, irls, x0=rough).history["inner_iterations"]
+        rows.append(
+            {"Preconditioner": name, "CG steps": " + ".join(f"{n:.0f}" for n in counts)}
+            | {"Seconds": f"{time.perf_counter() - start:.2f}"}
+        )
+    return rows
+
+
 def stopping(image: str, noise: float, rule: str, tol: float, paper: object) -> Row:
     """How long the diffusion runs before its relative change falls below `tol`."""
     label, truth = load(image)
@@ -224,6 +242,7 @@ def replay() -> dict[str, list[Row]]:
     ]
     return {
         "denoising": lena + cameraman,
+        "multigrid": preconditioning("Cameraman", 20, 21),
         "stopping": [stopping(*stop) for stop in stops],
         "deblurring": deblurring(),
         "splitting": [splitting(case) for case in SPLITTING],
