@@ -1,5 +1,5 @@
 site_name: invgd
-site_description: Linear inverse problems with nothing to tune
+site_description: Inverse problems with nothing to tune
 theme:
   name: material
   font: false

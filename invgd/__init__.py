@@ -1,4 +1,4 @@
-"""Linear inverse problems with nothing to tune.
+"""Inverse problems with nothing to tune.
 
 Recipes (`denoise`, `deblur`, `deblur_blind`) take an image and choose the rest. They are built
 from the same parts that you have: operators, a `Regularizer`, a `Problem` and `solve`.
@@ -7,7 +7,7 @@ from the same parts that you have: operators, a `Regularizer`, a `Problem` and `
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Cauchy",

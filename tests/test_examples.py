@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 from PIL import Image
 
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 EXAMPLES = Path(__file__).parents[1] / "examples"
 SOURCES = sorted(EXAMPLES.glob("*.py"))
 # The decibels by which each estimate must beat the baseline, which is printed first.
