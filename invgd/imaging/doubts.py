@@ -40,8 +40,8 @@ def refutes_psf(band: StopBand, plan: Deblurring) -> bool:
         return False
     contrast, sigma, excess = plan.statistics.contrast, plan.statistics.sigma, band.excess[0] ** 0.5
     detail = band.detail(np.ones(band.data.shape, bool), NOT_DEFECTS)
-    # Less than this may be noise that was measured too low.
-    least = max(sigma, _AT_EDGES / 2 * contrast)
+    # In a noisy image, less than this may be a defect, or noise that was measured too low.
+    least = sigma and max(sigma, _AT_EDGES * contrast)
     if band.stopped > max(least, _OF_DETAIL * math.sqrt(max(detail**2 - sigma**2, 0))):
         return True
     if plan.is_dark:  # The bound keeps smaller errors from spreading.

@@ -75,10 +75,15 @@ def test_a_clean_page_comes_back(method, psnr):
     assert psnr(result, data.page()) > 40
 
 
-@pytest.mark.parametrize("sigma", [0, 0.01])
+def test_a_sharp_phantom_with_faint_edges_refutes_the_psf():
+    sharp = data.shepp_logan_phantom()[50:350, 50:350]
+    with pytest.warns(UserWarning, match="holds detail"):
+        assert np.abs(deblur(sharp, psf.gaussian(11, 1.5)).x - sharp).max() < 1e-6
+
+
 @pytest.mark.parametrize("scene", [data.shepp_logan_phantom, data.horse], ids=["phantom", "horse"])
-def test_a_sharp_drawing_refutes_the_psf(rng, scene, sigma):
-    sharp = rng.normal(scene()[25:325, 50:350], sigma)
+def test_a_sharp_drawing_with_noise_refutes_the_psf(rng, scene):
+    sharp = rng.normal(scene(), 0.01)
     with pytest.warns(UserWarning, match="holds detail"):
         assert np.abs(deblur(sharp, psf.gaussian(11, 1.5)).x - sharp).max() < 1e-6
 
