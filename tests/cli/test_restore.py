@@ -180,6 +180,7 @@ def test_a_plain_run_loads_only_what_it_needs(cli, noisy):
     assert not re.search("matplotlib|tifffile", run.stderr)
 
 
+@pytest.mark.slow
 def test_demo(cli):
     Path("invgd-demo.png").write_bytes(b"earlier")
     denoised, deblurred, figure = cli("demo --json").records

@@ -8,6 +8,8 @@ from scipy import ndimage
 
 from invgd import Denoiser, deblur, deblur_blind, denoise
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def noisy(photo, rng):

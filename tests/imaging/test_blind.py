@@ -15,6 +15,7 @@ from invgd.imaging.blind.scene import Scene
 from invgd.noise.field import Field
 from invgd.sampling.layout import Pixels
 
+pytestmark = pytest.mark.slow
 # A hook, which no flip or transposition maps to itself.
 HOOK = np.zeros((9, 9))
 HOOK[[1, 2, 3, 4, 5, 6, 6, 6, 5], [2, 2, 3, 3, 3, 4, 5, 6, 7]] = 1 / 9
@@ -78,14 +79,12 @@ def test_ignores_scale_and_offset(blurred, found, scale, offset):
     np.testing.assert_allclose((result.x - offset) / scale, found.x, atol=0.5)
 
 
-@pytest.mark.slow
 def test_recorded_shake(reference):
     kernel = reference("kernels/shake2.npy")
     result = deblur_blind(shaken(reference("images/cameraman.png"), kernel), 21)
     assert likeness(result.psf, kernel) > 0.85
 
 
-@pytest.mark.slow
 def test_colour_integers_and_an_oblong_size():
     kernel, truth = psf.motion(9, 0), data.astronaut()[:300:2, 100:400:2]
     image = np.array([shaken(channel, kernel) for channel in np.moveaxis(truth, -1, 0)])
@@ -119,14 +118,12 @@ def test_soft_fur_is_not_taken_for_a_blur(psnr):
     assert psnr(deblur_blind(cat, 11).x, cat) > 35
 
 
-@pytest.mark.slow
 def test_a_defocused_background_is_not_taken_for_a_blur(psnr):
     page = data.text()[:, :300]
     with pytest.warns(UserWarning, match="found no blur"):
         assert psnr(deblur_blind(page, 25).x, page) > 38
 
 
-@pytest.mark.slow
 def test_a_scattered_kernel_is_doubted():
     cat = common.grey(data.chelsea()[40:296, :256])
     with pytest.warns(UserWarning, match="is scattered"):

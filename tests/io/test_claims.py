@@ -1,4 +1,7 @@
-"""Small files that claim giant or negative sizes, and seeded fuzzing of our own parsers."""
+"""Small files that claim giant or negative sizes, and seeded fuzzing of our own parsers.
+
+Those of a PSF's spec and table are fuzzed in test_psf.py.
+"""
 
 import gzip
 import struct
@@ -9,11 +12,10 @@ import numpy as np
 import pytest
 import scipy.io
 import tifffile
-from hypothesis import example, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from invgd import deblur, io, restore_file
-from invgd.io.psf_spec import FAMILIES
 from invgd.io.psf_text import parse_table
 from invgd.jobs.notation import PARSERS
 
@@ -164,6 +166,11 @@ def test_a_psf_that_resampling_would_make_giant(here):
         io.read_psf("psf.ome.tif", spacing=(1e-9, 2, 2))
 
 
+def test_planes_a_metre_apart():
+    with pytest.raises(ValueError, match="must be in one unit"):
+        io.read_psf("widefield:1.4,520,1.515,1e9x65x65")
+
+
 def test_a_long_word_in_a_table():
     """A pattern that backtracks would take hours."""
     with pytest.raises(ValueError, match=r"line 2, column 1: '1{40}' is not a number"):
@@ -188,27 +195,6 @@ def test_a_damaged_file_is_read_or_refused_by_name(samples, name, data):
         assert io.read(path, max_pixels=10**5).pixels.size <= 10**5
     except ValueError as error:
         assert str(error).startswith(f"{path}: ")
-
-
-@settings(max_examples=300)
-@given(st.text("0123456789.,;|e+- \t\n\r\"'#%/[]xN\xa0", max_size=40))
-def test_any_text_is_a_table_or_refused(text):
-    with suppress(ValueError):
-        assert parse_table(text).ndim == 2
-
-
-NUMBERS = st.sampled_from(
-    ["0", "-1", "3", "0.5", "1.5", "520", "1e-300", "1e300", "nan", "", "3x5"]
-)
-
-
-@settings(max_examples=200)
-@given(st.sampled_from(list(FAMILIES)), st.lists(NUMBERS, max_size=5))
-@example("widefield", ["1.4", "520", "1.515", "1e9x65x65"])
-def test_any_spec_is_a_kernel_or_refused(name, arguments):
-    with suppress(ValueError):
-        kernel = io.read_psf(f"{name}:{','.join(arguments)}", max_pixels=10**4)
-        assert np.isfinite(kernel).all()
 
 
 @settings(max_examples=100)

@@ -67,6 +67,7 @@ def test_fused_kernels_on_complex_models(rng, kind):
     assert_same_steps(*fused_and_plain(data, kind, Huber(0.5)), SOLVERS[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", OPERATORS)
 @pytest.mark.parametrize("shape", [(1, 300, 211), (2, 90, 13, 31), (1, 70001)], ids=str)
 def test_blocks_join_without_seams(rng, monkeypatch, kind, shape):
