@@ -36,7 +36,7 @@ def test_kernel_many_times_larger_than_the_image(rng, boundary, mode):
     blur = Blur(x.shape, kernel, boundary=boundary)
     extended = np.pad(x, [(19, 20), (15, 15)], mode)
     assert_allclose(blur @ x, signal.convolve(extended, kernel, "valid"), atol=1e-10)
-    assert pylops.utils.dottest(blur)
+    assert_allclose(blur.H.todense(), blur.todense().T, atol=1e-10)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64, np.complex128])

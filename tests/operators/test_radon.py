@@ -5,7 +5,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from pylops.utils import dottest
 from skimage import data, transform
 
 from invgd.operators import Radon
@@ -46,7 +45,10 @@ def test_a_stack_is_its_slices_and_keeps_its_type(rng):
     whole, one = Radon(stack.shape, DEGREES, dtype=np.complex64), Radon((20, 20), DEGREES)
     assert (whole @ stack).dtype == np.complex64
     assert_allclose(whole @ stack, [one @ s.real + 1j * (one @ s.imag) for s in stack], atol=1e-5)
-    assert dottest(whole, complexflag=3, rtol=1e-6)
+    views = (rng.normal(size=(*whole.dimsd, 2)) @ [1, 1j]).astype(np.complex64)
+    assert_allclose(
+        whole.H @ views, [one.H @ v.real + 1j * (one.H @ v.imag) for v in views], atol=1e-4
+    )
 
 
 @pytest.mark.parametrize(
