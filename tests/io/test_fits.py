@@ -163,12 +163,14 @@ def test_a_checksum_that_fails_is_mentioned_and_not_renewed(exposure, name, at, 
         assert [hdu.name for hdu in hdus if hdu.verify_checksum() != 1] == [part]
 
 
-def test_the_checksum_of_compressed_tiles_is_that_of_their_table(noise):
+def test_the_checksum_of_compressed_tiles_is_that_of_their_table_and_is_renewed(noise):
     fits.HDUList([fits.PrimaryHDU(), fits.CompImageHDU(noise((9, 13), "i2"))]).writeto(
         "in.fits", checksum=True
     )
     with warnings.catch_warnings(action="error"):
-        io.read("in.fits")
+        io.write("out.fits", io.read("in.fits"))
+    with fits.open("out.fits") as hdus:
+        assert [(hdu.verify_checksum(), hdu.verify_datasum()) for hdu in hdus] == [(1, 1)] * 2
 
 
 CELESTIAL = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN"}

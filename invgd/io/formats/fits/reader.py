@@ -36,14 +36,18 @@ def _open(path: Path, hdus: Any, places: list[integrity.Extent], hdu: Any, limit
     header = hdu.header.copy()
     for card in header.cards:
         card.verify("silentfix+ignore")
-    before, after = parts.surroundings(path, places, hdus.index(hdu), limit)
+    number = hdus.index(hdu)
+    before, after = parts.surroundings(path, places, number, limit)
     integrity.warn_of_loss(path, places)
     failed = [hdus[n] for n, place in enumerate(places) if not integrity.sums_hold(path, place)]
     if failed:
         listing = ", ".join(f"[{parts.label(hdus, each)}]" for each in failed)
         check.warn(f"{path.name} is damaged, or was edited: the checksum of {listing} fails")
-    for key in integrity.SUM_CARDS if hdu in failed else ():
-        header.remove(key, ignore_missing=True, remove_all=True)  # New ones would hide the damage.
+    for key in integrity.SUM_CARDS:
+        if hdu in failed:  # A new sum would hide the damage.
+            header.remove(key, ignore_missing=True, remove_all=True)
+        elif key in places[number].header:  # Compressed tiles have it only in their table's header.
+            header.setdefault(key, "")
     if isinstance(hdu, fits.CompImageHDU):
         stored = Windowed(hdu.data.__getitem__, hdu.shape, hdu.data.dtype)
     else:
