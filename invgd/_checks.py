@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 #: Applied to each warning, by a caller that has names of its own for the commands' flags.
 rewording: ContextVar[Callable[[str], str]] = ContextVar("rewording", default=str)
-# A PSF is far larger than its image if a side is over both the first times the image's and the
+# A PSF is far larger than its image if a width is over both the first times the image's and the
 # second, and the scene that it would gather light from has more values than the third.
 _PSF_RATIO, _PSF_SIDE, _PSF_SCENE = 16, 256, 2**20
 
@@ -122,13 +122,23 @@ def axis(name: str, value: Any, ndim: int) -> int:
     return int(value) % ndim
 
 
-def require_psf_fits(sides: Sequence[int], grid: Sequence[int]) -> None:
-    pairs = list(zip(sides, grid, strict=True))
+def require_psf_fits(kernel: NDArray, grid: Sequence[int]) -> None:
+    """Its width on an axis is (Σp)² / Σp², where p is the profile of its squares along that axis.
+
+    So padding and faint wings do not count.
+    """
+    squares = np.square(kernel / (np.abs(kernel).max() or 1))
+    profiles = (np.einsum(squares, range(kernel.ndim), [axis]) for axis in range(kernel.ndim))
+    require_psf_widths([round(p.sum() ** 2 / (p @ p or 1)) for p in profiles], grid)
+
+
+def require_psf_widths(widths: Sequence[int], grid: Sequence[int]) -> None:
+    pairs = list(zip(widths, grid, strict=True))
     is_long = any(k > max(_PSF_RATIO * n, _PSF_SIDE) for k, n in pairs)
     if is_long and math.prod(k + n - 1 for k, n in pairs) > _PSF_SCENE:
-        psf, image = ("×".join(map(str, each)) for each in (sides, grid))
+        psf, image = ("×".join(map(str, each)) for each in (widths, grid))
         raise ValueError(
-            f"the PSF, {psf}, is too large for an image of {image}: check its size, "
+            f"the PSF, {psf} wide, is too large for an image of {image}: check its size, "
             f"or crop it to at most {_PSF_RATIO} times the image's sides"
         )
 

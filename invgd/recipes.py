@@ -279,7 +279,7 @@ def _sums_to_zero(psf: NDArray) -> bool:
 def _normalised(psf: ArrayLike, grid: tuple[int, ...], mends: bool) -> NDArray:
     ndim = len(grid)
     kernel = checked_psf(np.asarray(psf)[None] if np.ndim(psf) == 2 and ndim == 3 else psf, ndim)
-    check.require_psf_fits(kernel.shape, grid)
+    check.require_psf_fits(kernel, grid)
     if not _sums_to_zero(kernel):
         kernel = psf_flaws.mended(kernel, "psf") if mends else kernel
         return kernel / kernel.sum()

@@ -13,7 +13,7 @@ from invgd.cli.console import Console
 from invgd.io.files import quantise
 from invgd.io.image import describe
 from invgd.io.kernels import if_small, read_psf_within
-from invgd.io.limits import Limit, PsfLimit
+from invgd.io.limits import PsfLimit
 from invgd.jobs import files, quality
 from invgd.jobs.frames import Frames
 from invgd.jobs.job import Job
@@ -38,7 +38,7 @@ def degrade(
         from invgd.operators import Blur
 
         kernel = frames.fit_psf(_normalised(psf))
-        check.require_psf_fits(kernel.shape, frames.grid)
+        check.require_psf_fits(kernel, frames.grid)
         planes = frames.split(pixels)
         if frames.channel_axis is not None:
             planes = [plane for frame in planes for plane in np.moveaxis(frame, -1, 0)]
@@ -48,7 +48,7 @@ def degrade(
     return pixels + np.random.default_rng(seed).normal(0, sigma, pixels.shape)
 
 
-def _psf(args: Namespace, limit: Limit) -> NDArray | None:
+def _psf(args: Namespace, limit: PsfLimit) -> NDArray | None:
     return None if args.psf is None else read_psf_within(args.psf, limit, fix=args.fix_psf)
 
 

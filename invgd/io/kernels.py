@@ -56,15 +56,21 @@ def read_psf(
     return read_psf_within(source, limit, fix=fix, spacing=spacing)
 
 
-def if_small(load: Callable[[Limit], T], max_pixels: int) -> T | None:
+class _SmallPsf(PsfLimit):
+    def check_widths(self, widths: Sequence[float], advice: str = "") -> None:
+        if max(widths, default=0) ** 2 > _SMALL:
+            raise TooLargeError
+
+
+def if_small(load: Callable[[PsfLimit], T], max_pixels: int) -> T | None:
     """A large PSF waits until its size can be held against an image's: it may be a slip."""
     with suppress(TooLargeError):
-        return load(PsfLimit(min(max_pixels, _SMALL)))
+        return load(_SmallPsf(min(max_pixels, _SMALL)))
     return None
 
 
 def read_psf_within(
-    source: PathLike, limit: Limit, *, fix: bool, spacing: Sequence[float] | None = None
+    source: PathLike, limit: PsfLimit, *, fix: bool, spacing: Sequence[float] | None = None
 ) -> NDArray:
     stored = load_psf(source, limit, fix=fix)
     from invgd.operators import psf_flaws  # Slow to import.
@@ -79,7 +85,7 @@ def read_psf_within(
     return at_spacing(stored.kernel, stored.spacing, spacing, str(source), limit)
 
 
-def load_psf(source: PathLike, limit: Limit, *, fix: bool) -> StoredPsf:
+def load_psf(source: PathLike, limit: PsfLimit, *, fix: bool) -> StoredPsf:
     """The kernel and what its file says of it, with no word on its flaws."""
     path, _ = split_variable(source)
     if isinstance(source, str) and psf_spec.is_spec(source) and not path.is_file():

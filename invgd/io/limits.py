@@ -19,6 +19,8 @@ MOST_INFLATION = 1032
 _VALUES_PER_CHUNK = 250_000
 # A file vouches for so many chunks of a sparse store, and a shard for each entry of its index.
 _CHUNKS_PER_FILE, _BYTES_PER_ENTRY = 100, 16
+# A PSF of up to so many values is loaded, to see how much of it is padding.
+_LOADED_TO_JUDGE = 5_000_000
 
 
 class TooLargeError(ValueError):
@@ -78,12 +80,16 @@ class PsfLimit(Limit):
 
     def check(self, shape: Sequence[float]) -> None:
         super().check(shape)
+        if math.prod(shape) > _LOADED_TO_JUDGE and self.pixels <= MAX_PSF_PIXELS:
+            self.check_widths(shape, f", or raise {self.flag} if it is mostly padding")
+
+    def check_widths(self, widths: Sequence[float], advice: str = "") -> None:
         if self.grid:  # A header's axes may come in any order, so longest goes with longest.
-            sides = sorted([*[1] * len(self.grid), *map(round, shape)])[-len(self.grid) :]
+            ordered = sorted([*[1] * len(self.grid), *map(round, widths)])[-len(self.grid) :]
             try:
-                check.require_psf_fits(sides, sorted(self.grid))
+                check.require_psf_widths(ordered, sorted(self.grid))
             except ValueError as error:
-                raise TooLargeError(error) from None
+                raise TooLargeError(f"{error}{advice}") from None
 
 
 def require_size(path: Path, claimed: int, what: str, inflation: int = 1) -> None:

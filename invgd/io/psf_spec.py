@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from invgd.io.limits import Limit
+from invgd.io.limits import PsfLimit
 
 
 @dataclass(frozen=True)
@@ -20,11 +20,17 @@ class Family:
     example: str
     #: The kernel's size for these arguments, without making it.
     shape: Callable[..., tuple[float, ...]]
+    #: How far its light spreads, if the arguments tell.
+    widths: Callable[..., tuple[float, ...]] = lambda *_: ()
 
 
 def _motion_shape(length: float, angle: float = 0) -> tuple[float, ...]:
     phi = math.radians(angle)
     return tuple(round(max(length, 0) * abs(c), 0) + 1 for c in (math.sin(phi), math.cos(phi)))
+
+
+def _disk_shape(radius: float) -> tuple[float, ...]:
+    return (2 * max(radius, 0) + 1,) * 2
 
 
 def _microscope_shape(*arguments: Any) -> tuple[float, ...]:
@@ -37,12 +43,17 @@ def _gaussian_shape(size: Any, sigma: Any) -> tuple[float, ...]:
     return tuple(size) if np.iterable(size) else (size,) * max(np.size(sigma), 2)
 
 
+def _gaussian_widths(size: Any, sigma: Any) -> tuple[float, ...]:
+    full_width = math.sqrt(2 * math.pi) * float(np.min(sigma))
+    return tuple(min(side, max(full_width, 1)) for side in _gaussian_shape(size, sigma))
+
+
 _OPTICS = ("na", "wavelength", "index", "voxel")
 FAMILIES = {
-    "motion": Family(("length", "angle"), 1, "15,30", _motion_shape),
-    "disk": Family(("radius",), 1, "5", lambda radius: (2 * max(radius, 0) + 1,) * 2),
-    "gaussian": Family(("size", "sigma"), 2, "15,2", _gaussian_shape),
-    "log": Family(("size", "sigma"), 2, "5,0.5", _gaussian_shape),
+    "motion": Family(("length", "angle"), 1, "15,30", _motion_shape, _motion_shape),
+    "disk": Family(("radius",), 1, "5", _disk_shape, _disk_shape),
+    "gaussian": Family(("size", "sigma"), 2, "15,2", _gaussian_shape, _gaussian_widths),
+    "log": Family(("size", "sigma"), 2, "5,0.5", _gaussian_shape, _gaussian_widths),
     "laplacian": Family(("alpha",), 0, "0.2", lambda *_: (3, 3)),
     "unsharp": Family(("alpha",), 0, "0.2", lambda *_: (3, 3)),
     "widefield": Family(_OPTICS, 4, "1.4,520,1.515,200x65x65", _microscope_shape),
@@ -57,7 +68,7 @@ def is_spec(text: str) -> bool:
     return re.fullmatch(r"\s*[A-Za-z]{2,}\s*[:(=,\s][^/\\]*(?<!\.[A-Za-z]{3})", text) is not None
 
 
-def from_spec(spec: str, limit: Limit) -> NDArray:
+def from_spec(spec: str, limit: PsfLimit) -> NDArray:
     name, _, rest = (part.strip() for part in spec.lower().partition(":"))
     if name not in FAMILIES:
         raise ValueError(_unknown(name))
@@ -67,6 +78,7 @@ def from_spec(spec: str, limit: Limit) -> NDArray:
         raise ValueError(f"expected {name}:{form}, as in {name}:{family.example}")
     arguments = [_argument(*pair) for pair in zip(family.parameters, words, strict=False)]
     limit.check(family.shape(*arguments))
+    limit.check_widths(family.widths(*arguments))
 
     from invgd.operators import psf  # Slow to import, so only for a sound spec.
 

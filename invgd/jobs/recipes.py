@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 import invgd
 from invgd import _checks as check
-from invgd.io.files import quantise
+from invgd.io.files import naming, quantise
 from invgd.io.kernels import StoredPsf
 from invgd.io.limits import PsfLimit
 from invgd.io.psf_voxels import at_spacing
@@ -51,7 +51,9 @@ def psf_for(stored: StoredPsf | None, frames: Frames, options: Options) -> NDArr
     """The kernel for these frames: checked, and at their voxel size."""
     if stored is None:
         return None
-    check.require_psf_fits(frames.fit_psf(stored.kernel).shape, frames.grid)
+    kernel = frames.fit_psf(stored.kernel)
+    with naming(options.psf_name):
+        check.require_psf_fits(kernel, frames.grid)
     if options.no_psf_check:
         return stored.kernel
     from invgd.operators.psf_flaws import mended

@@ -47,7 +47,7 @@ def stored_psf(options: Options) -> StoredPsf | None:
     return if_small(partial(_loaded_psf, options), options.max_psf_pixels)
 
 
-def _loaded_psf(options: Options, limit: Limit) -> StoredPsf | None:
+def _loaded_psf(options: Options, limit: PsfLimit) -> StoredPsf | None:
     if options.psf is None:
         return None
     if isinstance(options.psf, str):

@@ -14,8 +14,9 @@ import scipy.io
 import tifffile
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import ndimage
 
-from invgd import deblur, io, restore_file
+from invgd import deblur, io, psf, restore_file
 from invgd.io.psf_text import parse_table
 from invgd.jobs.notation import PARSERS
 
@@ -148,7 +149,9 @@ def test_a_sparse_store_is_read(here):
     assert io.read("a.zarr").pixels.sum() == 84
 
 
-@pytest.mark.parametrize("spec", ["motion:2.9e7,0", "motion:1e5,90", "disk:2700"])
+@pytest.mark.parametrize(
+    "spec", ["motion:2.9e7,0", "motion:1e5,90", "disk:2700", "disk:600", "gaussian:1501,500"]
+)
 def test_a_psf_far_larger_than_its_image(here, spec):
     np.save("in.npy", np.tri(32))
     with pytest.raises(ValueError, match=r"the PSF, .* too large for an image of 32×32"):
@@ -158,6 +161,25 @@ def test_a_psf_far_larger_than_its_image(here, spec):
 def test_an_array_far_larger_than_its_image():
     with pytest.raises(ValueError, match="too large for an image of 32×32"):
         deblur(np.tri(32), np.ones((1, 10**5)))
+
+
+@pytest.mark.slow
+def test_a_psf_that_is_mostly_padding_is_used(here, rng):
+    truth = 100 * np.tri(16, 4096, 8)[:, ::-1] + 100 * (np.arange(4096) // 16 % 2)
+    kernel = psf.gaussian((301, 9), 1.5)
+    np.save("in.npy", rng.normal(ndimage.gaussian_filter(truth, 1.5), 1))
+    np.save("psf.npy", kernel)
+    restore_file("in.npy", "out.npy", psf="psf.npy")
+    assert np.std(np.load("out.npy") - truth) < 0.7 * np.std(np.load("in.npy") - truth)
+
+
+def test_a_giant_psf_file_is_judged_by_its_header_unless_the_limit_is_raised(here):
+    np.save("in.npy", np.tri(32))
+    io.write("psf.png", np.ones((2300, 2300), np.uint8))
+    with pytest.raises(ValueError, match="or raise max_psf_pixels if it is mostly padding"):
+        restore_file("in.npy", "out.npy", psf="psf.png")
+    with pytest.raises(ValueError, match=r"2300×2300 wide, .* the image's sides$"):
+        restore_file("in.npy", "out.npy", psf="psf.png", max_psf_pixels=10**8)
 
 
 def test_a_psf_that_resampling_would_make_giant(here):

@@ -11,7 +11,7 @@ from PIL import Image
 
 from invgd import io, psf
 from invgd.io.kernels import write_psf
-from invgd.io.limits import Limit
+from invgd.io.limits import PsfLimit
 from invgd.io.psf_spec import FAMILIES, from_spec
 from invgd.io.psf_text import parse_table
 
@@ -76,7 +76,7 @@ def test_mistyped_specs(spec, cause):
 )
 def test_any_spec_gives_a_kernel_or_a_value_error(name, words):
     try:
-        kernel = from_spec(f"{name}:{','.join(words)}", Limit(10_000))
+        kernel = from_spec(f"{name}:{','.join(words)}", PsfLimit(10_000))
     except ValueError as error:
         assert "\n" not in str(error)
     else:
