@@ -17,6 +17,8 @@ _DENSEST = 100
 MOST_INFLATION = 1032
 # Looking for a chunk takes as long as reading so many values, whether it is on disk or not.
 _VALUES_PER_CHUNK = 250_000
+# Chunks of so many values, 64² or 16³, are usual: a store may leave any number of them out.
+_USUAL_CHUNK = 4096
 # A file vouches for so many chunks of a sparse store, and a shard for each entry of its index.
 _CHUNKS_PER_FILE, _BYTES_PER_ENTRY = 100, 16
 # A PSF of up to so many values is loaded, to see how much of it is padding.
@@ -44,9 +46,9 @@ class Limit:
                 f"raise the limit with {self.flag} (max_pixels= in Python)"
             )
 
-    def check_chunks(self, count: int, folder: Path) -> None:
-        """A store of that many chunks must hold some of them."""
-        hollow = max(self.pixels, MAX_PIXELS) // _VALUES_PER_CHUNK
+    def check_chunks(self, count: int, values: int, folder: Path) -> None:
+        """A store of that many small chunks must hold some of them."""
+        hollow = max(self.pixels, MAX_PIXELS) // _VALUES_PER_CHUNK + values // _USUAL_CHUNK
         sizes = (file.stat().st_size for file in files_of(folder))
         vouched = (max(_CHUNKS_PER_FILE, size // _BYTES_PER_ENTRY) for size in sizes)
         if not any(count <= most for most in itertools.accumulate(vouched, initial=hollow)):

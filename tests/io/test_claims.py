@@ -140,12 +140,13 @@ def test_tiles_far_larger_than_their_picture(here):
 def test_a_hollow_store_of_tiny_chunks(here, layout):
     zarr.create_array("a.zarr", chunks=(1, 1), dtype="u1", **layout)
     for read in (io.read, lambda name: restore_file(name, "out.zarr")):
-        with pytest.raises(ValueError, match="chunks are over the limit of 2,000"):
+        with pytest.raises(ValueError, match=r"chunks are over the limit of .* holds hardly any"):
             read("a.zarr")
 
 
-def test_a_sparse_store_is_read(here):
-    zarr.create_array("a.zarr", shape=(2100, 4), chunks=(1, 4), dtype="u1")[:3] = 7
+@pytest.mark.parametrize(("shape", "chunks"), [((2100, 4), (1, 4)), ((3200, 3200), (64, 64))])
+def test_a_sparse_store_is_read(here, shape, chunks):
+    zarr.create_array("a.zarr", shape=shape, chunks=chunks, dtype="u1")[:3, :4] = 7
     assert io.read("a.zarr").pixels.sum() == 84
 
 

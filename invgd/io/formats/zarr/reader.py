@@ -40,7 +40,7 @@ def open_windowed(path: Path, limit: Limit) -> Image:
     if array.dtype.kind not in "biuf":
         raise UnsupportedError(f"it holds {array.dtype} values; expected real numbers")
     limit.check(array.shape)
-    limit.check_chunks(_chunk_count(array), path / array.path)
+    limit.check_chunks(_chunk_count(array), array.size, path / array.path)
     native["dimension_names"] = getattr(array.metadata, "dimension_names", None)
     if isinstance(node, zarr.Group):
         native |= {"level": array.path, "attributes": _without_the_rest(node, attributes)}
