@@ -5,6 +5,7 @@ import pytest
 import tifffile
 from numpy.testing import assert_array_equal
 from scipy.io import loadmat, savemat
+from scipy.sparse import csc_array
 
 from invgd import io
 from invgd.io.files import open_within
@@ -81,6 +82,11 @@ def test_mat_doubles_stored_as_bytes_are_doubles(tmp_path, noise):
     contents[144] = 6
     path.write_bytes(contents)
     assert_array_equal(io.read(path).pixels, pixels.astype(float), strict=True)
+
+
+def test_a_sparse_mat_mask_is_an_array(tmp_path):
+    savemat(path := tmp_path / "in.mat", {"a": csc_array(mask := np.tri(5, 7, dtype=bool))})
+    assert_array_equal(io.read(path).pixels, mask, strict=True)
 
 
 def test_mat_version_4_says_what_it_cannot_copy(tmp_path, copy):

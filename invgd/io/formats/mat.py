@@ -6,6 +6,7 @@ from typing import BinaryIO
 
 import numpy as np
 from scipy.io import loadmat, matlab, savemat, whosmat
+from scipy.sparse import issparse
 
 from invgd import _checks as check
 from invgd.io.formats import UnsupportedError
@@ -33,6 +34,9 @@ def read(path: Path, limit: Limit, variable: str | None = None) -> Image:
         limit.check(shape)
         values = loadmat(stream, variable_names=[name])[name]
         others = _other_variables(stream, listing, name)
+    if issparse(values):  # SciPy lists a sparse mask as logical.
+        values.check_format()
+        values = values.toarray()
     if np.iscomplexobj(values):
         raise UnsupportedError(f"{name} holds complex values; expected real numbers")
     # MATLAB stores whole numbers in the smallest type that fits, and stacks planes along the end.
