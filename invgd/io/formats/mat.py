@@ -35,7 +35,7 @@ def read(path: Path, limit: Limit, variable: str | None = None) -> Image:
         values = loadmat(stream, variable_names=[name])[name]
         others = _other_variables(stream, listing, name)
     if issparse(values):  # SciPy lists a sparse mask as logical.
-        values.check_format()
+        values.tocsc().check_format()
         values = values.toarray()
     if np.iscomplexobj(values):
         raise UnsupportedError(f"{name} holds complex values; expected real numbers")
