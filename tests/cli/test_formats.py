@@ -103,8 +103,11 @@ def test_a_giant_claim_is_refused_from_the_header(cli):
     Path("a.nii").write_bytes(volume.binaryblock + bytes(4))
     with mrcfile.new("a.mrc", np.zeros((2, 2), np.int8)) as file:
         file.header.nx = file.header.ny = 10**6
-    for name in ("a.fits", "a.nii", "a.mrc"):
+    for name in ("a.nii", "a.mrc"):
         assert "--max-pixels" in cli(f"denoise {name} -o out.npy").error
+    assert "it has 2,880 bytes, and its data end at" in cli("denoise a.fits -o out.npy").error
+    fits.writeto("b.fits", np.zeros((9, 9)))
+    assert "--max-pixels" in cli("denoise b.fits -o out.npy --max-pixels 80").error
 
 
 def test_a_format_that_is_only_read_gets_a_name_that_can_be_written(cli, truth):
