@@ -137,12 +137,7 @@ def watched(call: Callable[[], Any]) -> tuple[Any, bool]:
 def seconds(call: Callable[[], object], repeats: int = 5) -> float:
     """The median time of warm calls."""
     call()
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        call()
-        times.append(time.perf_counter() - start)
-    return float(np.median(times))
+    return float(np.median(in_turns(call, turns=repeats)))
 
 
 def in_turns(*calls: Callable[[], object], turns: int = 5) -> NDArray:

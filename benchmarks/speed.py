@@ -3,7 +3,6 @@
 import os
 import platform
 import sys
-import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from importlib.metadata import version
@@ -71,11 +70,6 @@ def faster(case: str, ours: tuple[Any, ...], peer: str, theirs: tuple[Any, ...])
 
 def costs(case: str, ours: float, yardstick: str, theirs: float) -> Row:
     return [case, timed(ours), yardstick, timed(theirs), f"costs {ours / theirs:.1f}×"]
-
-
-def once(call: Callable[[], Any]) -> tuple[float, Any]:
-    start, result = time.perf_counter(), call()
-    return time.perf_counter() - start, result
 
 
 def against(case: str, ours: Call, peer: str, theirs: Call, truth: NDArray, turns: int = 5) -> Row:
@@ -319,7 +313,8 @@ def scaling() -> Iterator[Row]:
     }
     for name, (side, recipe, make) in recipes.items():
         small, large = make(side), make(round(side * 10**0.5))
-        base, taken = seconds(partial(recipe, small), 2), once(partial(recipe, large))[0]
+        base = seconds(partial(recipe, small), 2)
+        taken = in_turns(partial(recipe, large), turns=1).item()
         yield costs(f"{name}, ten times the pixels", taken, f"at {side}²", base)
         peaks = (footprint.peak_of(partial(recipe, each)) for each in (large, small))
         yield footprint.compared("its peak memory", *peaks, f"at {side}²")
