@@ -19,7 +19,7 @@ from invgd.io.psf_voxels import at_spacing
 
 # What these formats' headers suggest of three axes, but do not state. A PSF is a volume.
 _GUESSED_STACKS = ((formats.FITS.name, "SYX"), (formats.MRC.name, "TYX"))
-_SMALL = 2**18
+_SMALL = 2**18  # A PSF of up to so many values is loaded before any image.
 
 T = TypeVar("T")
 
@@ -57,6 +57,8 @@ def read_psf(
 
 
 class _SmallPsf(PsfLimit):
+    """A long, thin spec waits too: making it would first import the operators, which is slow."""
+
     def check_widths(self, widths: Sequence[float], advice: str = "") -> None:
         if max(widths, default=0) ** 2 > _SMALL:
             raise TooLargeError
