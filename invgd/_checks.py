@@ -122,6 +122,10 @@ def axis(name: str, value: Any, ndim: int) -> int:
     return int(value) % ndim
 
 
+def shape_text(shape: Sequence[int]) -> str:
+    return "×".join(map(str, shape))
+
+
 def require_psf_fits(kernel: NDArray, grid: Sequence[int]) -> None:
     """Its width on an axis is (Σp)² / Σp², where p is the profile of its squares along that axis.
 
@@ -136,10 +140,9 @@ def require_psf_widths(widths: Sequence[int], grid: Sequence[int]) -> None:
     pairs = list(zip(widths, grid, strict=True))
     is_long = any(k > max(_PSF_RATIO * n, _PSF_SIDE) for k, n in pairs)
     if is_long and math.prod(k + n - 1 for k, n in pairs) > _PSF_SCENE:
-        psf, image = ("×".join(map(str, each)) for each in (widths, grid))
         raise ValueError(
-            f"the PSF, {psf} wide, is too large for an image of {image}: check its size, "
-            f"or crop it to at most {_PSF_RATIO} times the image's sides"
+            f"the PSF, {shape_text(widths)} wide, is too large for an image of {shape_text(grid)}: "
+            f"check its size, or crop it to at most {_PSF_RATIO} times the image's sides"
         )
 
 

@@ -4,8 +4,8 @@ from argparse import Namespace
 from pathlib import Path
 
 from invgd import io
+from invgd._checks import shape_text
 from invgd.cli.console import Console
-from invgd.io.image import shape_text
 from invgd.io.kernels import write_psf
 
 

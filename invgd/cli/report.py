@@ -10,9 +10,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
+from invgd._checks import shape_text
 from invgd.cli.console import plain
 from invgd.io import Image
-from invgd.io.image import metadata_of, shape_text
+from invgd.io.image import metadata_of
 from invgd.jobs.frames import Frames
 from invgd.jobs.recipes import Restoration
 

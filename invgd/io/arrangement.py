@@ -5,7 +5,8 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 from invgd import _checks as check
-from invgd.io.image import Image, calibration_of, shape_text
+from invgd._checks import shape_text
+from invgd.io.image import Image, calibration_of
 
 T = TypeVar("T")
 

@@ -14,11 +14,12 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from invgd import _checks as check
+from invgd._checks import shape_text
 from invgd.io import formats, orientation
 from invgd.io.atomic import atomic_writer, require_writable
 from invgd.io.extra import MissingExtraError
 from invgd.io.formats import Format, UnsupportedError
-from invgd.io.image import Image, guess_axes, shape_text
+from invgd.io.image import Image, guess_axes
 from invgd.io.limits import MAX_PIXELS, DiskLimit, Limit, TooLargeError
 from invgd.io.names import PathLike, split_variable
 

@@ -6,6 +6,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from invgd._checks import shape_text
 from invgd.io.calibration import Calibration
 from invgd.io.scaling import Scaling
 
@@ -72,10 +73,6 @@ def describe(image: Image) -> str:
     """For instance `480×640×3 YXS uint8 with alpha`."""
     alpha = "" if image.alpha is None else " with alpha"
     return f"{shape_text(image.pixels.shape)} {image.axes} {image.pixels.dtype}{alpha}"
-
-
-def shape_text(shape: tuple[int, ...]) -> str:
-    return "×".join(map(str, shape))
 
 
 def guess_axes(shape: tuple[int, ...]) -> str:

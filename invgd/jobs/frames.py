@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgd import _checks as check
+from invgd._checks import shape_text
 from invgd.io import Image
-from invgd.io.image import metadata_of, shape_text, spatial_axes, with_axes
+from invgd.io.image import metadata_of, spatial_axes, with_axes
 
 
 def label_axes(image: Image, axes: str | None, channel_axis: int | None) -> Image:

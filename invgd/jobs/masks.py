@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 
 from invgd import _checks as check
 from invgd import io
+from invgd._checks import shape_text
 from invgd.io.files import open_within
-from invgd.io.image import SPATIAL_AXES, metadata_of, shape_text, with_metadata
+from invgd.io.image import SPATIAL_AXES, metadata_of, with_metadata
 from invgd.io.limits import Limit
 from invgd.io.windowed import Window, Windowed, mapped, shape_of, slabs
 from invgd.jobs.frames import Frames

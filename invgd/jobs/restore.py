@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from invgd import _checks as check
 from invgd import io
+from invgd._checks import shape_text
 from invgd.io.atomic import require_writable
 from invgd.io.extra import require_extra
 from invgd.io.files import naming, open_within
-from invgd.io.image import shape_text
 from invgd.io.kernels import StoredPsf, if_small, load_psf, psf_dtype, write_psf
 from invgd.io.limits import Limit, PsfLimit
 from invgd.jobs import files, memory, quality

@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 from tqdm import tqdm
 
 from invgd import io
+from invgd._checks import shape_text
 from invgd.io import files
 from invgd.io.arrangement import reordered
 from invgd.io.atomic import writing
 from invgd.io.formats import TIFF, ZARR, Format
 from invgd.io.formats.zarr import writer as stores
-from invgd.io.image import shape_text
 from invgd.io.windowed import Window, Windowed, as_dask, shape_of
 from invgd.jobs import agreement, choices, memory, resume, tasks
 from invgd.jobs.frames import Frames

@@ -11,6 +11,7 @@ import pylops
 from numpy.typing import ArrayLike, NDArray
 
 from invgd import _checks as check
+from invgd._checks import shape_text
 from invgd.objective import by_name
 from invgd.objective.betas import is_list, weighted_priors
 from invgd.objective.bounds import checked_bounds, warn_if_ambiguous
@@ -27,7 +28,7 @@ from invgd.objective.losses import LeastSquares, loss_term
 from invgd.objective.part import Part
 from invgd.objective.proximal import ProximalPart
 from invgd.objective.regularizer import Regularizer, checked_regularizer
-from invgd.operators.base import Operator, backward, sides
+from invgd.operators.base import Operator, backward
 from invgd.operators.blocks import BlockRow, Unknowns
 from invgd.operators.diffusion import Diffusion
 from invgd.operators.nonlinear import linearised, predict
@@ -317,7 +318,7 @@ class Problem:
         details += ["weighted"] * (self.weights is not None) + ["bounded"] * bool(self.bounds)
         described = [
             f"{'identity' if t.operator is None else repr(t.operator)}, "
-            f"data {sides(t.data.shape)} {t.data.dtype}"
+            f"data {shape_text(t.data.shape)} {t.data.dtype}"
             for t in self.terms or [self._whole]
         ]
         return f"Problem({', '.join([*described, repr(self.regularizer), *details])})"

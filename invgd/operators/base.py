@@ -9,6 +9,7 @@ import scipy.sparse.linalg
 from numpy.typing import DTypeLike, NDArray
 
 from invgd import _checks as check
+from invgd._checks import shape_text
 from invgd._kernels.loops import Loops
 
 _PRODUCT = type(pylops.Identity(1) @ pylops.Identity(1))  # PyLops does not export the class.
@@ -43,7 +44,7 @@ class Operator(pylops.LinearOperator):
         return np.asarray(x, check.working_dtype(x.dtype) if x.dtype.kind in "fc" else self.dtype)
 
     def __repr__(self) -> str:
-        shapes = f"{sides(self.dims)} -> {sides(self.dimsd)}"
+        shapes = f"{shape_text(self.dims)} -> {shape_text(self.dimsd)}"
         return f"{type(self).__name__}({', '.join([shapes, *self._details(), str(self.dtype)])})"
 
 
@@ -166,7 +167,3 @@ def matrix_of(operator: pylops.LinearOperator) -> Any:
     """The dense or sparse matrix that an operator holds, or `None`."""
     matrix = getattr(operator, "A", None) if operator.explicit else None
     return matrix if getattr(matrix, "shape", None) == operator.shape else None
-
-
-def sides(shape: tuple[int, ...]) -> str:
-    return "×".join(map(str, shape))

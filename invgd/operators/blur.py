@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from invgd import _checks as check
+from invgd._checks import shape_text
 from invgd._kernels import fft, spectra
-from invgd.operators.base import Operator, sides
+from invgd.operators.base import Operator
 
 BOUNDARIES = ("periodic", "reflect", "zero", "valid")
 
@@ -116,7 +117,7 @@ class Blur(Operator):
         return x
 
     def _details(self) -> list[str]:
-        return [f"psf {sides(self.psf.shape)}", self.boundary]
+        return [f"psf {shape_text(self.psf.shape)}", self.boundary]
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_transfers": {}}

@@ -9,7 +9,8 @@ import pylops
 from numpy.typing import ArrayLike, NDArray
 
 from invgd import _checks as check
-from invgd.operators.base import as_operator, forward, sides
+from invgd._checks import shape_text
+from invgd.operators.base import as_operator, forward
 from invgd.operators.finite_differences import by_differences
 
 
@@ -76,7 +77,7 @@ class NonlinearOperator:
         return np.array(x).reshape(self.dims)
 
     def __repr__(self) -> str:
-        return f"NonlinearOperator({sides(self.dims)} -> {sides(self.dimsd)})"
+        return f"NonlinearOperator({shape_text(self.dims)} -> {shape_text(self.dimsd)})"
 
 
 def predict(operator: Any, x: NDArray) -> NDArray:

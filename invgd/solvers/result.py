@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from invgd._checks import shape_text
 from invgd.noise import Noise
-from invgd.operators.base import sides
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -72,7 +72,7 @@ class Result:
     def __repr__(self) -> str:
         chosen = {"beta": self.beta, "sigma": self.sigma}
         models = self.x if isinstance(self.x, dict) else {"x": self.x}
-        details = [f"{name} {sides(x.shape)} {x.dtype}" for name, x in models.items()]
+        details = [f"{name} {shape_text(x.shape)} {x.dtype}" for name, x in models.items()]
         details += [f"{self.iterations} steps"]
         details += [f"{name}={short(value)}" for name, value in chosen.items() if value is not None]
         details += [f"stages {' -> '.join(self.stages)}"] * (len(self.stages) > 1)

@@ -4,9 +4,9 @@ from pathlib import Path
 
 from tifffile import TiffFile, TiffPageSeries
 
+from invgd._checks import shape_text
 from invgd.io.formats import UnsupportedError
 from invgd.io.formats.tiff.microscopy import calibration_of_series
-from invgd.io.image import shape_text
 
 _REDUCED_OR_MASK = 0b101
 # What tifffile, and Bio-Formats in an OME file, call the pictures that come with a slide.
