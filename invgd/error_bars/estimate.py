@@ -12,10 +12,11 @@ from invgd.error_bars.gaussian import Gaussian, Inverter, Posterior
 from invgd.error_bars.noise_level import NoiseLevel
 from invgd.error_bars.outcome import Uncertainty
 from invgd.error_bars.sampled import Sampled
+from invgd.objective.betas import is_rule
 from invgd.objective.losses import LeastSquares, loss_term
 from invgd.objective.problem import Problem, scaled_parts
 from invgd.operators.nonlinear import linearised, predict
-from invgd.solvers import Result, as_plain, counted, is_small
+from invgd.solvers import Result, as_plain, counted, is_small, open_levels
 
 _MOST_EXACT = 2000  # Real unknowns.
 _EXACT_SAMPLES, _SAMPLES = 200, 32
@@ -64,7 +65,7 @@ def uncertainty(
     count = usual if samples is None else check.integer("samples", samples, minimum=2)
     inverter: Inverter = Exact(gaussian) if is_exact else Sampled(gaussian, count)
     is_automatic = [
-        isinstance(given, str)
+        is_rule(given)
         for prior, given, found in zip(problem.priors, problem.betas, plain.betas, strict=True)
         for part in prior.parts
         if part.scale * found
@@ -109,10 +110,8 @@ def _require_meaning(problem: Problem, result: Result) -> None:
 
 def _as_solved(problem: Problem, result: Result) -> Problem:
     """With the β and the noise level that `solve` found."""
-    if not problem.priors:
-        return problem
-    solved = problem.replace(beta=result.beta)
-    is_found = isinstance(problem.beta, str) and (problem.terms or problem.loss is None)
+    solved = problem.replace(beta=result.beta) if problem.priors else problem
+    is_found = open_levels(problem) or (is_rule(problem.beta) and problem.loss is None)
     return solved.replace(sigma=result.sigma) if is_found and result.sigma is not None else solved
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from invgd.objective.betas import is_rule
 from invgd.objective.losses import LeastSquares
 from invgd.objective.problem import Problem
 
@@ -22,11 +23,9 @@ class NoiseLevel:
     def of(
         cls, stated: Problem, plain: Problem, loss: LeastSquares, predicted: NDArray
     ) -> "NoiseLevel":
-        parts, is_automatic = 1 + np.iscomplexobj(plain.data), isinstance(stated.beta, str)
+        parts, is_automatic = 1 + np.iscomplexobj(plain.data), is_rule(stated.beta)
         sigma = 1.0 if plain.loss == "poisson" else plain.sigma
-        # With a number for β, a set of data that has no σ is only weighted as if it were 1.
-        is_guessed = not is_automatic and any(t.sigma is t.loss is None for t in stated.terms)
-        is_known = sigma is not None and not (plain.is_robust or is_guessed)
+        is_known = sigma is not None and not plain.is_robust
         scatter, size = loss.scatter(predicted)
         return cls(sigma**2 / parts if is_known else None, is_automatic, scatter, parts * size)
 

@@ -14,9 +14,10 @@ from invgd.error_bars.gaussian import Posterior
 from invgd.objective.by_name import flat_model
 from invgd.objective.losses import fixed_loss
 from invgd.operators.nonlinear import predict
-from invgd.solvers import AugmentedLagrangian, solve
+from invgd.solvers import AugmentedLagrangian, dataset, solve
 
 if TYPE_CHECKING:
+    import xarray
     from matplotlib.figure import Figure
 
 _IN_NULL_SPACE = 1e-4  # A smaller share in it is the error of the algebra.
@@ -106,11 +107,20 @@ class Uncertainty:
         solver = AugmentedLagrangian(tol=1e-3) if is_linear else None
         return solve(ideal, solver, x0=self._x, check_adjoint=False).x
 
-    def plot(self) -> "Figure":
-        """Draw a signal with its 90 % band, or an image or a volume's slices beside their `std`."""
+    def plot(self, ax: Any = None, coordinates: Any = None) -> "Figure":
+        """Draw a signal with its 90 % band, or an image or a volume's slices beside their `std`.
+
+        The arguments are as for `Result.plot`. On `ax`, an image shows only its `std`.
+        """
         from invgd.error_bars.plot import draw
 
-        return draw(self)
+        return draw(self, ax, coordinates)
+
+    def to_xarray(self, coordinates: Any = None) -> "xarray.Dataset":
+        """`x`, `std`, the `low` and `high` ends of the 90 % interval, and the `samples`."""
+        low, high = self.interval(0.9)
+        fields = {"x": self.x, "std": self.std, "low": low, "high": high, "samples": self.samples}
+        return dataset(fields, coordinates).assign_attrs(level=0.9, products=self.products)
 
     def __repr__(self) -> str:
         named = self.std if isinstance(self.std, dict) else {"x": self.std}

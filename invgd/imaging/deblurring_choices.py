@@ -19,13 +19,13 @@ from invgd.imaging.risks import Risks, Search
 from invgd.imaging.source import Source
 from invgd.imaging.stages import Stages
 from invgd.imaging.stopband import SAMPLE_SIZE, StopBand, tile_sides
+from invgd.imaging.walks import guessed_beta, walked_beta
 from invgd.noise.field import Repair
 from invgd.objective import Problem
 from invgd.operators import Blur
 from invgd.operators.psf_flaws import impulse
 from invgd.sampling.layout import Pixels
-from invgd.solvers.beta.guess import first_guess
-from invgd.solvers.beta.refit import Refit, choose_beta
+from invgd.solvers.fit import Refit
 
 # Set on blurred photographs, and on the seeded scenes of benchmarks/scenes.py.
 _USUAL_BETA, _USUAL_POWER = 0.22, 0.4  # The best β is about 0.22·σ·(σ / contrast)^0.4.
@@ -100,7 +100,7 @@ def _tried(
     guess = _usual_beta(level, contrast)
     search = Search(guess, _STEP, guess / _STEP**_STEPS_DOWN, guess * _STEP**_STEPS_UP)
     if plan.regularizer is not None:
-        search = Search.wide(first_guess(problem.replace(sigma=level), start.ravel()) / 3)
+        search = Search.wide(guessed_beta(problem.replace(sigma=level), start) / 3)
     elif plan.is_dark and is_extended(local, band, region):
         # The bound keeps noise out of the fit, so the estimate misses the specks that it makes.
         search = search._replace(guess=_STEP * guess, lowest=_STEP * guess)
@@ -108,7 +108,7 @@ def _tried(
         return Trial(replace(plan, beta=search.guess), 0.0)
     if plan.statistics.noise.is_rough:
         ruled = problem.replace(beta=plan.beta if isinstance(plan.beta, str) else "auto")
-        beta = choose_beta(ruled, _fit(local, start), search.guess, start, search[2:])
+        beta = walked_beta(ruled, _fit(local, start), search.guess, start, search[2:])
         return Trial(replace(plan, beta=beta), 0.0)
     margins = local.margins(values.shape)
     noise, region = local.as_data(problem, np.pad(noise, margins)), np.pad(region, margins)

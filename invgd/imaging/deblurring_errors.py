@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from invgd.imaging.deblurring import LEAST_NOISE, Deblurring
 from invgd.imaging.stopband import StopBand
-from invgd.solvers.beta.path import FEWEST_DATA
+from invgd.solvers.beta.choice import FEWEST_DATA
 
 
 class PsfError(NamedTuple):

@@ -14,14 +14,14 @@ from invgd.imaging.risks import Risks, Search
 from invgd.imaging.smoothness import linear_risk
 from invgd.imaging.source import Source
 from invgd.imaging.stages import Stages
+from invgd.imaging.walks import guessed_beta, walked_beta
 from invgd.noise.field import Repair
 from invgd.noise.measurement import measure_white
 from invgd.objective import Problem
 from invgd.sampling.layout import Pixels
-from invgd.solvers.beta.guess import first_guess
-from invgd.solvers.beta.path import FEWEST_DATA
-from invgd.solvers.beta.refit import Refit, choose_beta
+from invgd.solvers.beta.choice import FEWEST_DATA
 from invgd.solvers.beta.sample import TILE_SIDE
+from invgd.solvers.fit import Refit
 
 # Set on the FMD and W2S frames and on the scenes of benchmarks/scenes.py. As shares of total
 # variation's error: how far behind it a linear filter may be for the smooth prior to be tried, and
@@ -164,7 +164,7 @@ def _fit(plan: Denoising, start: NDArray) -> Refit:
 def _search(plan: Denoising, pixels: Pixels) -> Search:
     if plan.regularizer is not None:
         problem, start = plan.problem(pixels)
-        return Search.wide(first_guess(problem, start.ravel()))
+        return Search.wide(guessed_beta(problem, start))
     sigma, plateau = plan.statistics.sigma, plan.statistics.noise.plateau
     guess = (_NONLOCAL_BETA if plan.method == "nonlocal" else _USUAL_BETA) * sigma * plateau**0.7
     # The risk is level until β removes the noise's outliers, so the search starts beyond that.
@@ -188,4 +188,4 @@ def _without_noise_level(plan: Denoising, pixels: Pixels) -> float:
             f"they are: give sigma or beta"
         )
         return _USUAL_BETA * least * problem.has_holes
-    return choose_beta(problem, _fit(plan, start), first_guess(problem, start.ravel()), start)
+    return walked_beta(problem, _fit(plan, start), guessed_beta(problem, start), start)

@@ -8,16 +8,19 @@ With one draw n of the noise, the error of the fit f to data y is estimated as
 spectrum, and can be summed over a part of the data.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.optimize import brentq
 
+from invgd import _checks as check
 from invgd._kernels.threads import side_by_side
 from invgd.objective import Problem
-from invgd.solvers.beta.refit import Refit, beta_for_misfit
+from invgd.solvers.fit import Refit
 
 _NUDGE = 0.1  # ε: far above a solver's error, yet nearly linear.
 _LARGE_NUDGE = 0.3  # For solves that meet a bound, which err more.
@@ -113,7 +116,23 @@ class Risks:
         """The β at which the weighted misfit is that of the noise."""
         weights = 1 if self.problem.weights is None else self.problem.weights
         target = float(np.sum(weights * np.square(self.noise), dtype=float))
-        return beta_for_misfit(self.problem, self._fit, target, search.lowest, search.highest)
+
+        @functools.cache
+        def excess(log_beta: float) -> float:
+            residual = self._predicted(math.exp(log_beta), 0) - self.problem.data.ravel()
+            misfit = np.sum(np.ravel(weights) * np.square(residual), dtype=float)
+            return math.log(max(misfit / (target or 1), 1e-300))
+
+        lowest, highest = math.log(search.lowest), math.log(search.highest)
+        here = math.log(search.guess)
+        stride = math.copysign(math.log(2), -excess(here))
+        while (there := min(max(here + stride, lowest), highest)) != here:
+            if excess(there) * stride >= 0:
+                return math.exp(brentq(excess, here, there, xtol=2e-3))
+            here, stride = there, 1.5 * stride
+        side = "below" if stride > 0 else "above"
+        check.warn(f"the misfit stays {side} the noise level for every beta tried; check sigma")
+        return math.exp(here)
 
     def mean(self, values: NDArray, region: int = 0) -> float:
         if (where := self._regions[region]) is None:

@@ -44,6 +44,10 @@ class Stages:
             name: np.concatenate([r.history.get(name, np.zeros(r.iterations, int)) for r in each])
             for name in sorted(series)
         }
+        for name in series & {"products", "seconds"}:  # They are running totals.
+            history[name] = np.cumsum(
+                np.concatenate([np.diff(r.history[name], prepend=0) for r in each])
+            )
         telling = next((result for result in each if not result.converged), each[-1])
         return replace(
             each[-1],

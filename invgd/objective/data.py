@@ -98,6 +98,11 @@ class DataTerm:
         return self.data.shape if self.operator is None else tuple(self.operator.dims)
 
     @property
+    def count(self) -> int:
+        """Of the data that are not missing."""
+        return self.data.size if self.weights is None else int(np.count_nonzero(self.weights))
+
+    @property
     def counts_light(self) -> bool:
         """Whether the data are counts of what the model emits, which cannot be negative."""
         return self.loss == "poisson" and not isinstance(self.operator, NonlinearOperator)

@@ -15,6 +15,8 @@ from invgd.objective.part import Part
 from invgd.objective.penalties import Penalty, adapts
 from invgd.objective.terms import PlainPenalty, Term
 
+LEAST_LEVEL = 1e-4  # Of the noise in exact data, beside `first_level`.
+
 
 @dataclass(frozen=True)
 class Losses:
@@ -27,6 +29,7 @@ class LeastSquares(Term):
     """½ Σ weights·|y − b|²."""
 
     varies = False  # Whether the frozen `weights` depend on the prediction.
+    at_zero = 1.0  # The weight of a small residual.
 
     def __init__(self, data: NDArray, weights: NDArray | None) -> None:
         self.data, self.given = data, weights
@@ -81,6 +84,19 @@ class LeastSquares(Term):
         count = self.data.size if self.weights is None else np.count_nonzero(self.weights)
         return self.squared_misfit, float(count)
 
+    def deviance(self, x: NDArray) -> float:
+        """Twice the loss, in units of a small residual's square. It freezes the loss at x."""
+        return 2 * self.freeze(x) / self.at_zero
+
+    def nudges(self, level: float) -> NDArray:
+        """For each datum, a change of the size of its noise, if that is `level` at weight one."""
+        root = np.sqrt(self._weighted(np.ones(self.data.size, self.data.real.dtype)))
+        return np.divide(level, root, out=np.zeros_like(root), where=root > 0)
+
+    def gain(self, x: NDArray) -> NDArray | float:
+        """The factor on each datum's ∂x/∂b in the degrees of freedom (Efron, 2004)."""
+        return 1.0
+
     def _weighted(self, values: NDArray) -> NDArray:
         return values if self.given is None else self.given * values
 
@@ -121,7 +137,7 @@ class Robust(LeastSquares):
         super().__init__(data, weights)
         part = Part(pylops.Identity(data.size), penalty, (), np.ones(1))
         self._penalty = PlainPenalty(part, weights)
-        self._at_zero = float(np.mean(penalty.weight(np.zeros(1))))
+        self.at_zero = float(np.mean(penalty.weight(np.zeros(1))))
 
     @property
     def penalties(self) -> list[tuple[slice, PlainPenalty]]:
@@ -138,22 +154,22 @@ class Robust(LeastSquares):
         self._penalty.gradient(x, out, add)
 
     def usual_weights(self) -> NDArray:
-        return self._weighted(np.full(self.data.size, self._at_zero, self.data.real.dtype))
+        return self._weighted(np.full(self.data.size, self.at_zero, self.data.real.dtype))
 
     def usual_share(self, residual: NDArray) -> float:
         known = residual if self.given is None else residual[self.given > 0]
         typical = np.median(np.abs(known[:: known.size // 1000 | 1]), keepdims=True)
-        return float(np.mean(self._penalty.part.penalty.weight(typical))) / self._at_zero
+        return float(np.mean(self._penalty.part.penalty.weight(typical))) / self.at_zero
 
     def proximal_point(self, v: NDArray, stiffness: float, near: NDArray) -> NDArray:
         part = self._penalty.part
-        return part.shrunk(v, part.penalty, 1 / (stiffness * self._at_zero), near)
+        return part.shrunk(v, part.penalty, 1 / (stiffness * self.at_zero), near)
 
     def scatter(self, x: NDArray) -> tuple[float, float]:
         """An outlier counts only as far as it pulls on the fit (Huber, 1981, section 7.6)."""
-        shares = self._penalty.weights / self._at_zero
+        shares = self._penalty.weights / self.at_zero
         count = np.sum(shares, where=True if self.given is None else self.given > 0, dtype=float)
-        return self._at_zero * self._total(np.abs(shares * (x - self.data)) ** 2), float(count)
+        return self.at_zero * self._total(np.abs(shares * (x - self.data)) ** 2), float(count)
 
 
 class Poisson(LeastSquares):
@@ -204,6 +220,18 @@ class Poisson(LeastSquares):
         variances = means + self._least_mean
         shares = (means / variances) * (True if self.given is None else self.given > 0)
         return self._total((means - self.data) ** 2 / variances), float(shares.sum(dtype=float))
+
+    def nudges(self, level: float) -> NDArray:
+        return np.minimum(super().nudges(level) * np.sqrt(self.data), self.data)
+
+    def gain(self, x: NDArray) -> NDArray:
+        """The natural parameter is the logarithm of the mean."""
+        return self.data / (np.maximum(x, 0) + self._least_mean)
+
+    def deviance(self, x: NDArray) -> float:
+        """With a faint light added to both sides, so that a solver's errors in the dark weigh little."""
+        means, data = np.maximum(x, 0) + self._least_mean, self.data + self._least_mean
+        return 2 * self._total(means - data - data * np.log(means / data))
 
     @functools.cached_property
     def _least_mean(self) -> float:
@@ -261,6 +289,19 @@ class Piecewise(LeastSquares):
         each = [loss.scatter(self._of(x, where, loss)) for where, loss in self._pieces]
         return sum(squares for squares, _ in each), sum(count for _, count in each)
 
+    def deviance(self, x: NDArray) -> float:
+        self.freeze(x)
+        return sum(loss.deviance(self._of(x, at, loss)) * loss.at_zero for at, loss in self._pieces)
+
+    def nudges(self, level: float) -> NDArray:
+        return np.concatenate([loss.nudges(level / loss.at_zero**0.5) for _, loss in self._pieces])
+
+    def gain(self, x: NDArray) -> NDArray:
+        gains = np.ones(x.size)
+        for where, loss in self._pieces:
+            gains[where] = loss.gain(self._of(x, where, loss))
+        return gains
+
     @staticmethod
     def _of(x: NDArray, where: slice, loss: LeastSquares) -> NDArray:
         return x[where] if np.iscomplexobj(loss.data) else np.ascontiguousarray(x[where].real)
@@ -299,18 +340,19 @@ def _single(loss: Any, data: NDArray, weights: NDArray | None, background: Any) 
     return LeastSquares(data, weights) if loss is None else Robust(data, weights, loss)
 
 
-def fixed_loss(problem: Any) -> Any:
-    """A `Problem`'s loss, with an adaptive threshold set from the noise.
-
-    The residual cannot set it, as magnitudes do for a regularizer: at the start it may be zero.
-    """
-    loss = problem.loss
+def fixed_loss(term: Any) -> Any:
+    """The loss of a `Problem` or of one set of data, with an adaptive threshold set from σ."""
+    loss = term.loss
     if not adapts(loss):
         return loss
-    values = problem.data.ravel() if problem.weights is None else problem.data[problem.weights > 0]
-    sigma = problem.sigma
-    if sigma is None:  # The lower quartile of the jumps between neighbours ignores the outliers.
-        jumps = np.abs(np.diff(values))
-        sigma = float(np.quantile(jumps, 0.25)) / 0.45 if jumps.size else 0.0
-    spread = float(np.median(np.abs(values - np.median(values.real)))) or float(values.std())
-    return loss.with_threshold(loss.efficient_threshold * max(sigma, 0.01 * spread) or 1.0)
+    first = first_level(term)
+    sigma = first if term.sigma is None else max(term.sigma, LEAST_LEVEL * first)
+    return loss.with_threshold(loss.efficient_threshold * sigma)
+
+
+def first_level(term: Any) -> float:
+    """What stands for σ until there is a residual: a tenth of the data's spread."""
+    values = term.data.ravel() if term.weights is None else term.data[term.weights > 0]
+    root = 1.0 if term.weights is None else np.sqrt(term.weights[term.weights > 0], dtype=float)
+    apart = root * np.abs(values - np.median(values.real))
+    return 0.1 * float(np.median(apart) or apart.mean() or np.abs(values[0]) or 1.0)

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from invgd import _checks as check
 from invgd._checks import shape_text
 from invgd.objective import by_name
-from invgd.objective.betas import is_list, weighted_priors
+from invgd.objective.betas import is_list, is_rule, weighted_priors
 from invgd.objective.bounds import checked_bounds, warn_if_ambiguous
 from invgd.objective.data import (
     NAMES,
@@ -50,8 +50,9 @@ class Problem:
         regularizer: R: a `Regularizer`, a `Denoiser`, a PyProximal `ProxOperator`, or a list of
             them to be added; or `None` to fit the data alone.
         beta: β ≥ 0; or `"auto"`, which minimises an estimate of the error; or `"discrepancy"`,
-            which makes the misfit as large as noise of level `sigma` may be. A list gives each of
-            a list of regularizers its own, as in `["auto", 0.1]`.
+            which makes the misfit as large as noise of level `sigma` may be; or the textbook's
+            `"gcv"`, `"evidence"` or `"lcurve"`; or a function from a `BetaPath` to β. A list gives
+            each of a list of regularizers its own, as in `["auto", 0.1]`.
         sigma: The noise's standard deviation in a datum of weight one, which the choice of β
             uses. For complex data it is that of the complex number, as `np.std` gives it. Or an
             array of error bars: then each residual is divided by its own.
@@ -112,8 +113,8 @@ class Problem:
             self.unknowns, flat = by_name.flattened(arguments, units or {})
         self._set_data(DataTerm(*(flat[name] for name in NAMES)))
         self._set_model(**{name: value for name, value in flat.items() if name not in NAMES})
-        is_whitened = arguments["covariance"] is not None or self._has_error_bars(arguments)
-        self._arguments = arguments if is_named or is_whitened else None
+        self.is_whitened = arguments["covariance"] is not None or self._has_error_bars(arguments)
+        self._arguments = arguments if is_named or self.is_whitened else None
 
     def _has_error_bars(self, arguments: dict[str, Any]) -> bool:
         return any(map(np.ndim, self._for_each_term(arguments["sigma"])))
@@ -128,7 +129,7 @@ class Problem:
         self.operator, self.data, self.weights = whole.operator, whole.data, whole.weights
         self.loss, self.background, self.saturation = whole.loss, whole.background, whole.saturation
         self.sigma: Any = tuple(term.sigma for term in self.terms) or whole.sigma
-        self.count = self.data.size if self.weights is None else int(np.count_nonzero(self.weights))
+        self.count = whole.count
 
     def _set_model(self, *, regularizer: Any, beta: Any, bounds: Any, real: bool) -> None:
         self._stated = {"regularizer": regularizer, "beta": beta, "bounds": bounds, "real": real}
@@ -137,8 +138,8 @@ class Problem:
         self.beta: Any = self.betas[0] if self.priors else 0.0
         if self.has_several_betas:
             pairs = zip(self.priors, self.betas, strict=True)
-            self.regularizer = sum(R if isinstance(w, str) else w * R for R, w in pairs)
-            self.beta = max((w for w in self.betas if isinstance(w, str)), default=1.0)
+            self.regularizer = sum(R if is_rule(w) else w * R for R, w in pairs)
+            self.beta = max(filter(is_rule, self.betas), key=lambda w: w != "auto", default=1.0)
         self.dims = _model_shape(self._whole, self.regularizer)
         _require_solvable(self)
         terms = self.terms or [self._whole]
@@ -303,7 +304,7 @@ class Problem:
         return prior.parts
 
     def _scaled_regularizer(self) -> Regularizer:
-        if isinstance(self.beta, str):
+        if is_rule(self.beta):
             raise ValueError(
                 f"beta must be a number to evaluate a problem, got {self.beta!r}: use "
                 f"problem.replace(beta=solve(problem).beta)"

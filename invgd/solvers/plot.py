@@ -1,5 +1,8 @@
 """The figures behind `Result.plot` and `BetaPath.plot`."""
 
+import base64
+import io
+from html import escape
 from typing import Any
 
 import numpy as np
@@ -8,42 +11,89 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from invgd.solvers.figures import panels
+from invgd.solvers.figures import along, panels, picture, shared_out
+from invgd.solvers.labelled import Axis, axes_of, by_name
 
 _CURVES = {"misfit": "Misfit", "change": "Relative change", "step": "Step size"}
 _LARGEST_SIDE = 2048
 
 
-def draw(result: Any) -> Figure:
-    models = result.x if isinstance(result.x, dict) else {"Solution": result.x}
-    contents: list[tuple[Any, ...]] = [
-        (str(name), _show, x, result._channel_axis) for name, x in models.items()
-    ]
-    if result.psf is not None:
-        contents.append(("PSF", _show, result.psf, None))
-    if result._residual is not None:
-        contents.append(("Residual", _residual, result._residual))
-    if result._scores is not None:
-        contents.append(("Choice of β", _choice, *result._scores))
+def draw(result: Any, ax: Any, coordinates: Any) -> Figure:
+    contents = _models(result, coordinates)
+    if ax is not None:
+        for panel, (name, fill, *arguments) in zip(
+            shared_out(ax, len(contents)), contents, strict=True
+        ):
+            fill(panel, *arguments, label=name)
+        return panel.figure
+    contents += _diagnostics(result)
     for name, title in _CURVES.items():
         if len(values := result.history.get(name, ())):
             contents.append((title, _curve, values, name != "misfit"))
-    figure, grid = panels(len(contents), most=5)
+    return _filled(*panels(len(contents), most=5), contents)
+
+
+def html(result: Any) -> str:
+    """Its summary, above a small figure. A Dask array is not computed for that."""
+    text = f"<p><code>{escape(repr(result))}</code></p>"
+    if not all(isinstance(x, np.ndarray) for x in by_name(result.x).values()):
+        return text
+    contents, png = _models(result, None) + _diagnostics(result), io.BytesIO()
+    figure = Figure(figsize=(3.2 * len(contents), 2.8), layout="constrained")
+    _filled(figure, figure.subplots(1, len(contents), squeeze=False)[0], contents).savefig(
+        png, format="png", dpi=80
+    )
+    return f'{text}<img alt="The solution" src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'
+
+
+def draw_path(path: Any, ax: Axes | None) -> Figure:
+    has_curve = not np.isnan(path.penalty).any()
+    if ax is not None:
+        (_l_curve if has_curve else _risk)(ax, path)
+        return ax.figure  # type: ignore[return-value]
+    contents = [("L-curve, with β at each point", _l_curve, path)] * has_curve
+    contents += [("Choice of β", _risk, path), ("Degrees of freedom", _freedom, path)]
+    return _filled(*panels(len(contents), width=4), contents)
+
+
+def _models(result: Any, coordinates: Any) -> list[tuple[Any, ...]]:
+    axes, is_one = axes_of(by_name(result.x), coordinates), not isinstance(result.x, dict)
+    return [
+        ("Solution" if is_one else str(name), _show, x, result._channel_axis, axes[name])
+        for name, x in by_name(result.x).items()
+    ]
+
+
+def _diagnostics(result: Any) -> list[tuple[Any, ...]]:
+    contents = [
+        ("PSF", _show, result.psf, None, None),
+        ("Residual", _residual, result._residual),
+        ("Choice of β", _risk, result.path),
+    ]
+    return [each for each in contents if each[2] is not None]
+
+
+def _filled(figure: Figure, grid: Any, contents: list[Any]) -> Figure:
     for panel, (title, fill, *arguments) in zip(grid, contents, strict=True):
         panel.set_title(title)
         fill(panel, *arguments)
     return figure
 
 
-def draw_l_curve(path: Any) -> Figure:
-    figure, (panel,) = panels(1, width=4.5)
-    panel.plot(path.misfit, path.penalty, "o-")
-    for beta, *point in zip(path.beta, path.misfit, path.penalty, strict=True):
-        panel.annotate(f"{beta:.2g}", point, xytext=(4, 3), textcoords="offset points", fontsize=7)
-    panel.set(title="L-curve, with β at each point", xlabel="misfit", ylabel="R(x)")
-    panel.set(xscale=_scale(path.misfit), yscale=_scale(path.penalty))
+def _l_curve(panel: Axes, path: Any) -> None:
+    """Towards the flat end R vanishes, which would leave no room for the corner."""
+    penalty = path.penalty.clip(1e-6 * np.median(path.penalty))
+    panel.plot(path.misfit, penalty, "o-", markersize=4)
+    for k in range(0, len(path.beta), -(-len(path.beta) // 11)):
+        point = path.misfit[k], penalty[k]
+        panel.annotate(
+            f"{path.beta[k]:.2g}", point, xytext=(4, 3), textcoords="offset points", fontsize=7
+        )
+    if path.chosen:
+        point = (np.interp(path.chosen, path.beta, each) for each in (path.misfit, penalty))
+        panel.plot(*point, "*", color="C1", markersize=12)
+    panel.set(xlabel="misfit", ylabel="R(x)", xscale=_scale(path.misfit), yscale=_scale(penalty))
     panel.margins(0.1)
-    return figure
 
 
 def _scale(values: NDArray) -> str:
@@ -57,14 +107,23 @@ def _curve(panel: Axes, values: NDArray, may_be_logarithmic: bool) -> None:
     panel.xaxis.set_major_locator(MaxNLocator(5, integer=True))
 
 
-def _choice(panel: Axes, betas: NDArray, scores: NDArray, chosen: float) -> None:
-    panel.plot(betas, scores, "o-")
-    panel.axvline(chosen, color="C1", label=f"chosen: {chosen:.3g}")
-    panel.set(xscale="log", xlabel="β", ylabel="estimated error, above the least")
+def _risk(panel: Axes, path: Any) -> None:
+    _along_beta(panel, path, path.risk)
     panel.set_yscale("symlog", linthresh=10)
-    panel.set_ylim(bottom=-1)
+    panel.set(ylabel="estimated error, above the least", ylim=(-1, None))
+
+
+def _freedom(panel: Axes, path: Any) -> None:
+    _along_beta(panel, path, path.freedom)
+
+
+def _along_beta(panel: Axes, path: Any, values: NDArray) -> None:
+    panel.plot(path.beta, values, "o-", markersize=4)
+    panel.set(xscale="log", xlabel="β")
     panel.tick_params(which="minor", labelbottom=False)
-    panel.legend()
+    if path.chosen:
+        panel.axvline(path.chosen, color="C1", label=f"chosen: {path.chosen:.3g}")
+        panel.legend()
 
 
 def _residual(panel: Axes, residual: NDArray) -> None:
@@ -78,25 +137,27 @@ def _residual(panel: Axes, residual: NDArray) -> None:
         panel.set_xlabel("datum")
         return
     stride, limit = -(-max(values.shape) // _LARGEST_SIDE), 3 * float(values.std()) or 1
-    picture = panel.imshow(
-        values[::stride, ::stride], "RdBu_r", clim=(-limit, limit), aspect="auto"
-    )
-    panel.figure.colorbar(picture, cax=panel.inset_axes((1.03, 0.1, 0.04, 0.8)))
+    image = panel.imshow(values[::stride, ::stride], "RdBu_r", clim=(-limit, limit), aspect="auto")
+    panel.figure.colorbar(image, cax=panel.inset_axes((1.03, 0.1, 0.04, 0.8)))
     panel.set_axis_off()
 
 
-def _show(panel: Axes, x: Any, channel_axis: int | None) -> None:
+def _show(
+    panel: Axes, x: Any, channel_axis: int | None, axes: list[Axis] | None, label: str | None = None
+) -> None:
     """A curve, a picture, or the middle plane of a volume. Complex values show their modulus."""
+    axes = list(axes or [Axis("", None)] * x.ndim)
+    if channel_axis is not None:
+        del axes[channel_axis]
     x = x[..., None] if channel_axis is None else np.moveaxis(x, channel_axis, -1)
     while x.ndim > 3:
         x = x[len(x) // 2]
-    if x.ndim == 3:
-        stride = -(-max(x.shape[:2]) // _LARGEST_SIDE)
-        x = x[::stride, ::stride]
+    stride = -(-max(x.shape[:2]) // _LARGEST_SIDE) if x.ndim == 3 else 1
+    x = x[::stride, ::stride] if x.ndim == 3 else x
     x = np.abs(np.asarray(x)) if np.iscomplexobj(x) else np.asarray(x)
     if x.ndim == 2:
-        panel.plot(x)
+        panel.plot(along(panel, axes[-1], len(x)), x, "o" if len(x) == 1 else "-", label=label)
         return
     x = x[..., :3] if x.shape[-1] in (3, 4) else x.mean(axis=-1)
-    panel.imshow((x - x.min()) / (np.ptp(x) or 1), cmap="gray")
-    panel.set_axis_off()
+    x = (x - x.min()) / (np.ptp(x) or 1) if x.ndim == 3 else x
+    picture(panel, x, axes[-2:], stride, cmap="gray")

@@ -1,24 +1,40 @@
 """What a solution leaves of the data."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
 from invgd._kernels.vectors import as_real
+from invgd.objective.data import slices
 from invgd.objective.problem import Problem
 from invgd.operators.nonlinear import predict
 from invgd.solvers.run import residual_of
 
 
-def weighted_residual(problem: Problem, x: NDArray) -> NDArray:
-    """√weights·(data − prediction), shaped as the data; for counts, over the root of their mean."""
-    residual, data = (
-        -residual_of(problem, predict(problem.operator, x.ravel())),
-        problem.data.ravel(),
-    )
+def residual_at(problem: Problem, x: NDArray) -> NDArray:
+    """data − prediction, flat, and zero where a datum is missing."""
+    residual = -residual_of(problem, predict(problem.operator, x.ravel()))
+    return residual if not problem.has_holes else residual * (problem.weights.ravel() > 0)
+
+
+def in_data_shape(problem: Problem, residual: NDArray) -> Any:
+    """With several sets of data, a list."""
+    if not problem.terms:
+        return residual.reshape(problem.data.shape)
+    each = [
+        residual[at].reshape(t.data.shape)
+        for t, at in zip(problem.terms, slices(problem.terms), strict=True)
+    ]
+    return [r if r.imag.any() else r.real for r in each]
+
+
+def weighted(problem: Problem, residual: NDArray) -> NDArray:
+    """√weights·residual, as a picture if it is one; for counts, over the root of their mean."""
     if problem.loss == "poisson":
-        residual /= np.sqrt(np.maximum(data - residual.real, 1))
+        residual = residual / np.sqrt(np.maximum(problem.data.ravel() - residual.real, 1))
     if problem.weights is not None:
-        residual *= problem.weights.ravel() ** 0.5
+        residual = residual * problem.weights.ravel() ** 0.5
     shape = problem.dims if problem.operator is None else tuple(problem.operator.dimsd)
     return residual.reshape(max(problem.data.shape, shape, key=len))
 

@@ -6,7 +6,7 @@ it is done; the loop turns it into a `Result`.
 
 import logging
 from collections import defaultdict
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -85,23 +85,28 @@ class Run:
 class WarmRun(Run):
     """A run that can go on with another β or other data, and so follow a path."""
 
-    def continued(self, problem: Problem) -> "WarmRun":
-        """A new run from where this one is, which shares what this one has learnt."""
+    def continued(self, problem: Problem, x0: NDArray | None = None) -> "WarmRun":
+        """A new run from where this one is, which shares what this one has learnt.
+
+        It may take the flat `x0` as a better place.
+        """
         raise NotImplementedError
 
     def residual(self) -> NDArray:
         """The flat prediction, background included, less the data."""
         return residual_of(self.problem, predict(self.problem.operator, self.model().ravel()))
 
-    def influence(self) -> NDArray | None:
-        """If it is known, G for which GᴴG is the sensitivity of the weighted fit to the data."""
-        return None
+    def influence(self) -> NDArray:
+        """G, for which GᴴG is the sensitivity of the weighted fit to the data."""
+        raise NotImplementedError
 
     @property
     def linear(self) -> "WarmRun":
         """The run on the present linearisation of a nonlinear model."""
         return self
 
+    #: Whether it knows its `influence`.
+    is_exact = False
     #: Whether `step` may be called, and the run judged after any step.
     is_gradual = False
     #: Whether `residual` is near the true one, although it may be that of a linearisation.
@@ -155,15 +160,6 @@ def finish(run: Run, watch: Watch | None = None) -> Result:
         if ending:
             return run.result(ending)
     return run.result(Ending(STOPPED))
-
-
-def to_the_end(run: WarmRun) -> Generator[WarmRun, None, bool]:
-    """The run after each of its steps. Returns whether it converged."""
-    for ending in run.steps():
-        if ending is not None:
-            return ending.converged
-        yield run
-    return False
 
 
 def report(result: Result, solver: Solver) -> None:

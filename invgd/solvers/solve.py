@@ -12,10 +12,11 @@ from numpy.typing import ArrayLike, NDArray
 from invgd import _checks as check
 from invgd._kernels.threads import limited_to
 from invgd._kernels.vectors import random_signs
+from invgd.objective.betas import is_rule
 from invgd.objective.problem import Flow, Problem
 from invgd.objective.regularizer import Regularizer
 from invgd.operators.nonlinear import NonlinearOperator
-from invgd.solvers.beta.choice import Search
+from invgd.solvers.beta.choice import figures_of, measured
 from invgd.solvers.constraints import obeying
 from invgd.solvers.convex_start import convex_start
 from invgd.solvers.derivatives import check_derivatives
@@ -30,11 +31,13 @@ from invgd.solvers.model_shape import with_model_shape
 from invgd.solvers.named import as_plain, doubts_of_lost
 from invgd.solvers.optimality import optimality_of
 from invgd.solvers.products import counted
-from invgd.solvers.residual import noise_of_fit, weighted_residual
-from invgd.solvers.result import Result
-from invgd.solvers.run import History, Run, Solver, Watch, finish, report
+from invgd.solvers.residual import in_data_shape, noise_of_fit, residual_at, weighted
+from invgd.solvers.result import STOPPED, Result, measured_later
+from invgd.solvers.run import Solver, Watch, finish, report
+from invgd.solvers.search import Search, Stopped, fit_for
 from invgd.solvers.start import starting_model
-from invgd.solvers.watch import Callback, watching
+from invgd.solvers.stopping import Ending
+from invgd.solvers.watch import Callback, Meter, watching
 
 _STEPS_TO_REFUSE = 200
 
@@ -79,22 +82,30 @@ def solve(
         raise TypeError(f"problem must be a Problem, got {type(problem).__name__}")
     solver = checked_solver(solver) or (ADMM() if problem.proximal else AugmentedLagrangian())
     require_suited(solver, problem)
-    given, (problem, products) = problem, counted(problem)
+    given, (stated, products) = problem, counted(problem)
+    meter = Meter(products)
     with limited_to(workers):
-        problem, x0 = as_plain(_in_safe_precision(problem), x0)
+        problem, x0 = as_plain(_in_safe_precision(stated), x0)
         problem = with_model_shape(problem, x0)
-        shown = functools.partial(_as_stated, given, problem, products)
-        with watching(callback, progress, solver, shown) as watch:
-            result = _solved(problem, solver, x0, watch, check_adjoint)
-    if isinstance(problem.beta, str) and not result.was_stopped:
+        shown = functools.partial(_as_stated, given, problem, meter)
+        with watching(callback, progress, solver, meter, shown) as watch:
+            result, later = _solved(problem, solver, x0, watch, check_adjoint)
+        if stated.is_whitened and result.residual is not None:
+            raw, x = stated.replace(sigma=None, covariance=None), shown(result).x
+            x = raw.unknowns.joined(x) if raw.unknowns else x
+            result = replace(result, residual=in_data_shape(raw, residual_at(raw, x)))
+    if is_rule(problem.beta) and not result.was_stopped:
         for doubt in doubts_of_lost(problem, result):
             check.warn(doubt)
     result = shown(result)
     report(result, solver)
-    return result
+    return result if later is None else measured_later(result, later)
 
 
-def _solved(problem: Problem, solver: Solver, x0: Any, watch: Watch, is_checked: bool) -> Result:
+def _solved(
+    problem: Problem, solver: Solver, x0: Any, watch: Watch, is_checked: bool
+) -> tuple[Result, Callable[[], dict[str, Any]] | None]:
+    """The result, and a way to measure its figures if the choice of β has not."""
     start = starting_model(problem, x0, finds_level=_finds_level(problem, solver))
     if is_checked:
         check_derivatives(problem, start)
@@ -106,25 +117,24 @@ def _solved(problem: Problem, solver: Solver, x0: Any, watch: Watch, is_checked:
         x0 = convex_start(problem, solver, start, lambda beta, _: watch(beta, None))
         start = start if x0 is None else x0
 
-    run: Run | None = None
-    earlier: History = {}
-    scores = None
-    if isinstance(problem.beta, str):
-        search = Search(problem, solver, start, is_lenient=not is_checked)
-        is_shown = search.is_by_the_solver
-        result = finish(search, watch if is_shown else lambda beta, _: watch(beta, None))
-        if result.was_stopped:
-            return result
-        scores = search.scores
-        for doubt in search.doubts:
-            check.warn(doubt)
-        problem, run = search.problem, search.warm_run()
-        earlier = search.history if is_shown else {}
-        if run is None:  # It starts as it would if β had been given.
-            start = starting_model(problem, x0, finds_level=_finds_level(problem, solver))
-    run = run or fastest_run(solver, problem, start)
-    run.is_lenient, run.earlier = not is_checked, earlier
-    return _completed(replace(finish(run, watch), _scores=scores), problem, solver)
+    search = Search(problem, solver, start, watch, is_lenient=not is_checked)
+    try:
+        choice = search.choice()
+    except Stopped:
+        return search.result(Ending(STOPPED)), None
+    for doubt in choice.doubts:
+        check.warn(doubt)
+    if choice.run is None and is_rule(problem.beta):  # It starts as it would if β had been given.
+        start = starting_model(problem, x0, finds_level=_finds_level(choice.problem, solver))
+    problem, levels, figures = choice.problem, choice.levels, choice.figures
+    fit = fit_for(problem, solver, None if solver.tol else start.copy(), not is_checked)
+    run = choice.run or fastest_run(solver, problem, start)
+    run.is_lenient, run.earlier = not is_checked, search.history
+    result = replace(_completed(finish(run, watch), problem, solver), **figures)
+    if figures or result.beta is None:
+        return result, None
+    x = result.x.flatten()
+    return result, lambda: figures_of(problem, levels, measured(problem, fit, x))
 
 
 def _completed(result: Result, problem: Problem, solver: Solver) -> Result:
@@ -138,15 +148,15 @@ def _completed(result: Result, problem: Problem, solver: Solver) -> Result:
             result = replace(result, converged=False, message="a constraint does not yet hold")
     elif result.optimality is None and solver.tol:
         result = replace(result, optimality=optimality_of(problem, result.x))
-    residual = weighted_residual(problem, result.x)
+    scaled = weighted(problem, residual := residual_at(problem, result.x))
     if not problem.priors and problem.sigma is None and problem.loss is None:
-        result = replace(result, sigma=noise_of_fit(problem, residual, result.x))
-    return replace(result, _residual=residual)
+        result = replace(result, sigma=noise_of_fit(problem, scaled, result.x))
+    return replace(result, residual=in_data_shape(problem, residual), _residual=scaled)
 
 
 def _finds_level(problem: Problem, solver: Solver) -> bool:
     """The paper's methods start from the data, or their back-projection alone."""
-    is_ours_first = isinstance(problem.beta, str) and solver.tol > 0
+    is_ours_first = is_rule(problem.beta) and solver.tol > 0
     return is_ours_first or not isinstance(solver, Descent | SplitBregman)
 
 
@@ -158,9 +168,7 @@ def _in_safe_precision(problem: Problem) -> Problem:
     return problem.replace(data=double if problem.terms else double[0])
 
 
-def _as_stated(
-    given: Problem, solved: Problem, products: Callable[[], int], result: Result
-) -> Result:
+def _as_stated(given: Problem, solved: Problem, meter: Meter, result: Result) -> Result:
     """In the precision, the names and the units of the problem that was `given`."""
     dtype = np.result_type(given.data.real, 1j if np.iscomplexobj(result.x) else 1.0)
     x, beta, sigma = result.x, result.beta, given.stated_sigma(result.sigma)
@@ -171,7 +179,7 @@ def _as_stated(
     if isinstance(beta, list) or not given.priors:
         beta = given.stated_beta(beta or ())
     x = x if isinstance(x, dict) else x.astype(dtype, copy=False)
-    return replace(result, x=x, beta=beta, sigma=sigma, products=products())
+    return meter.with_cost(replace(result, x=x, beta=beta, sigma=sigma))
 
 
 def _require_slope(problem: Problem, start: NDArray) -> None:
@@ -197,9 +205,9 @@ def iterate(
     """
     solver = checked_solver(solver)
     given, (problem, products) = problem, counted(problem)
-    shown = functools.partial(_as_stated, given, problem, products)
+    shown = functools.partial(_as_stated, given, problem, meter := Meter(products))
     x0 = x0.ravel() if overwrite_x0 else x0.flatten()
-    with watching(callback, progress, solver, shown) as watch:
+    with watching(callback, progress, solver, meter, shown) as watch:
         result = shown(finish(fastest_run(solver, problem.as_plain(), x0), watch))
     if warn:
         report(result, solver)

@@ -42,10 +42,7 @@ def starting_model(problem: Problem, x0: ArrayLike | None, *, finds_level: bool 
 def _default_start(problem: Problem, finds_level: bool) -> NDArray:
     """The data if they look like a model, else their back-projection at its best scale."""
     operator, data = problem.operator, problem.data.ravel()
-    references = [part.reference for part in problem.parts if part.reference is not None]
-    reference: Any = references[0] if references else None
-    for other in references[1:] if problem.unknowns else ():
-        reference = np.where(reference, reference, other)
+    reference = _reference(problem)
     if isinstance(operator, NonlinearOperator):
         zeros = np.zeros(operator.shape[1], complex if operator.is_complex else float)
         start = zeros if reference is None else zeros + reference
@@ -73,6 +70,25 @@ def _default_start(problem: Problem, finds_level: bool) -> NDArray:
         ]
         return filled if costs[1] < costs[0] else start
     return start
+
+
+def flat_start(problem: Problem, start: NDArray) -> NDArray:
+    """A model that costs the regularizer nothing. A nonlinear model may need its own start."""
+    if isinstance(problem.operator, NonlinearOperator):
+        return start
+    if (reference := _reference(problem)) is not None:
+        return np.array(reference if np.iscomplexobj(start) else reference.real, start.dtype)
+    level = np.full_like(start, start.mean())
+    is_free = problem.has_denoiser or not any(p.output(level).any() for p in problem.all_parts)
+    return level * is_free
+
+
+def _reference(problem: Problem) -> Any:
+    references = [part.reference for part in problem.parts if part.reference is not None]
+    reference: Any = references[0] if references else None
+    for other in references[1:] if problem.unknowns else ():
+        reference = np.where(reference, reference, other)
+    return reference
 
 
 def rough_model(problem: Problem, start: NDArray) -> NDArray:

@@ -7,12 +7,12 @@ import pytest
 import scipy.sparse
 import scipy.sparse.linalg
 from forward_models import projections
+from invgd.solvers.beta.twin import Twin
 from numpy.testing import assert_allclose
 
 from invgd import ConvergenceWarning, Huber, Problem, Quadratic, Regularizer, solve
 from invgd.operators import Gradient, NonlinearOperator
 from invgd.solvers import AugmentedLagrangian, NonlinearCG
-from invgd.solvers.beta.twin import Twin
 from invgd.solvers.run import finish
 
 SHAPE = (32, 32)

@@ -1,165 +1,199 @@
-"""Choosing β for `solve`: on which problem, by which solver, and for several sets of data."""
+"""Choosing what a problem leaves open: its weights, its noise levels, or both in turn."""
 
-import logging
 import math
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from invgd.noise import Noise
-from invgd.objective.data import slices
-from invgd.objective.losses import fixed_loss
-from invgd.objective.penalties import Tukey
+from invgd.objective.betas import is_rule
+from invgd.objective.losses import first_level
 from invgd.objective.problem import Problem
-from invgd.objective.regularizer import Regularizer
 from invgd.operators.nonlinear import predict
-from invgd.solvers.beta.guess import (
-    depends_on_beta,
-    first_guess,
-    read_noise_level,
-    with_noise_level,
+from invgd.solvers.beta import rules
+from invgd.solvers.beta.freedom import Trial
+from invgd.solvers.beta.guess import depends_on_beta, first_guess
+from invgd.solvers.beta.noise_levels import (
+    Levels,
+    apart,
+    as_one_set,
+    first_trial,
+    found_levels,
+    level_of,
+    open_levels,
+    pull_of_data,
+    sets_of,
+    settled,
+    with_levels,
 )
-from invgd.solvers.beta.path import Path
-from invgd.solvers.beta.refit import RefitRun
+from invgd.solvers.beta.path import Walk, penalty_of
 from invgd.solvers.beta.sample import sampled
-from invgd.solvers.methods.admm import ADMM, is_direct
-from invgd.solvers.methods.augmented_lagrangian import AugmentedLagrangian
-from invgd.solvers.methods.fused import fastest_run
-from invgd.solvers.result import short
-from invgd.solvers.run import Run, Solver, WarmRun, finish, residual_of
-from invgd.solvers.start import rough_model
-from invgd.solvers.stopping import Ending
+from invgd.solvers.fit import Fit
+from invgd.solvers.methods.admm import is_direct
+from invgd.solvers.path import BetaPath
+from invgd.solvers.run import WarmRun, residual_of
+from invgd.solvers.start import flat_start, rough_model
 
-_ABOVE_GUESS = 2.0  # Too large a β is the quicker to solve for.
-_MOST_FOR_DENOISER = 256  # Beside the guess. Its result never turns flat, to end the search.
-_MOST_REWEIGHTINGS, _SAME_LEVEL = 3, 1.15
-
-
-class Search(Run):
-    """The steps that choose β. After them `problem` has numbers for β and the noise."""
-
-    def __init__(self, problem: Problem, solver: Solver, start: NDArray, is_lenient: bool) -> None:
-        super().__init__(problem)
-        self._solver, self._start, self.is_lenient = solver, start, is_lenient
-        self.doubts: list[str] = []
-        self.scores: Any = None
-        self._run: Any = None
-        self._nearest: WarmRun | None = None
-
-    @property
-    def is_by_the_solver(self) -> bool:
-        """If not, β is chosen by ours, since it belongs to the problem."""
-        return isinstance(self._solver, AugmentedLagrangian | ADMM) and self._solver.tol > 0
-
-    @property
-    def beta(self) -> Any:
-        return None if self._run is None else self._run.beta
-
-    def model(self) -> NDArray:
-        is_whole = self._run is not None and self._run.problem.dims == self.problem.dims
-        return self._run.model() if is_whole else self._start.reshape(self.problem.dims)
-
-    def warm_run(self) -> Run | None:
-        """The run that goes on from the path to the answer, if there can be one."""
-        nearest, self._nearest, self._run = self._nearest, None, None
-        if nearest is None or not self.is_by_the_solver or self.problem.has_denoiser:
-            return None
-        is_whole = nearest.problem.dims == self.problem.dims
-        return nearest.continued(self.problem) if is_whole else None
-
-    def steps(self) -> Iterator[Ending | None]:
-        problem = self.problem
-        self._chosen = [
-            number
-            for number, (prior, beta) in enumerate(zip(problem.priors, problem.betas, strict=True))
-            if isinstance(beta, str) and depends_on_beta(_alone(problem, prior), self._start)
-        ]
-        if not self._chosen:
-            self.problem = problem.with_betas(_numbers(problem))
-        elif (sigma := _level_for_our_denoiser(problem)) is not None:
-            beta = sigma**2 / problem.proximal[0].scale
-            self.problem = problem.replace(sigma=sigma).with_betas([beta])
-        else:
-            yield from self._for_several() if problem.terms else self._walk(problem)
-            betas, sigma, self.doubts, self.scores = self._path.choice
-            self._nearest = self._path.nearest
-            if not problem.terms and problem.loss is None and problem.sigma != 0:
-                self.problem = problem.replace(sigma=sigma)
-            self.problem = self.problem.with_betas(betas)
-            del self._path
-            logging.getLogger("invgd").info("chose beta = %s with sigma = %s", short(betas), sigma)
-        yield Ending("beta is chosen", True)
-
-    def _walk(self, problem: Problem, sets: Any = ()) -> Iterator[None]:
-        problem, start = with_noise_level(problem), self._start
-        if problem.is_robust:  # Nudged data must not move the threshold.
-            problem = problem.replace(loss=fixed_loss(problem))
-        if isinstance(self._solver.preconditioner, str | None):  # A user's fits only the whole.
-            problem, start = sampled(problem, start)
-        rough, betas = rough_model(problem, start), _numbers(problem)
-        for number in self._chosen:
-            betas[number] = _first_beta(_alone(problem, problem.priors[number]), start, rough)
-        run = self._first_run(problem.with_betas(betas), start)
-        limits = 1e-13, _MOST_FOR_DENOISER if problem.has_denoiser else 1e16
-        self._path = Path(problem, run, rough, limits, sets, self._chosen)
-        for run in self._path.steps():
-            self._run = run
-            self.record_as(run)
-            yield None
-
-    def _first_run(self, problem: Problem, start: NDArray) -> WarmRun:
-        solver: Any = self._solver
-        if solver.tol == 0:  # A fixed number of steps is part of the problem.
-            return RefitRun(lambda each, _: finish(self._begun(solver, each, start)).x, problem)
-        if not self.is_by_the_solver:
-            solver = ADMM() if problem.proximal else AugmentedLagrangian()
-            if not isinstance(self._solver.preconditioner, str | None):
-                solver = replace(solver, preconditioner=self._solver.preconditioner)
-        run = self._begun(solver, problem, start)
-        return run.continued(problem) if problem.has_denoiser else run
-
-    def _begun(self, solver: Solver, problem: Problem, start: NDArray) -> Any:
-        run = fastest_run(solver, problem, start.copy())
-        run.is_lenient = self.is_lenient
-        return run
-
-    def _for_several(self) -> Iterator[None]:
-        """A noise level that is not given weighs its term, so it and β are found in turn."""
-        terms, sigmas = self.problem.terms, list(self.problem.sigma)
-        unknown = [n for n, term in enumerate(terms) if term.sigma is None and not term.loss]
-        for number in unknown:
-            sigmas[number] = read_noise_level(terms[number])
-        for _ in range(_MOST_REWEIGHTINGS):
-            self.problem = self.problem.replace(sigma=sigmas)
-            whole = self.problem.as_one_term()
-            yield from self._walk(whole.replace(sigma=None) if unknown else whole, slices(terms))
-            variances = self._path.curve.stages[self._path.curve.best()].sets
-            factors = {number: math.sqrt(variances[number]) or 1.0 for number in unknown}
-            if all(1 / _SAME_LEVEL < factor < _SAME_LEVEL for factor in factors.values()):
-                break
-            sigmas = [sigma and sigma * factors.get(n, 1.0) for n, sigma in enumerate(sigmas)]
+FEWEST_DATA = 30  # To tell the noise level by.
+_MOST_ROUNDS = 4
+_SAME_PATH = 0.15  # Levels that have moved by a smaller share need no new walk.
+_THOROUGH = 12  # Steps over which the figures must have come to rest.
 
 
-def _alone(problem: Problem, prior: Regularizer) -> Problem:
-    return problem.with_regularizer(prior) if problem.has_several_betas else problem
+@dataclass(frozen=True)
+class Choice:
+    problem: Problem  # With numbers for all that its objective depends on.
+    levels: Levels = field(default_factory=dict)  # Those of them that were estimated.
+    run: WarmRun | None = None  # One near the solution.
+    figures: dict[str, Any] = field(default_factory=dict)  # For the `Result`.
+    doubts: list[str] = field(default_factory=list)
 
 
-def _numbers(problem: Problem) -> list[float]:
-    return [1.0 if isinstance(beta, str) else beta for beta in problem.betas]
+def choose(stated: Problem, fit: Fit, start: NDArray, may_sample: bool = True) -> Choice:
+    """`start` is a flat model."""
+    rule, betas = stated.beta, [1.0 if is_rule(beta) else beta for beta in stated.betas]
+    levels = {k: first_level(sets_of(stated)[k]) for k in open_levels(stated)}
+    if not (is_rule(rule) or levels):
+        return Choice(stated)
+    rough = rough_model(stated, start) if stated.proximal else start
+    weighty = [k for k, prior in enumerate(stated.priors) if depends_on_beta(prior, rough)]
+    free = [k for k in weighty if is_rule(stated.betas[k])]
+    _require_enough_to_choose_by(stated, free)
+    if not (free or levels):
+        return Choice(stated.with_betas(betas))
+    if (sigma := _level_for_our_denoiser(stated)) is not None:
+        return Choice(stated.replace(sigma=sigma, beta=sigma**2 / stated.proximal[0].scale))
+
+    problem, start = sampled(stated, start) if may_sample else (stated, start)
+    problem, trial, path, doubts = problem.with_betas(betas), None, None, []
+    if free:
+        problem, levels, trial, path = _in_turn(problem, levels, fit, start, free, rule)
+    elif problem.terms and (free := [k for k in weighty if betas[k]]):
+        # Under a given β, levels that take all the data for noise may bear themselves out too.
+        levels = _in_turn(problem, levels, fit, start, free, "auto")[1]
+    problem, levels, trial = settled(problem, levels, fit, start, trial)
+
+    figures = {}
+    if path is not None:
+        figures = figures_of(problem, levels, trial)
+        figures["freedom"] *= stated.count / problem.count
+        if trial.gauge.is_robust:  # Only the path has held data out.
+            figures["score"] = np.interp(path.chosen, path.beta, path.score) * _unit(
+                problem, levels
+            )
+        given = trial.gauge.sigma
+        doubts = rules.doubts(path, rule, given, problem.loss == "poisson")
+        figures["path"] = replace(path, score=path.score * _unit(problem, levels))
+        if rules.refutes(path, given) and not problem.terms:
+            figures["sigma"] = math.sqrt(trial.gauge.parts * trial.reading.variance)
+    chosen = with_levels(stated.with_betas(problem.betas), levels)
+    run = trial.state.run if problem.dims == stated.dims else None
+    return Choice(chosen, levels, run, figures, doubts)
 
 
-def _first_beta(problem: Problem, start: NDArray, rough: NDArray) -> float:
-    if isinstance(problem.loss, Tukey):  # Data that too large a β has cut off are lost for good.
-        residual = residual_of(problem, predict(problem.operator, start))
-        return first_guess(problem, start, residual) / _ABOVE_GUESS
-    guess = first_guess(problem, rough)
-    if problem.operator is not None and problem.sigma and not problem.has_denoiser:
-        # The operator's errors may be far above σ, and the run must come from above.
-        guess = max(guess, first_guess(problem.replace(sigma=None), rough))
-    return _ABOVE_GUESS * guess
+def _in_turn(
+    problem: Problem, levels: Levels, fit: Fit, start: NDArray, free: list[int], rule: Any
+) -> tuple[Problem, Levels, Trial, BetaPath]:
+    """Choose the weights in `free`, and take the levels from that fit, until those stay."""
+    for rounds_left in reversed(range(_MOST_ROUNDS)):
+        trial, path = _walked(problem, levels, fit, start, free, rule)
+        problem = problem.with_betas(trial.betas)
+        if not rounds_left or apart(levels, found_levels(problem, levels, trial)) < _SAME_PATH:
+            break
+        problem, levels, trial = settled(problem, levels, fit, start, trial, following=free)
+        start = trial.state.run.model().flatten()
+    return problem, levels, trial, path
+
+
+def measured(problem: Problem, fit: Fit, x: NDArray) -> Trial:
+    """At the flat solution x."""
+    return first_trial(problem, {}, fit, x, cross_validates=True).at(problem.betas, _THOROUGH)
+
+
+def figures_of(problem: Problem, levels: Levels, trial: Trial) -> dict[str, Any]:
+    """For a `Result`."""
+    gauge, reading = trial.gauge, trial.reading
+    figures: dict[str, Any] = {
+        "freedom": reading.freedom,
+        "score": gauge.parts * reading.score(gauge.variance) * _unit(problem, levels),
+    }
+    if problem.sigma is None and problem.loss != "poisson" and not levels:
+        residual, leverages = trial.state.run.residual(), gauge.leverages(trial.state)
+        figures["sigma"] = level_of(problem, 0, residual, leverages)
+    return figures
+
+
+def _unit(problem: Problem, levels: Levels) -> float:
+    """Levels that follow the residual would give every prior the same score, so it takes them in."""
+    pairs = [(problem.terms[k], level) for k, level in levels.items() if problem.terms]
+    return math.prod(level ** (2 * term.count / problem.count) for term, level in pairs)
+
+
+def _walked(
+    problem: Problem, levels: Levels, fit: Fit, start: NDArray, free: list[int], rule: Any
+) -> tuple[Trial, BetaPath]:
+    whole, betas = as_one_set(problem, levels), list(problem.betas)
+    flat = flat_start(whole, start)
+    residual = residual_of(whole, predict(whole.operator, flat))
+    rough, variance = rough_model(whole, start), pull_of_data(whole, residual) / whole.count
+    for k in free:
+        betas[k] = first_guess(whole, whole.priors[k], rough, variance)
+    trial = first_trial(
+        problem.with_betas(betas), levels, fit, start, residual, cross_validates=True
+    )
+    if len(free) > 1:
+        trial = _balanced(trial, free)
+    walk = Walk(trial, free)
+    walk.to_the_end(highest=0 if problem.has_denoiser else 40, flat=None if len(free) > 1 else flat)
+    path = walk.choose(rule)
+    return walk.fitted(path.chosen, is_brief=True), path
+
+
+def _balanced(trial: Trial, free: Sequence[int]) -> Trial:
+    """Coordinate descent on the risk: all weights together, and then each alone until none moves."""
+
+    def best(trial: Trial, moving: Sequence[int]) -> Trial:
+        walk = Walk(trial, moving, finest=2)
+        walk.to_the_end()
+        return walk.fitted(walk.choose("auto").chosen)
+
+    trial = best(trial, free)
+    problem, x = trial.state.run.problem, trial.state.run.model()
+    # The order in which the priors were listed must not matter.
+    order = sorted(free, key=lambda k: -problem.betas[k] * penalty_of(problem.priors[k], x))
+    in_place = 0
+    for k in order * _MOST_ROUNDS:
+        before, trial = trial.betas[k], best(trial, [k])
+        in_place = 1 + in_place * (1 / 4 < trial.betas[k] / before < 4)
+        if in_place == len(free):
+            break
+    return trial
+
+
+def _require_enough_to_choose_by(problem: Problem, free: list[int]) -> None:
+    for prior, beta in zip(problem.priors, problem.betas, strict=True):
+        for part in prior.proximal if is_rule(beta) else ():
+            if getattr(part.prior, "has_schedule", False):
+                raise ValueError(
+                    f"the weight of {part.prior!r} follows a schedule, so beta cannot be chosen "
+                    f"for it: give beta"
+                )
+    if not free:
+        return
+    if problem.beta == "discrepancy" and any(
+        t.loss not in (None, "poisson") for t in sets_of(problem)
+    ):
+        raise ValueError(
+            "beta='discrepancy' needs Gaussian or Poisson noise; with a robust loss use 'auto'"
+        )
+    is_unknown = all(t.sigma is None and t.loss != "poisson" for t in sets_of(problem))
+    if is_unknown and problem.count < FEWEST_DATA and problem.beta in ("auto", "discrepancy"):
+        raise ValueError(
+            f"{problem.count} data are too few to tell the noise level: give sigma or beta"
+        )
 
 
 def _level_for_our_denoiser(problem: Problem) -> float | None:

@@ -72,7 +72,7 @@ class DirectRun(WarmRun):
         super().__init__(problem)
         self._x = x0.reshape(problem.dims)
 
-    def continued(self, problem: Problem) -> "DirectRun":
+    def continued(self, problem: Problem, x0: NDArray | None = None) -> "DirectRun":
         return DirectRun(problem, self._x)
 
     def model(self) -> NDArray:

@@ -42,6 +42,7 @@ class GaussNewtonRun(WarmRun):
         require_finite(self._loss_of(self._predicted), x0.dtype)
         self._inner: Any = start(self._linearised(), self._x.copy())
         self.is_gradual, self.is_faithful = self._inner.is_gradual, False
+        self.is_exact = self._inner.is_exact
         self._damping, self._column_norms, self._inner_steps = _FIRST_DAMPING, 0.0, 0
         self._damp()
         self._widest = stopping.spread(self._x)
@@ -50,7 +51,7 @@ class GaussNewtonRun(WarmRun):
     def linear(self) -> WarmRun:
         return self._inner
 
-    def continued(self, problem: Problem) -> "GaussNewtonRun":
+    def continued(self, problem: Problem, x0: NDArray | None = None) -> "GaussNewtonRun":
         other = copy.copy(self)
         is_whole = other._accept() if self._inner_steps else True
         Run.__init__(other, problem)
@@ -64,7 +65,7 @@ class GaussNewtonRun(WarmRun):
     def residual(self) -> NDArray:
         return self._inner.residual()
 
-    def influence(self) -> NDArray | None:
+    def influence(self) -> NDArray:
         return self._inner.influence()
 
     def step(self, records: bool = True) -> None:

@@ -158,9 +158,8 @@ class MultiplierRun(WarmRun):
     def _ending(self) -> Ending | None:
         tol, history, x = self._solver.tol, self.history, self._x
         self._widest = max(self._widest, stopping.spread(x))
-        distance = self._drift.after_step(x)
         allowed = stopping.allowed_distance(x, self._widest, tol)
-        excess = share_of(distance, allowed)
+        excess = share_of(self._distance, allowed)
         is_near = self.optimality < tol and excess <= 1 and self._is_within_bounds()
         if is_near and self._is_confirmed(allowed):
             return _AGREED if self.problem.proximal else stopping.SOLVED
@@ -207,6 +206,7 @@ class MultiplierRun(WarmRun):
         vectors.add_scaled(self._residual, 1.0, image)
         if records:
             self._record(norm(move), size)
+            self._distance = self._drift.after_step(x)
 
     def _gradient(self) -> tuple[NDArray, float]:
         """Take each split's step. The gradient of all the springs, and the norm of the priors'."""

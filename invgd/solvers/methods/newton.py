@@ -42,6 +42,7 @@ class NewtonRun(WarmRun):
     """
 
     accuracy = 0.01  # The last step's length, beside the tolerance. The one after would be tiny.
+    is_exact = True
     tie: NDArray | None = None
     envelopes: Sequence[Envelope] = ()
 

@@ -53,7 +53,7 @@ class DenoiserRun(WarmRun):
         self._copies = [self._x] * len(self._parts)
         self.history["inner_iterations"] = []
 
-    def continued(self, problem: Problem) -> "DenoiserRun":
+    def continued(self, problem: Problem, x0: NDArray | None = None) -> "DenoiserRun":
         """A shorter run, to try β by."""
         return DenoiserRun(self._solver, problem, self._start, _TRIAL_STEPS)
 

@@ -97,7 +97,9 @@ class LossSplit(Split):
         self.loss, self.weights = loss, loss.usual_weights()
 
     def _proximal_point(self, v: NDArray, y: NDArray) -> NDArray:
-        return self.loss.proximal_point(v, self.stiffness, y)
+        z = self.loss.proximal_point(v, self.stiffness, y)
+        # Data that are held out keep their spring, which other runs share, but must not pull.
+        return z if self.loss.given is None else np.where(self.loss.given, z, v)
 
 
 class PriorSplit(Split):

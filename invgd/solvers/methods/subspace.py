@@ -112,7 +112,11 @@ class Subspace:
         moves = [np.pad(move, (0, count - move.size)) for move in self._moves]
         basis = np.linalg.qr(np.column_stack([*moves, ritz])[:, :kept])[0]
         self.count, self._moves = basis.shape[1], []
-        self._grams[:, : self.count, : self.count] = basis.T @ grams @ basis
+        # The mixing loses a small curvature to rounding, and a negative one would send x away.
+        lost = 10 * np.finfo(float).eps * np.trace(grams, axis1=1, axis2=2)[:, None, None]
+        self._grams[:, : self.count, : self.count] = basis.T @ grams @ basis + lost * np.eye(
+            self.count
+        )
         for array in self._arrays:
             mixing = basis.T.astype(array.dtype)
             for start in range(0, array.shape[1], _BLOCK):  # In place, a block at a time.

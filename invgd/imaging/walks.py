@@ -1,0 +1,35 @@
+"""The core's choice of β, for a plan whose prior or noise is not one that the recipes know."""
+
+import math
+
+from numpy.typing import NDArray
+
+from invgd.noise.estimate import rough_level
+from invgd.objective import Problem
+from invgd.solvers.beta.guess import first_guess
+from invgd.solvers.beta.noise_levels import first_trial
+from invgd.solvers.beta.path import Walk
+from invgd.solvers.fit import Fit, Refit, RefitRun
+
+
+def guessed_beta(problem: Problem, start: NDArray) -> float:
+    """For σ, or else for the noise that the jumps between neighbours show."""
+    valid = None if problem.weights is None else problem.weights > 0
+    weight = 1.0 if valid is None else float(problem.weights[valid].mean())
+    jumps = rough_level(problem.data, valid) * weight**0.5
+    sigma = jumps if problem.sigma is None else max(problem.sigma, 0.1 * jumps)
+    return first_guess(problem, problem.regularizer, start.ravel(), sigma**2)
+
+
+def walked_beta(
+    problem: Problem,
+    refit: Refit,
+    guess: float,
+    start: NDArray,
+    limits: tuple[float, float] | None = None,
+) -> float:
+    """By the rule that the problem names."""
+    fit = Fit(problem, lambda each, _: RefitRun(refit, each))
+    walk = Walk(first_trial(problem.replace(beta=guess), {}, fit, start.ravel()), [0])
+    walk.to_the_end(*(math.log2(limit / guess) for limit in limits or ()))
+    return walk.choose(problem.beta).chosen

@@ -1,0 +1,187 @@
+"""Rules for β, and what a path has to tell the user. Each is a pure function of a `BetaPath`."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.integrate import cumulative_trapezoid
+
+from invgd import _checks as check
+from invgd.solvers.path import BetaPath
+
+_CAUTION = 3.5  # A few noisy data can fake a gain of this many times √df degrees of freedom.
+_PER_OCTAVE = 8  # The values of β that a rule tries, between those of the path.
+_NEARLY_ALL = 0.7  # Of the data. Beyond this freedom the moves shrink, since little is left to fit.
+
+
+class Candidate(NamedTuple):
+    beta: float
+    model: NDArray
+    move: float  # How far the model moves from 4β to β/4.
+
+
+def chosen_by(rule: Any, path: BetaPath) -> float:
+    """By the rule of this name, or by a function."""
+    if callable(rule):
+        return check.non_negative("the result of the rule for beta", rule(path))
+    rules = {
+        "auto": auto,
+        "discrepancy": discrepancy,
+        "evidence": evidence,
+        "gcv": gcv,
+        "lcurve": lcurve,
+    }
+    return float(rules[rule](path) if len(path.beta) > 2 else path.beta[np.argmin(path.risk)])
+
+
+def auto(path: BetaPath) -> float:
+    """The least risk, held back where the model is blowing up."""
+    return _steadied(path, hump=3, growth=3).beta
+
+
+def _steadied(path: BetaPath, hump: float, growth: float) -> Candidate:
+    """While a falling β admits signal, M = ‖x(β/4) − x(4β)‖² / df shrinks. Noise makes it grow.
+
+    So go up from the least risk to the least M that is not behind a `hump` times as high, and take
+    it if M has `growth` times that size at the least risk.
+    """
+    # Bounds take freedom back as the model turns into spikes, but the noise stays fitted.
+    spent = np.maximum.accumulate(path.freedom[::-1])[::-1].clip(0)
+    risk = path.risk + 2 * (spent - path.freedom + _CAUTION * np.sqrt(spent + 0.25))
+    betas, risk = _finely(path, risk)
+    best = int(np.argmax(risk <= risk.min() + 1))
+
+    octaves, places, reach = np.log2(path.beta), np.arange(len(betas)), 2 * _PER_OCTAVE
+    shares = np.array([np.interp(np.log2(betas), octaves, each) for each in np.eye(len(octaves))]).T
+    above, below = (places - reach).clip(0), (places + reach).clip(max=places[-1])
+    coordinates = shares @ np.linalg.qr(path.models.T, "r").T
+    moves = np.linalg.norm(coordinates[below] - coordinates[above], axis=1)
+    moves *= 2 * reach / (below - above).clip(1)
+    freedom = (shares @ path.freedom).clip(0.5)
+    m = moves**2 / freedom
+    full = np.argmax(freedom > _NEARLY_ALL * path.size) or places[-1]
+    m[full:] = m[full]
+
+    # Until χ² has gone half its way, the model has hardly begun to move.
+    squares = shares @ path.misfit**2
+    top = np.argmax(squares <= (squares[0] + squares[best]) / 2) + reach
+    least = k = best
+    while k > top and m[k - 1] < hump * m[least]:
+        k -= 1
+        least = k if m[k] < m[least] else least
+    k = least if m[best : best + reach + 1].min() > growth * m[least] else best
+    return Candidate(float(betas[k]), coordinates[k], float(moves[k]))
+
+
+def gcv(path: BetaPath) -> float:
+    """The least χ² / (m − df)² (Golub, Heath and Wahba, 1979)."""
+    scores = path.score if path.sigma is None else path.noise**2 / _spare(path)
+    return _least(path, np.log(scores + 1e-300))
+
+
+def evidence(path: BetaPath) -> float:
+    """The greatest marginal likelihood (MacKay, 1992), exact under a quadratic prior.
+
+    Along log β, −2·log(evidence) has the slope 2βR/s² − df. Both count from the flat model, and
+    s² is σ², or else (χ² + 2βR) / m.
+    """
+    _require_penalty(path, "evidence")
+    free, logs = path.freedom[-1], np.log(path.beta)
+    pull = 2 * path.beta * (path.penalty - path.penalty[-1]) * path.unit
+    variance = (
+        path.sigma**2 if path.sigma else (path.noise**2 * _spare(path) + pull) / (path.size - free)
+    )
+    slopes = pull / variance - (path.freedom - free)
+    return _least(path, cumulative_trapezoid(slopes, logs, initial=0))
+
+
+def lcurve(path: BetaPath) -> float:
+    """The corner of the curve of log √R against log(misfit) (Hansen, 1992)."""
+    _require_penalty(path, "lcurve")
+    points = np.log(path.misfit + 1e-300) + 0.5j * np.log(
+        path.penalty.clip(1e-6 * path.penalty.max()) + 1e-300
+    )
+    kept = [0]
+    for k in range(1, len(points)):  # Among points that crowd together, bends are only rounding.
+        kept += [k] * bool(abs(points[k] - points[kept[-1]]) > 0.02)
+    sides = np.diff(points[kept])
+    if len(sides) < 2:
+        return float(path.beta[0])
+    bends = np.angle(sides[1:] / sides[:-1]) / (abs(sides[1:]) + abs(sides[:-1]))
+    return float(path.beta[kept[1 + np.argmax(bends)]])
+
+
+def discrepancy(path: BetaPath) -> float:
+    """The largest β with χ² ≤ mσ²·(1 + 1.3·√(2/m)) (Morozov, 1966), and no less than `auto`'s."""
+    least, logs = auto(path), np.log(path.beta)
+    sigma = path.sigma or np.interp(math.log(least), logs, path.noise)
+    target = path.size * sigma**2 * (1 + 1.3 * math.sqrt(2 / path.size))
+    squares = np.maximum.accumulate(path.noise**2 * _spare(path))
+    return max(
+        math.exp(np.interp(math.log(target or 1e-300), np.log(squares + 1e-300), logs)), least
+    )
+
+
+def _require_penalty(path: BetaPath, rule: str) -> None:
+    if np.isnan(path.penalty).any():
+        raise ValueError(f"beta={rule!r} needs the prior's value, and a Denoiser has none")
+
+
+def _spare(path: BetaPath) -> NDArray:
+    return np.maximum(path.size - path.freedom, 1e-3 * path.size)
+
+
+def _least(path: BetaPath, values: NDArray) -> float:
+    betas, values = _finely(path, values)
+    return float(betas[np.argmin(values)])
+
+
+def _finely(path: BetaPath, values: NDArray) -> tuple[NDArray, NDArray]:
+    """From the largest β down: a parabola round the least value, and straight lines elsewhere."""
+    octaves, k = np.log2(path.beta), int(np.argmin(values))
+    fine = np.linspace(octaves[-1], octaves[0], round(_PER_OCTAVE * np.ptp(octaves)) + 1)
+    curve = np.interp(fine, octaves, values)
+    if 0 < k < len(values) - 1:
+        near = (octaves[k - 1] < fine) & (fine < octaves[k + 1])
+        parabola = np.polyfit(octaves[k - 1 : k + 2] - octaves[k], values[k - 1 : k + 2], 2)
+        curve[near] = np.polyval(parabola, fine[near] - octaves[k])
+    return 2**fine, curve
+
+
+def refutes(path: BetaPath, sigma: float | None) -> bool:
+    """Whether no β on the path brings the misfit near a given σ, beyond chance."""
+    return bool(
+        sigma and path.noise.min() ** 2 > 1.5 * (1 + 2 * math.sqrt(2 / path.size)) * sigma**2
+    )
+
+
+def doubts(path: BetaPath, rule: Any, sigma: float | None, is_counts: bool) -> list[str]:
+    """What the data cannot decide. `sigma` is the one that was given."""
+    noise, told = np.interp(path.chosen, path.beta, path.noise), []
+    if sigma and refutes(path, sigma):
+        told.append(
+            f"the misfit is {noise / sigma:.1f} times what sigma = {sigma:.3g} explains, so the "
+            f"operator has errors too or sigma is too small; beta is chosen for the larger level"
+        )
+    if is_counts and refutes(path, 1.0):
+        told.append(
+            f"the data are {noise:.1f} times noisier than photon counts, and beta allows for that: "
+            f"check the operator, subtract the camera's offset and divide by its gain"
+        )
+    if rule not in ("auto", "discrepancy"):
+        return told
+    taken, strict = _steadied(path, 3, 3), _steadied(path, hump=10, growth=1.5)
+    reached = np.interp(path.chosen, path.beta, path.freedom) - path.freedom[-1]
+    if reached < 0.5 and np.interp(path.chosen, path.beta, path.misfit) > 0.97 * path.misfit[-1]:
+        told.append(
+            "beta ran to its upper limit, where the regularizer decides alone: the data hold "
+            "nothing that stands out from their noise; check sigma, or give beta"
+        )
+    elif rule == "auto" and np.linalg.norm(taken.model - strict.model) > strict.move:
+        told.append(
+            f"the data do not determine beta: {taken.beta:.3g} takes their finer structure for "
+            f"signal, and {strict.beta:.3g} takes it for correlated noise or an error of the "
+            f"operator. The first is used; compare the two, or give the noise's covariance"
+        )
+    return told
