@@ -156,6 +156,10 @@ class Robust(LeastSquares):
     def usual_weights(self) -> NDArray:
         return self._weighted(np.full(self.data.size, self.at_zero, self.data.real.dtype))
 
+    def deviance(self, x: NDArray) -> float:
+        least = float(np.mean(self._penalty.part.penalty.value(np.zeros(1))))
+        return 2 * (self.freeze(x) - least * self._total(np.ones(x.size))) / self.at_zero
+
     def usual_share(self, residual: NDArray) -> float:
         known = residual if self.given is None else residual[self.given > 0]
         typical = np.median(np.abs(known[:: known.size // 1000 | 1]), keepdims=True)

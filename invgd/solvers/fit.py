@@ -71,6 +71,8 @@ class Fit:
             self.watch(run)
             is_solved = run.is_faithful and (linear.optimality or 0) < _BALANCED
             state = State(run, variants, is_solved)
+            if run.has_diverged:
+                return State(run, variants)
             if is_enough(state):
                 break
         return state

@@ -7,7 +7,7 @@ it is done; the loop turns it into a `Result`.
 import logging
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,10 +18,12 @@ from invgd.objective.problem import Problem
 from invgd.operators.nonlinear import predict
 from invgd.solvers.preconditioners.choice import checked_preconditioner
 from invgd.solvers.result import STOPPED, Result
-from invgd.solvers.stopping import Ending
+from invgd.solvers.stopping import DIVERGED, Ending
 
 History = dict[str, list[float]]
 Watch = Callable[[Any, Callable[[], Result] | None], Any]
+
+_DIVERGED = 1e6
 
 
 class Run:
@@ -29,6 +31,7 @@ class Run:
 
     optimality: float | None = None  # If the run measures it.
     is_lenient = False  # Whether the adjoint, and so the gradient, may be a little off.
+    may_diverge = True  # Whether the objective can grow without bound.
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -55,6 +58,15 @@ class Run:
     def beta(self) -> Any:
         """A list if each prior has its own, and `None` for a diffusion."""
         return None if self.problem.beta == np.inf else self.problem.stated_beta(self.problem.betas)
+
+    @property
+    def has_diverged(self) -> bool:
+        """Whether the objective is a million times both its first value and the data's squares."""
+        values = self.history["objective"]
+        if not values or values[-1] <= _DIVERGED * abs(values[0]):
+            return False
+        weights = 1 if self.problem.weights is None else self.problem.weights
+        return not values[-1] <= _DIVERGED * np.sum(weights * np.abs(self.problem.data) ** 2.0)
 
     def record(self, **figures: float) -> None:
         for name, figure in {"beta": self.beta, **figures}.items():
@@ -149,7 +161,12 @@ class Solver:
 
 def finish(run: Run, watch: Watch | None = None) -> Result:
     """Take all steps, unless `watch` returns true. It gets β, and a function for the result."""
+    safe, least, due = run.model().copy() if run.may_diverge else None, np.inf, 0.0
     for ending in run.steps():
+        if run.may_diverge and run.has_diverged:
+            return replace(run.result(DIVERGED), x=safe, optimality=None)
+        if run.may_diverge and run.count > due and run.history["objective"][-1] < least:
+            safe, least, due = run.model().copy(), run.history["objective"][-1], 1.25 * run.count
         if not ending and watch and watch(run.beta, lambda: run.result(Ending("running"), True)):
             break
         if sequel := run.sequel(ending):

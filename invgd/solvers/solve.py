@@ -114,7 +114,7 @@ def _solved(
     if problem.proximal:  # Constraints that contradict each other end here.
         obeying(problem, start, _STEPS_TO_REFUSE)
     if x0 is None and isinstance(solver, AugmentedLagrangian) and solver.tol:
-        x0 = convex_start(problem, solver, start, lambda beta, _: watch(beta, None))
+        problem, x0 = convex_start(problem, solver, start, lambda beta, _: watch(beta, None))
         start = start if x0 is None else x0
 
     search = Search(problem, solver, start, watch, is_lenient=not is_checked)

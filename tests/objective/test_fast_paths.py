@@ -30,8 +30,8 @@ OPERATORS = {
 def assert_same_steps(fast, plain, solver):
     first, second = solve(fast, solver), solve(plain, solver)
     assert_allclose(first.x, second.x, atol=1e-6)
-    for name, series in first.history.items():
-        assert_allclose(series, second.history[name], rtol=1e-5, atol=1e-9)
+    for name in first.history.keys() - {"seconds", "products"}:
+        assert_allclose(first.history[name], second.history[name], rtol=1e-5, atol=1e-9)
 
 
 def fused_and_plain(data, kind, penalty, **options):

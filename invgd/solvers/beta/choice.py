@@ -39,7 +39,7 @@ from invgd.solvers.start import flat_start, rough_model
 
 FEWEST_DATA = 30  # To tell the noise level by.
 _MOST_ROUNDS = 4
-_SAME_PATH = 0.15  # Levels that have moved by a smaller share need no new walk.
+_SAME_PATH = 0.25  # Levels that have moved by a smaller share need no new walk.
 _THOROUGH = 12  # Steps over which the figures must have come to rest.
 
 
@@ -80,7 +80,7 @@ def choose(stated: Problem, fit: Fit, start: NDArray, may_sample: bool = True) -
     if path is not None:
         figures = figures_of(problem, levels, trial)
         figures["freedom"] *= stated.count / problem.count
-        if trial.gauge.is_robust:  # Only the path has held data out.
+        if trial.gauge.is_robust:  # Only the path has weighed the outliers.
             figures["score"] = np.interp(path.chosen, path.beta, path.score) * _unit(
                 problem, levels
             )
@@ -110,12 +110,12 @@ def _in_turn(
 
 def measured(problem: Problem, fit: Fit, x: NDArray) -> Trial:
     """At the flat solution x."""
-    return first_trial(problem, {}, fit, x, cross_validates=True).at(problem.betas, _THOROUGH)
+    return first_trial(problem, {}, fit, x).at(problem.betas, _THOROUGH)
 
 
 def figures_of(problem: Problem, levels: Levels, trial: Trial) -> dict[str, Any]:
     """For a `Result`."""
-    gauge, reading = trial.gauge, trial.reading
+    gauge, reading = trial.gauge, trial.reading.allowing_for(trial.reading.outliers)
     figures: dict[str, Any] = {
         "freedom": reading.freedom,
         "score": gauge.parts * reading.score(gauge.variance) * _unit(problem, levels),
@@ -141,15 +141,13 @@ def _walked(
     rough, variance = rough_model(whole, start), pull_of_data(whole, residual) / whole.count
     for k in free:
         betas[k] = first_guess(whole, whole.priors[k], rough, variance)
-    trial = first_trial(
-        problem.with_betas(betas), levels, fit, start, residual, cross_validates=True
-    )
+    trial = first_trial(problem.with_betas(betas), levels, fit, start, residual)
     if len(free) > 1:
         trial = _balanced(trial, free)
-    walk = Walk(trial, free)
+    walk = Walk(trial, free, 0.5 if trial.gauge.is_robust else 1)  # Outliers enter at a cliff.
     walk.to_the_end(highest=0 if problem.has_denoiser else 40, flat=None if len(free) > 1 else flat)
     path = walk.choose(rule)
-    return walk.fitted(path.chosen, is_brief=True), path
+    return walk.fitted(path.chosen), path
 
 
 def _balanced(trial: Trial, free: Sequence[int]) -> Trial:

@@ -2,7 +2,6 @@
 
 The degrees of freedom are tr(∂Ax/∂b). Newton's method gives them exactly. Otherwise they are
 eᵀ·(Ax(b + εe) − Ax(b)) / ε for random signs e (Girard, 1989; Ramani, Blu and Unser, 2008).
-No small change shows that a fit follows outliers, so a robust loss is cross-validated as well.
 """
 
 import math
@@ -22,7 +21,9 @@ from invgd.solvers.run import WarmRun
 _NUDGE = 0.3  # ε, in standard deviations: far above a solver's error, yet nearly linear.
 _STALE = 25.0  # ε is set again once the variance has changed by this factor.
 _FEWEST_STEPS = 4
-_FOLDS, _ENOUGH_HELD_OUT = 5, 400
+_FOLDS = 5
+RESISTS = 0.25  # A fit that follows less of an outlier still shows them all in its residual.
+OUTLIER = 3.0  # In standard deviations.
 
 
 class Reading(NamedTuple):
@@ -33,12 +34,15 @@ class Reading(NamedTuple):
     size: float  # and how many numbers that holds.
     freedom: float
     count: float  # Of all the data.
-    held_out: float = math.nan  # The loss on data that the fit has not seen.
+    outliers: float = 0.0  # Under a robust loss, their part of it,
+    followed: float = 0.0  # and the share of a new outlier that the fit would follow.
+
+    def allowing_for(self, outliers: float) -> "Reading":
+        """A fit that follows an outlier hides its loss, and meets it again in new data."""
+        return self._replace(loss=self.loss + 2 * self.followed * outliers)
 
     @property
     def spare(self) -> float:
-        if not math.isnan(self.held_out):
-            return self.count
         return max(self.size - self.freedom, 1e-3 * self.size, 1e-3)
 
     @property
@@ -47,21 +51,17 @@ class Reading(NamedTuple):
         return self.scatter / self.spare
 
     def score(self, variance: float | None) -> float:
-        """The mean squared error to expect on new data, for noise of this variance if it is known."""
-        if not math.isnan(self.held_out):
-            return self.held_out / self.count
+        """The mean squared error on new data: (χ² + 2σ²·df) / m, or else m·χ² / (m − df)²."""
         cost = 2 * variance if variance else self.variance * (1 + self.size / self.spare)
         return (self.loss + cost * self.freedom) / self.count
 
 
 def risk_change(before: Reading, after: Reading, variance: float | None) -> float:
-    """Δχ²/s² + 2·Δdf: Stein's estimate (1981) if s² is known, or else generalised cross-validation.
+    """Δχ²/s² + 2·Δdf: Stein's estimate (1981) for a known s², or else generalised cross-validation.
 
     Logarithmic means make one long stride as exact as many short ones.
     """
     variance = variance or _mean(before.scatter, after.scatter) / _mean(before.spare, after.spare)
-    if not math.isnan(after.held_out):
-        return (after.held_out - before.held_out) / (variance or 1)
     return (after.loss - before.loss) / (variance or 1) + 2 * (after.freedom - before.freedom)
 
 
@@ -70,115 +70,96 @@ def _mean(a: float, b: float) -> float:
 
 
 class Gauge:
-    """Fits at any β, and measures the fit.
+    """Measures the fits of one problem. `residual` is any model's, and `sets` are its data's."""
 
-    `residual` is that of any model, and `sets` the places of the sets of data.
-    """
-
-    def __init__(
-        self,
-        fit: Fit,
-        run: WarmRun,
-        residual: NDArray,
-        sets: Sequence[slice],
-        cross_validates: bool,
-    ) -> None:
+    def __init__(self, fit: Fit, run: WarmRun, residual: NDArray, sets: Sequence[slice]) -> None:
         problem = fit.problem
-        self.fit, self._data = fit, problem.data.ravel()
-        self._dtype, self.parts = (
-            np.result_type(self._data, residual),
-            1 + np.iscomplexobj(self._data),
-        )
+        self.fit, self._data, self.is_exact = fit, problem.data.ravel(), run.is_exact
+        self._dtype = np.result_type(self._data, residual)
         self._loss = loss_term(problem.replace(background=None), self._dtype)
-        self.is_robust = bool(self._loss.penalties)
+        self.parts, self.is_robust = 1 + np.iscomplexobj(self._data), bool(self._loss.penalties)
         self.sigma = None if self.is_robust else problem.sigma
         #: Of the noise in one real number, if that is known.
         self.variance = self.sigma and self.sigma**2 / self.parts
         self._draws = draws = _draws(run.linear.problem, sets)
-        count, self._is_exact = draws.max() + 1, run.is_exact
-        self._copies = problem.count / count
+        self._copies = problem.count / (draws.max() + 1)
         self.unit = self.parts / self._loss.at_zero / self._copies
-        signs = random_signs(self.parts * count, self._data.real.dtype, seed=100)
+        signs = random_signs(self.parts * (draws.max() + 1), self._data.real.dtype, seed=100)
         self._signs = signs.view(self._data.dtype)[draws] * (draws >= 0)
-        folds = min(math.ceil(_ENOUGH_HELD_OUT * _FOLDS / count), _FOLDS, count - 1)
-        fold_of = np.where(draws < 0, -1, draws % _FOLDS)
-        self._folds = [fold_of == k for k in range(folds) if cross_validates and self.is_robust]
-        self.first = self._of_prediction(residual + self._data)
+        self._is_robust = np.zeros(draws.size, bool)
+        for where, _ in self._loss.penalties:
+            self._is_robust[where] = draws[where] >= 0
+        self.first = self._of(residual)
 
-    def read(
-        self, betas: Sequence[float], state: State, before: Reading, patience: int, tries: int = 2
-    ) -> tuple[State, Reading]:
-        """Step until the risk has changed little over `patience` steps. `before` is the state's.
+    def nudged(self, variance: float) -> NDArray:
+        """b + εe. ε must stay above rounding, and must not saturate a datum."""
+        data, saturation = self._data, self.fit.problem.saturation
+        sizes = self._loss.nudges(_NUDGE * math.sqrt(variance))
+        sizes = np.maximum(sizes, 30 * np.finfo(data.dtype).eps * np.abs(data))
+        return data + self._signs * sizes * (saturation is None or data + sizes < saturation)
 
-        With no patience, a few steps must do.
+    def spoilt(self, residual: NDArray, variance: float) -> list[NDArray]:
+        """Copies of the data, each with this residual's outliers dealt anew to a fifth of them."""
+        draws, level = self._draws, self._loss.nudges(1.0) * self._is_robust
+        sizes = np.divide(
+            self._outliers(residual, variance), level, where=level > 0, out=0 * residual
+        )
+        outliers = np.zeros(draws.max() + 2, self._data.dtype)
+        outliers[draws] = -sizes if self.parts == 2 else -sizes.real
+        dealt = np.random.default_rng(0).permutation(outliers[:-1])[draws] * level
+        # Among many data, one fifth tells as much as all.
+        folds = min(math.ceil(2000 / outliers.size), _FOLDS)
+        return [self._data + dealt * (draws % _FOLDS == k) for k in range(folds)]
+
+    def read(self, state: State) -> Reading:
+        """Its variants are the spoilt data, if any, and then the nudged ones.
+
+        No small nudge shows that a fit follows outliers. That is measured by how much better each
+        of two fits suits its own data than the other does (Efron, 2004).
         """
-        variance, risks = max(self.variance or 0, before.variance), []
-        data = [np.ma.masked_array(self._data, fold) for fold in self._folds]
-        data += [] if self._is_exact else [self._nudged(variance)]
-
-        def is_enough(state: State) -> bool:
-            if not patience:
-                return state.run.count >= _FEWEST_STEPS
-            reading = self._reading(state)
-            risks.append(risk_change(before, reading, self.variance))
-            calm = max(0.1 * abs(risks[-1]), 0.03 * reading.freedom, 0.5)
-            is_calm = np.ptp(risks[-patience:]) < calm or len(risks) >= 5 * patience
-            return len(risks) >= patience and is_calm and state.is_solved
-
-        state = self.fit(betas, data, state, is_enough)
-        reading = self._reading(state)
-        found = max(self.variance or 0, reading.variance)
-        if (
-            tries
-            and patience
-            and not (self._is_exact or found / _STALE <= variance <= found * _STALE)
-        ):
-            return self.read(betas, state, reading, patience, tries - 1)
-        return state, reading
+        residual = state.run.residual()
+        reading = self._of(residual, max(float(self.leverages(state).sum(dtype=float)), 0))
+        if not (spoilt := state.variants if self.is_exact else state.variants[:-1]):
+            return reading
+        favour = most = 0.0
+        for variant in spoilt:
+            dealt, change = self._response(residual, variant)
+            other = residual + change * (dealt != 0)
+            losses = [self._of(r).loss for r in (other, residual - dealt, other - dealt, dealt)]
+            favour += losses[0] + losses[1] - losses[2] - reading.loss
+            most += 2 * losses[3]
+        outliers = self._of(self._outliers(residual, reading.variance)).loss
+        return reading._replace(outliers=outliers, followed=favour / (most or 1))
 
     def leverages(self, state: State) -> NDArray:
         """Each datum's share of the degrees of freedom."""
-        if self._is_exact:
+        if self.is_exact:
             rows = shared = state.run.influence().T
             if self._copies > 1:
                 shared = np.zeros_like(rows)
                 np.add.at(shared, self._draws, rows)
                 shared = shared[self._draws]
             return self.parts * np.sum(rows.conj() * shared, axis=1).real
-        twin, residual = state.variants[-1], state.run.residual()
-        nudge = twin.problem.data.ravel() - self._data
-        change = (twin.residual() - residual + nudge) * self._loss.gain(residual + self._data)
+        residual = state.run.residual()
+        nudge, change = self._response(residual, state.variants[-1])
+        change = change * self._loss.gain(residual + self._data)
         return self.parts * np.divide(change, nudge, np.zeros_like(change), where=nudge != 0).real
 
-    def _of_prediction(self, predicted: NDArray, freedom: float = 0.0) -> Reading:
-        loss, predicted = self._loss, predicted.astype(self._dtype, copy=False)
+    def _response(self, residual: NDArray, variant: WarmRun) -> tuple[NDArray, NDArray]:
+        """The changes of the data and of their prediction."""
+        nudge = variant.problem.data.ravel() - self._data
+        return nudge, variant.residual() - residual + nudge
+
+    def _outliers(self, residual: NDArray, variance: float) -> NDArray:
+        limits = self._loss.nudges(OUTLIER * math.sqrt(self.parts * variance))
+        return residual * (self._is_robust & (np.abs(residual) > limits))
+
+    def _of(self, residual: NDArray, freedom: float = 0.0) -> Reading:
+        loss, predicted = self._loss, (residual + self._data).astype(self._dtype, copy=False)
         value, (scatter, size) = loss.deviance(predicted), loss.scatter(predicted)
-        sums = value, scatter / loss.at_zero, self.parts * size
-        sums += freedom, self.parts * self.fit.problem.count
+        count = self.fit.problem.count
+        sums = value, scatter / loss.at_zero, self.parts * size, freedom, self.parts * count
         return Reading(*(each / self._copies for each in sums))
-
-    def _reading(self, state: State) -> Reading:
-        freedom = float(self.leverages(state).sum(dtype=float))
-        reading = self._of_prediction(state.run.residual() + self._data, freedom)
-        if not self._folds:
-            return reading
-        unseen, count = self._data.astype(self._dtype), sum(map(np.count_nonzero, self._folds))
-        for fold, run in zip(self._folds, state.variants, strict=False):
-            unseen[fold] = (run.residual() + run.problem.data.ravel())[fold]
-        found, least = self._of_prediction(unseen), self._of_prediction(self._data)
-        factor = self.fit.problem.count / count
-        return reading._replace(
-            scatter=factor * found.scatter, held_out=factor * (found.loss - least.loss)
-        )
-
-    def _nudged(self, variance: float) -> NDArray:
-        """ε must stay above rounding, and must not saturate a datum."""
-        data, saturation = self._data, self.fit.problem.saturation
-        sizes = self._loss.nudges(_NUDGE * math.sqrt(variance))
-        sizes = np.maximum(sizes, 30 * np.finfo(data.dtype).eps * np.abs(data))
-        return data + self._signs * (
-            sizes if saturation is None else sizes * (data + sizes < saturation)
-        )
 
 
 class Trial(NamedTuple):
@@ -187,14 +168,40 @@ class Trial(NamedTuple):
     gauge: Gauge
     state: State
     reading: Reading
+    spoilt: list[NDArray] | None = None  # With the outliers of the last fit that resisted them.
 
     @property
     def betas(self) -> tuple[float, ...]:
         return self.state.run.problem.betas
 
-    def at(self, betas: Sequence[float], patience: int = 4) -> "Trial":
-        """Go on to other weights."""
-        return Trial(self.gauge, *self.gauge.read(betas, self.state, self.reading, patience))
+    def at(self, betas: Sequence[float], patience: int = 4, tries: int = 2) -> "Trial":
+        """Step at other weights until the risk has changed little over `patience` steps.
+
+        With no patience, a few steps must do.
+        """
+        gauge, before, risks = self.gauge, self.reading, []
+
+        def is_enough(state: State) -> bool:
+            if not patience:
+                return state.run.count >= _FEWEST_STEPS
+            reading = gauge.read(state)
+            risks.append(risk_change(before, reading.allowing_for(before.outliers), gauge.variance))
+            calm = max(0.1 * abs(risks[-1]), 0.03 * reading.freedom, 0.5)
+            is_calm = np.ptp(risks[-patience:]) < calm or len(risks) >= 5 * patience
+            return len(risks) >= patience and is_calm and state.is_solved
+
+        variance = max(gauge.variance or 0, before.variance)
+        data = (self.spoilt or []) + ([] if gauge.is_exact else [gauge.nudged(variance)])
+        state = gauge.fit(betas, data, self.state, is_enough)
+        reading, spoilt = gauge.read(state), self.spoilt
+        if spoilt and reading.followed < RESISTS:
+            spoilt = gauge.spoilt(state.run.residual(), reading.variance)
+        trial, found = (
+            Trial(gauge, state, reading, spoilt),
+            max(gauge.variance or 0, reading.variance),
+        )
+        is_stale = not (gauge.is_exact or found / _STALE <= variance <= found * _STALE)
+        return trial.at(betas, patience, tries - 1) if is_stale and patience and tries else trial
 
 
 def _draws(problem: Problem, sets: Sequence[slice]) -> NDArray:

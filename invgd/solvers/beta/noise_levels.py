@@ -16,11 +16,10 @@ from invgd.objective.losses import LEAST_LEVEL, first_level, fixed_loss, loss_te
 from invgd.objective.penalties import adapts
 from invgd.objective.problem import Problem
 from invgd.operators.nonlinear import predict
-from invgd.solvers.beta.freedom import Gauge, Trial
+from invgd.solvers.beta.freedom import OUTLIER, Gauge, Trial
 from invgd.solvers.fit import Fit
 from invgd.solvers.run import residual_of
 
-_OUTLIER = 3.0  # In standard deviations.
 _MOST_FITS = 30
 
 #: σ for some of the sets of data, by their numbers.
@@ -58,7 +57,7 @@ def level_of(problem: Problem, number: int, residual: NDArray, leverages: NDArra
         squares.sort()
         spare = np.maximum(np.arange(1, squares.size + 1) - freedom, 0.5)
         variances = np.cumsum(squares) / spare
-        is_last = np.append(squares[1:], np.inf) > _OUTLIER**2 * variances
+        is_last = np.append(squares[1:], np.inf) > OUTLIER**2 * variances
         is_last[: min(int(squares.size + freedom) // 2, squares.size - 1)] = False
         variance = variances[np.argmax(is_last)]
     return max(float(variance) ** 0.5, LEAST_LEVEL * first_level(term))
@@ -79,15 +78,16 @@ def first_trial(
     fit: Fit,
     x: NDArray,
     residual: NDArray | None = None,
-    cross_validates: bool = False,
+    is_scored: bool = True,
 ) -> Trial:
     """One that has taken no step from the flat x. A `residual` shows the size of the noise."""
     whole = as_one_set(problem, levels)
     residual = residual_of(whole, predict(whole.operator, x)) if residual is None else residual
     fit = replace(fit, problem=whole)
     state = fit.start(whole.betas, x)
-    gauge = Gauge(fit, state.run, residual, slices(sets_of(problem)), cross_validates)
-    return Trial(gauge, state, gauge.first)
+    gauge = Gauge(fit, state.run, residual, slices(sets_of(problem)))
+    spoilt = gauge.spoilt(residual, gauge.first.variance) if is_scored and gauge.is_robust else None
+    return Trial(gauge, state, gauge.first, spoilt)
 
 
 def found_levels(problem: Problem, levels: Levels, trial: Trial) -> Levels:
@@ -114,7 +114,9 @@ def settled(
     The weights of the priors in `following` keep their balance with the data.
     """
     for fits_left in reversed(range(_MOST_FITS)):
-        trial = trial or first_trial(problem, levels, fit, x).at(problem.betas, patience=8)
+        trial = trial or first_trial(problem, levels, fit, x, is_scored=False).at(
+            problem.betas, patience=8
+        )
         found, run = found_levels(problem, levels, trial), trial.state.run
         if not fits_left or apart(levels, found) < (
             0.1 if following else 1e-3 if run.is_exact else 0.02

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from invgd._kernels.vectors import as_real, random_signs
 from invgd.objective.regularizer import Regularizer
 from invgd.solvers.beta import rules
-from invgd.solvers.beta.freedom import Gauge, Reading, Trial, risk_change
+from invgd.solvers.beta.freedom import RESISTS, Gauge, Reading, Trial, risk_change
 from invgd.solvers.fit import State
 from invgd.solvers.path import BetaPath
 
@@ -65,7 +65,9 @@ def recorded(stages: Sequence[Stage], gauge: Gauge) -> BetaPath:
     """A given σ counts, unless the misfit shows more noise at every β."""
     given, parts = gauge.variance, gauge.parts
     stages = sorted(stages, key=lambda stage: stage.beta)
-    beta, readings, misfit, penalty, _, models = zip(*stages, strict=True)
+    beta, found, misfit, penalty, _, models = zip(*stages, strict=True)
+    outliers = next((each.outliers for each in found if each.followed < RESISTS), 0.0)
+    readings = [each.allowing_for(outliers) for each in found]
     variances = np.array([each.variance for each in readings])
     variance = given and max(given, variances.min())
     risk = np.cumsum([0, *(risk_change(*pair, variance) for pair in pairwise(readings))])
@@ -85,38 +87,42 @@ def recorded(stages: Sequence[Stage], gauge: Gauge) -> BetaPath:
 
 
 class Walk:
-    """From a trial, along the line on which the weights of the priors in `moving` keep their ratios.
+    """From a trial, along the line on which the weights of the priors in `moving` keep their ratio.
 
-    A place on it is log₂ of the factor on those weights, and `finest` is the shortest stride.
+    A place on it is log₂ of the factor on those weights. The stages round a choice end up `finest`
+    apart.
     """
 
-    def __init__(self, trial: Trial, moving: Sequence[int], finest: int = 1) -> None:
+    def __init__(self, trial: Trial, moving: Sequence[int], finest: float = 1) -> None:
         self._origin, self._moving, self._finest = trial.betas, moving, finest
-        self._sigma = trial.gauge.sigma
         self._stages: dict[float, Stage] = {}
-        self._trials = {0.0: trial}
-        # Signal passes only slowly from one unknown to another.
-        self._patience = 8 if len(self._origin) > 1 else 4
+        self._trials, self._sigma = {0.0: trial}, trial.gauge.sigma
+        # Signal passes only slowly from one unknown to another, and so do outliers into a fit.
+        self._patience = 8 if len(trial.betas) > 1 or trial.gauge.is_robust else 4
 
     def to_the_end(
         self, lowest: float = -60, highest: float = 40, flat: NDArray | None = None
     ) -> None:
-        """Find the flat end, and walk down. A `flat` model is the quickest way to that end."""
-        stages, place, top = self._stages, 0.0, None
-        if flat is not None:
-            run = (first := self._trials[0]).state.run
-            top = first._replace(state=State(run.continued(run.problem, flat)))
-        self._visit(place)
+        """Find the flat end, and walk down. An iterative method gets there soonest from `flat`."""
+        run, top, place = self._trials[0].state.run, None, 0.0
+        if flat is not None and run.is_gradual:
+            top = self._trials[0]._replace(state=State(run.continued(run.problem, flat)))
+        low = start = self._visit(place)
         while place < highest:
-            low = stages[place]
-            high = self._visit(place := min(place + _LONG, highest), top)
-            is_held = high.roughness <= max(low.roughness / 2, 1e-3 * stages[0].roughness)
-            if is_held and high.reading.loss <= 1.2 * low.reading.loss:
+            if top and place:  # A few steps are right only where the model is flat.
+                del self._stages[place]
+            high = self._visit(place := min(place + (2 * _LONG if top else _LONG), highest), top)
+            is_held = high.roughness <= max(
+                low.roughness / (64 if top else 4), 1e-4 * start.roughness
+            )
+            if is_held and (top or high.reading.loss <= 1.2 * low.reading.loss):
                 break
-        place = 0.0
-        while place > lowest and not self._is_over():
-            self._visit(place := max(place - self._stride(), lowest))
-            if not self._trials[place].state.is_solved and self._has_moved():
+            low = high
+        place, least = 0.0, 2 if run.problem.has_denoiser else max(self._finest, 1)
+        while place > lowest and not is_over(self.path, self._sigma):
+            self._visit(place := max(place - max(_stride(self.path), least), lowest))
+            is_lost = not self._trials[place].state.is_solved and self.path.risk[0] > 0
+            if is_lost and _has_moved(self.path):
                 break
 
     def choose(self, rule: Any) -> BetaPath:
@@ -126,87 +132,89 @@ class Walk:
         """
         while True:
             place = self._place_of(beta := rules.chosen_by(rule, self.path))
+            pairs = zip(pairwise(sorted(self._stages)), np.diff(self.path.risk), strict=True)
             gaps = [
-                (a + b) // 2
-                for a, b in pairwise(sorted(self._stages))
-                if b - a >= 2 * self._finest and a - 0.3 < place < b + 0.3
+                a + self._finest * min((b - a) // (2 * self._finest), _LONG)
+                for (a, b), rise in pairs
+                if abs(place - np.clip(place, a, b)) < 0.6 * self._finest
+                and b - a >= 2 * self._finest
+                and abs(rise) > 0.1
             ]
-            gaps += [place] * (
-                rule == "discrepancy"
-                and not gaps
-                and min(abs(place - k) for k in self._stages) > 0.02
-            )
+            is_new = min(abs(place - k) for k in self._stages) > 0.02
+            gaps += [place] * (rule == "discrepancy" and is_new and not gaps)
             if not gaps:
                 return replace(self.path, chosen=beta)
             self._visit(gaps[-1])
 
-    def fitted(self, beta: float, is_brief: bool = False, start: Trial | None = None) -> Trial:
-        first = self._origin[self._moving[0]]
-        betas = [beta * (w / first) if k in self._moving else w for k, w in enumerate(self._origin)]
-        place = self._place_of(beta)
-        nearest = self._trials[min(self._trials, key=lambda other: abs(other - place))]
-        return (start or nearest).at(betas, 0 if is_brief else self._patience)
+    def fitted(self, beta: float) -> Trial:
+        """At the chosen β, which takes few steps from a stage near it."""
+        apart, nearest = self._nearest(self._place_of(beta))
+        return nearest.at(self._betas(beta), 0 if apart <= 1 else self._patience)
 
     def _visit(self, place: float, top: Trial | None = None) -> Stage:
-        trial = self.fitted(self._origin[self._moving[0]] * 2.0**place, top is not None, top)
+        betas = self._betas(self._origin[self._moving[0]] * 2.0**place)
+        trial = top.at(betas, 0) if top else self._nearest(place)[1].at(betas, self._patience)
         run = trial.state.run
         self._stages[place] = stage_of(trial, self._moving, run.model(), run.residual())
         self.path = recorded(list(self._stages.values()), trial.gauge)
-        # A trial holds several copies of the model, so only those are kept that may serve again.
-        trials, best = (
-            self._trials | {place: trial},
-            self._place_of(rules.chosen_by("auto", self.path)),
-        )
-        kept = place, min(trials), min(trials, key=lambda other: abs(other - best))
-        self._trials = {k: trials[k] for k in kept}
+        if not top:  # A trial holds copies of the model, so only those are kept that may serve.
+            trials, best = self._trials | {place: trial}, self._place_of(rules.auto(self.path))
+            kept = place, min(trials), min(trials, key=lambda other: abs(other - best))
+            self._trials = {k: trials[k] for k in kept}
         return self._stages[place]
 
-    def _place_of(self, beta: float) -> float:
-        return math.log2(max(beta / self._origin[self._moving[0]], 1e-300))
-
-    def _has_moved(self) -> bool:
-        return bool(self.path.misfit[0] < 0.95 * self.path.misfit[-1])
-
-    def _stride(self) -> int:
-        """Long while the model is flat, or the risk is far from a minimum."""
-        path = self.path
-        if not self._has_moved():
-            return _LONG
-        gain, cost = path.risk[1] - path.risk[0], 2 * (path.freedom[0] - path.freedom[1])
-        is_past = path.risk[0] > _RISE and gain < 0
-        return max(
-            self._finest, 3 if gain > 30 * cost > 0 else 2 if gain > 4 * cost or is_past else 1
+    def _nearest(self, place: float) -> tuple[float, Trial]:
+        return min(
+            ((abs(k - place), each) for k, each in self._trials.items()), key=lambda pair: pair[0]
         )
 
-    def _is_over(self) -> bool:
-        """Whether no deeper minimum of the risk can lie below."""
-        path = self.path
-        if len(path.beta) < 3 or not self._has_moved():
-            return False
-        freedom, risk, models = path.freedom, path.risk, path.models
-        near, far = np.searchsorted(path.beta[:-1], path.beta[0] * np.array([3.9, 60]))
-        sizes = np.linalg.norm(models - models[-1], axis=1)
-        # A misfit that no longer falls with β is then the solver's own error.
-        interpolates = freedom[0] > path.size * (0.97 if path.misfit[0] < path.misfit[1] else 0.5)
-        is_still = np.linalg.norm(models[0] - models[far]) < 0.03 * sizes[0]
-        rests = is_still and abs(freedom[0] - freedom[far]) < max(0.03 * freedom[0], 0.5)
+    def _place_of(self, beta: float) -> float:
+        return math.log2(beta / self._origin[self._moving[0]])
 
-        # Signal may swell the model too, but then each degree of freedom gains much.
-        chosen = np.searchsorted(path.beta[:-1], rules.auto(path))
-        begun = np.sum(path.misfit <= np.hypot(*path.misfit[[0, -1]]) / 2**0.5) - 1
-        is_swollen = sizes[0] > 10 * max(sizes[chosen], sizes[begun])
-        blows_up = is_swollen and risk[near] - risk[0] < 4 * abs(freedom[0] - freedom[near])
+    def _betas(self, beta: float) -> list[float]:
+        first = self._origin[self._moving[0]]
+        return [beta * (w / first) if k in self._moving else w for k, w in enumerate(self._origin)]
 
-        # Each degree of freedom takes about one variance from white noise. If it takes far less,
-        # the residual is mostly signal that a smaller β will reach.
-        best = np.argmin(risk)
-        cost, scale = 2 * (freedom[0] - freedom[best]), math.sqrt(path.size)
-        is_white = _RISE < risk[0] < 0.8 * cost and cost > 0.2 * freedom[best] + 8 * scale
-        keeps_outliers = risk[0] > 2 * (abs(cost) + scale)
-        if self._sigma:
-            is_white |= (
-                risk[0] > _RISE + 0.1 * freedom[best] and path.noise[best] < 1.05 * self._sigma
-            )
-        is_explained = not self._sigma or path.sigma < 1.2 * self._sigma
-        is_noise = risk[0] > risk[1] and (is_white or keeps_outliers)
-        return bool(rests or blows_up or (is_explained and (interpolates or is_noise)))
+
+def _has_moved(path: BetaPath) -> bool:
+    is_freer = path.freedom[0] > path.freedom[-1] + 1 + 1e-3 * path.size
+    return bool(is_freer or path.misfit[0] < 0.95 * path.misfit[-1])
+
+
+def _stride(path: BetaPath) -> int:
+    """Long while the model is flat, or the risk is far from a minimum."""
+    if not _has_moved(path):
+        return _LONG
+    gain, cost = path.risk[1] - path.risk[0], 2 * (path.freedom[0] - path.freedom[1])
+    is_past = path.risk[0] > _RISE and gain < 0
+    return 3 if gain > 30 * cost > 0 else 2 if gain > 4 * cost or is_past else 1
+
+
+def is_over(path: BetaPath, sigma: float | None) -> bool:
+    """Whether no deeper minimum of the risk can lie below. `sigma` is the one that was given."""
+    if len(path.beta) < 3 or not _has_moved(path):
+        return False
+    freedom, risk, models = path.freedom, path.risk, path.models
+    near, far = np.searchsorted(path.beta[:-1], path.beta[0] * np.array([3.9, 60]))
+    sizes = np.linalg.norm(models - models[-1], axis=1)
+    is_still = np.linalg.norm(models[0] - models[far]) < 0.03 * sizes[0]
+    rests = is_still and abs(freedom[0] - freedom[far]) < max(0.03 * freedom[0], 0.5)
+
+    # Signal may swell the model too, but then each degree of freedom gains much.
+    chosen = np.searchsorted(path.beta[:-1], rules.auto(path))
+    begun = np.sum(path.misfit <= np.hypot(*path.misfit[[0, -1]]) / 2**0.5) - 1
+    is_swollen = sizes[0] > 10 * max(sizes[chosen], sizes[begun])
+    blows_up = is_swollen and risk[near] - risk[0] < 4 * abs(freedom[0] - freedom[near])
+
+    # Once most data are fitted, a misfit that no longer falls is the solver's own error.
+    interpolates = freedom[0] > path.size * (0.97 if path.misfit[0] < path.misfit[1] else 0.5)
+
+    # Each degree of freedom takes about one variance from white noise. If it takes far less, the
+    # residual is mostly signal that a smaller β will reach. Only outliers make it cost more.
+    best = np.argmin(risk)
+    cost, scale = 2 * (freedom[0] - freedom[best]), math.sqrt(path.size)
+    is_white = _RISE < risk[0] < 0.8 * cost and cost > 0.2 * freedom[best] + 8 * scale
+    is_given = sigma and path.noise[best] < 1.05 * sigma and risk[0] > _RISE + 0.1 * freedom[best]
+    is_noise = risk[0] > risk[1] and (is_white or is_given or risk[0] > 2 * (abs(cost) + scale))
+    is_explained = not sigma or path.noise.min() < 1.2 * sigma
+    return bool(rests or blows_up or (is_explained and (interpolates or is_noise)))

@@ -24,7 +24,7 @@ class Candidate(NamedTuple):
 def chosen_by(rule: Any, path: BetaPath) -> float:
     """By the rule of this name, or by a function."""
     if callable(rule):
-        return check.non_negative("the result of the rule for beta", rule(path))
+        return check.positive("the result of the rule for beta", rule(path))
     rules = {
         "auto": auto,
         "discrepancy": discrepancy,
@@ -47,7 +47,7 @@ def _steadied(path: BetaPath, hump: float, growth: float) -> Candidate:
     it if M has `growth` times that size at the least risk.
     """
     # Bounds take freedom back as the model turns into spikes, but the noise stays fitted.
-    spent = np.maximum.accumulate(path.freedom[::-1])[::-1].clip(0)
+    spent = np.maximum.accumulate((path.freedom * (path.risk < 10))[::-1])[::-1].clip(path.freedom)
     risk = path.risk + 2 * (spent - path.freedom + _CAUTION * np.sqrt(spent + 0.25))
     betas, risk = _finely(path, risk)
     best = int(np.argmax(risk <= risk.min() + 1))
@@ -70,7 +70,7 @@ def _steadied(path: BetaPath, hump: float, growth: float) -> Candidate:
     while k > top and m[k - 1] < hump * m[least]:
         k -= 1
         least = k if m[k] < m[least] else least
-    k = least if m[best : best + reach + 1].min() > growth * m[least] else best
+    k = least if m[above[best] : below[best] + 1].min() > growth * m[least] else best
     return Candidate(float(betas[k]), coordinates[k], float(moves[k]))
 
 
@@ -115,12 +115,14 @@ def lcurve(path: BetaPath) -> float:
 def discrepancy(path: BetaPath) -> float:
     """The largest β with χ² ≤ mσ²·(1 + 1.3·√(2/m)) (Morozov, 1966), and no less than `auto`'s."""
     least, logs = auto(path), np.log(path.beta)
-    sigma = path.sigma or np.interp(math.log(least), logs, path.noise)
-    target = path.size * sigma**2 * (1 + 1.3 * math.sqrt(2 / path.size))
-    squares = np.maximum.accumulate(path.noise**2 * _spare(path))
-    return max(
-        math.exp(np.interp(math.log(target or 1e-300), np.log(squares + 1e-300), logs)), least
+    # χ over the misfit, which depends on the units of the loss.
+    ratios = path.noise * np.sqrt(_spare(path)) / path.misfit.clip(1e-300)
+    noise, chi = (np.interp(math.log(least), logs, each) for each in (path.noise, ratios))
+    target = (
+        (path.sigma or noise) * math.sqrt(path.size + 1.3 * math.sqrt(2 * path.size)) / (chi or 1)
     )
+    misfits = np.log(np.maximum.accumulate(path.misfit) + 1e-300)
+    return max(math.exp(np.interp(math.log(target + 1e-300), misfits, logs)), least)
 
 
 def _require_penalty(path: BetaPath, rule: str) -> None:
@@ -173,10 +175,20 @@ def doubts(path: BetaPath, rule: Any, sigma: float | None, is_counts: bool) -> l
         return told
     taken, strict = _steadied(path, 3, 3), _steadied(path, hump=10, growth=1.5)
     reached = np.interp(path.chosen, path.beta, path.freedom) - path.freedom[-1]
+    apart = np.linalg.norm(path.models[0] - path.models[[1, -1]], axis=1)
     if reached < 0.5 and np.interp(path.chosen, path.beta, path.misfit) > 0.97 * path.misfit[-1]:
         told.append(
             "beta ran to its upper limit, where the regularizer decides alone: the data hold "
             "nothing that stands out from their noise; check sigma, or give beta"
+        )
+    elif (
+        path.chosen < 1.1 * path.beta[0]
+        and path.freedom[0] < path.size / 2
+        and apart[0] > 0.03 * apart[1]
+    ):
+        told.append(
+            "beta ran to the lowest value that can be solved for, and the model still changes "
+            "there: the data show no noise to choose it by; give sigma or beta"
         )
     elif rule == "auto" and np.linalg.norm(taken.model - strict.model) > strict.move:
         told.append(

@@ -68,6 +68,8 @@ def is_direct(problem: Problem) -> bool:
 
 
 class DirectRun(WarmRun):
+    may_diverge = False
+
     def __init__(self, problem: Problem, x0: NDArray) -> None:
         super().__init__(problem)
         self._x = x0.reshape(problem.dims)

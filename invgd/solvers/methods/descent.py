@@ -93,6 +93,8 @@ class Descent(Solver):
 
 
 class DescentRun(Run):
+    may_diverge = False
+
     def __init__(self, solver: Descent, state: State, moves: Iterator[Move] | None = None) -> None:
         require_finite(state.value, state.dtype)
         super().__init__(state.problem)

@@ -66,9 +66,10 @@ class DenoiserRun(WarmRun):
 
     def steps(self) -> Iterator[Ending | None]:
         solver, variance = self._solver, self.problem.beta * self._denoiser.scale
+        start = self._start
         if not solver.sigmas:
-            self._start, self._slope = _convex_start(self.problem, self._denoiser, self._start)
-        data = DataStep(self.problem, self._start.copy(), solver.preconditioner, self.is_lenient)
+            start, self._slope = _convex_start(self.problem, self._denoiser, start)
+        data = DataStep(self.problem, start.copy(), solver.preconditioner, self.is_lenient)
         sigmas = solver.sigmas or self._scheduled(variance / data.curvature)
         self._x, penalty = data.x.copy(), variance / sigmas[0] ** 2
         self._copies = [self._x] * len(self._parts)

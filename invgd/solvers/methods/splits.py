@@ -97,9 +97,7 @@ class LossSplit(Split):
         self.loss, self.weights = loss, loss.usual_weights()
 
     def _proximal_point(self, v: NDArray, y: NDArray) -> NDArray:
-        z = self.loss.proximal_point(v, self.stiffness, y)
-        # Data that are held out keep their spring, which other runs share, but must not pull.
-        return z if self.loss.given is None else np.where(self.loss.given, z, v)
+        return self.loss.proximal_point(v, self.stiffness, y)
 
 
 class PriorSplit(Split):
