@@ -1,5 +1,6 @@
 """The record of fits along β, which a rule reads and a user can see."""
 
+import math
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -25,6 +26,7 @@ class BetaPath:
         models: A row for each model. A large one is folded into 1024 numbers, which keeps the
             distances between rows to a few per cent.
         size: The number of data.
+        unknowns: The number of real numbers in the model.
         sigma: The noise level that the risk assumes, or `None` if it takes `noise`.
         unit: The factor that puts twice the objective in the units of `size`·`noise`². It is 1
             for real data under least squares.
@@ -41,6 +43,7 @@ class BetaPath:
     noise: NDArray
     models: NDArray
     size: float
+    unknowns: float = math.inf
     sigma: float | None = None
     unit: float = 1.0
     chosen: float | None = None

@@ -98,7 +98,8 @@ def rough_model(problem: Problem, start: NDArray) -> NDArray:
     is_nonlinear = isinstance(problem.operator, NonlinearOperator)
     if is_flat or is_nonlinear:
         base = start if problem.parts or is_nonlinear else None
-        return back_projected(problem, base).astype(start.dtype, casting="unsafe")
+        rough = back_projected(problem, base)
+        return (rough if np.iscomplexobj(start) else rough.real).astype(start.dtype)
     return start
 
 

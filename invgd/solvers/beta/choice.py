@@ -78,7 +78,7 @@ def choose(stated: Problem, fit: Fit, start: NDArray, may_sample: bool = True) -
 
     figures = {}
     if path is not None:
-        figures = figures_of(problem, levels, trial)
+        figures = figures_of(problem, levels, trial, path.sigma is not None)
         figures["freedom"] *= stated.count / problem.count
         if trial.gauge.is_robust:  # Only the path has weighed the outliers.
             figures["score"] = np.interp(path.chosen, path.beta, path.score) * _unit(
@@ -87,7 +87,7 @@ def choose(stated: Problem, fit: Fit, start: NDArray, may_sample: bool = True) -
         given = trial.gauge.sigma
         doubts = rules.doubts(path, rule, given, problem.loss == "poisson")
         figures["path"] = replace(path, score=path.score * _unit(problem, levels))
-        if rules.refutes(path, given) and not problem.terms:
+        if given and not (path.sigma or problem.terms):
             figures["sigma"] = math.sqrt(trial.gauge.parts * trial.reading.variance)
     chosen = with_levels(stated.with_betas(problem.betas), levels)
     run = trial.state.run if problem.dims == stated.dims else None
@@ -113,12 +113,16 @@ def measured(problem: Problem, fit: Fit, x: NDArray) -> Trial:
     return first_trial(problem, {}, fit, x).at(problem.betas, _THOROUGH)
 
 
-def figures_of(problem: Problem, levels: Levels, trial: Trial) -> dict[str, Any]:
+def figures_of(
+    problem: Problem, levels: Levels, trial: Trial, trusts_sigma: bool = True
+) -> dict[str, Any]:
     """For a `Result`."""
     gauge, reading = trial.gauge, trial.reading.allowing_for(trial.reading.outliers)
     figures: dict[str, Any] = {
         "freedom": reading.freedom,
-        "score": gauge.parts * reading.score(gauge.variance) * _unit(problem, levels),
+        "score": gauge.parts
+        * reading.score(gauge.variance if trusts_sigma else None)
+        * _unit(problem, levels),
     }
     if problem.sigma is None and problem.loss != "poisson" and not levels:
         residual, leverages = trial.state.run.residual(), gauge.leverages(trial.state)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from invgd._kernels.vectors import random_signs
+from invgd._kernels.vectors import as_real, random_signs
 from invgd.objective.losses import loss_term
 from invgd.objective.problem import Problem
 from invgd.operators.nonlinear import predict
@@ -70,9 +70,11 @@ def _mean(a: float, b: float) -> float:
 
 
 class Gauge:
-    """Measures the fits of one problem. `residual` is any model's, and `sets` are its data's."""
+    """Measures the fits of one problem. `x` and `residual` are of any model."""
 
-    def __init__(self, fit: Fit, run: WarmRun, residual: NDArray, sets: Sequence[slice]) -> None:
+    def __init__(
+        self, fit: Fit, run: WarmRun, x: NDArray, residual: NDArray, sets: Sequence[slice]
+    ) -> None:
         problem = fit.problem
         self.fit, self._data, self.is_exact = fit, problem.data.ravel(), run.is_exact
         self._dtype = np.result_type(self._data, residual)
@@ -89,6 +91,7 @@ class Gauge:
         self._is_robust = np.zeros(draws.size, bool)
         for where, _ in self._loss.penalties:
             self._is_robust[where] = draws[where] >= 0
+        self.unknowns = as_real(x).size
         self.first = self._of(residual)
 
     def nudged(self, variance: float) -> NDArray:

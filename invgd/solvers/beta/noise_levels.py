@@ -85,7 +85,7 @@ def first_trial(
     residual = residual_of(whole, predict(whole.operator, x)) if residual is None else residual
     fit = replace(fit, problem=whole)
     state = fit.start(whole.betas, x)
-    gauge = Gauge(fit, state.run, residual, slices(sets_of(problem)))
+    gauge = Gauge(fit, state.run, x, residual, slices(sets_of(problem)))
     spoilt = gauge.spoilt(residual, gauge.first.variance) if is_scored and gauge.is_robust else None
     return Trial(gauge, state, gauge.first, spoilt)
 

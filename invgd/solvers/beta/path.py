@@ -18,6 +18,7 @@ from invgd.solvers.path import BetaPath
 
 _LONG = 4  # A long stride, in octaves.
 _RISE = 8.0  # Of the risk, beyond chance.
+_OF_OPERATOR_ERRORS = 0.3
 _FOLDED = 1024
 
 
@@ -62,15 +63,18 @@ def penalty_of(prior: Regularizer, x: NDArray) -> float:
 
 
 def recorded(stages: Sequence[Stage], gauge: Gauge) -> BetaPath:
-    """A given σ counts, unless the misfit shows more noise at every β."""
+    """A given σ counts, unless no β brings the misfit near it."""
     given, parts = gauge.variance, gauge.parts
     stages = sorted(stages, key=lambda stage: stage.beta)
     beta, found, misfit, penalty, _, models = zip(*stages, strict=True)
     outliers = next((each.outliers for each in found if each.followed < RESISTS), 0.0)
     readings = [each.allowing_for(outliers) for each in found]
     variances = np.array([each.variance for each in readings])
-    variance = given and max(given, variances.min())
-    risk = np.cumsum([0, *(risk_change(*pair, variance) for pair in pairwise(readings))])
+    is_refuted = given and rules.refutes(variances, given, found[0].count)
+    variance = None if is_refuted else given and max(given, variances.min())
+    risk = np.cumsum([0.0, *(risk_change(*pair, variance) for pair in pairwise(readings))])
+    if is_refuted:  # An operator's errors are seldom independent, so a fit follows them the more.
+        risk += _OF_OPERATOR_ERRORS * 2 * np.array([each.freedom for each in readings])
     return BetaPath(
         beta=np.array(beta),
         misfit=np.array(misfit),
@@ -82,6 +86,7 @@ def recorded(stages: Sequence[Stage], gauge: Gauge) -> BetaPath:
         models=np.array(models),
         size=readings[0].count,
         sigma=variance and math.sqrt(parts * variance),
+        unknowns=gauge.unknowns,
         unit=gauge.unit,
     )
 
@@ -96,7 +101,7 @@ class Walk:
     def __init__(self, trial: Trial, moving: Sequence[int], finest: float = 1) -> None:
         self._origin, self._moving, self._finest = trial.betas, moving, finest
         self._stages: dict[float, Stage] = {}
-        self._trials, self._sigma = {0.0: trial}, trial.gauge.sigma
+        self._trials = {0.0: trial}
         # Signal passes only slowly from one unknown to another, and so do outliers into a fit.
         self._patience = 8 if len(trial.betas) > 1 or trial.gauge.is_robust else 4
 
@@ -104,7 +109,7 @@ class Walk:
         self, lowest: float = -60, highest: float = 40, flat: NDArray | None = None
     ) -> None:
         """Find the flat end, and walk down. An iterative method gets there soonest from `flat`."""
-        run, top, place = self._trials[0].state.run, None, 0.0
+        gauge, run, top, place = self._trials[0].gauge, self._trials[0].state.run, None, 0.0
         if flat is not None and run.is_gradual:
             top = self._trials[0]._replace(state=State(run.continued(run.problem, flat)))
         low = start = self._visit(place)
@@ -119,10 +124,14 @@ class Walk:
                 break
             low = high
         place, least = 0.0, 2 if run.problem.has_denoiser else max(self._finest, 1)
-        while place > lowest and not is_over(self.path, self._sigma):
+        while place > lowest and not _is_over(self.path, gauge.sigma, gauge.is_robust):
             self._visit(place := max(place - max(_stride(self.path), least), lowest))
-            is_lost = not self._trials[place].state.is_solved and self.path.risk[0] > 0
-            if is_lost and _has_moved(self.path):
+            if self._trials[place].state.is_solved or not _has_moved(self.path):
+                continue
+            if not run.is_gradual:  # Only an iteration that is cut short says something.
+                del self._stages[place], self._trials[place]
+                self.path = recorded(list(self._stages.values()), gauge)
+            if not run.is_gradual or self.path.risk[0] > 0:
                 break
 
     def choose(self, rule: Any) -> BetaPath:
@@ -159,7 +168,7 @@ class Walk:
         self.path = recorded(list(self._stages.values()), trial.gauge)
         if not top:  # A trial holds copies of the model, so only those are kept that may serve.
             trials, best = self._trials | {place: trial}, self._place_of(rules.auto(self.path))
-            kept = place, min(trials), min(trials, key=lambda other: abs(other - best))
+            kept = place, min(self._trials), min(trials, key=lambda other: abs(other - best))
             self._trials = {k: trials[k] for k in kept}
         return self._stages[place]
 
@@ -190,7 +199,7 @@ def _stride(path: BetaPath) -> int:
     return 3 if gain > 30 * cost > 0 else 2 if gain > 4 * cost or is_past else 1
 
 
-def is_over(path: BetaPath, sigma: float | None) -> bool:
+def _is_over(path: BetaPath, sigma: float | None, is_robust: bool) -> bool:
     """Whether no deeper minimum of the risk can lie below. `sigma` is the one that was given."""
     if len(path.beta) < 3 or not _has_moved(path):
         return False
@@ -207,14 +216,17 @@ def is_over(path: BetaPath, sigma: float | None) -> bool:
     blows_up = is_swollen and risk[near] - risk[0] < 4 * abs(freedom[0] - freedom[near])
 
     # Once most data are fitted, a misfit that no longer falls is the solver's own error.
-    interpolates = freedom[0] > path.size * (0.97 if path.misfit[0] < path.misfit[1] else 0.5)
+    most = min(path.size, path.unknowns)
+    interpolates = freedom[0] > most * (0.97 if path.misfit[0] < path.misfit[1] else 0.5)
 
     # Each degree of freedom takes about one variance from white noise. If it takes far less, the
-    # residual is mostly signal that a smaller β will reach. Only outliers make it cost more.
+    # residual is mostly signal that a smaller β will reach.
     best = np.argmin(risk)
     cost, scale = 2 * (freedom[0] - freedom[best]), math.sqrt(path.size)
     is_white = _RISE < risk[0] < 0.8 * cost and cost > 0.2 * freedom[best] + 8 * scale
-    is_given = sigma and path.noise[best] < 1.05 * sigma and risk[0] > _RISE + 0.1 * freedom[best]
-    is_noise = risk[0] > risk[1] and (is_white or is_given or risk[0] > 2 * (abs(cost) + scale))
+    is_given = sigma and path.noise[best] < 1.05 * sigma and risk[0] > 3 + 0.1 * freedom[best]
+    follows_outliers = is_robust and risk[0] > 2 * (abs(cost) + scale)
+    is_noise = risk[0] > risk[1] and (is_white or is_given or follows_outliers)
     is_explained = not sigma or path.noise.min() < 1.2 * sigma
+    rests = rests and (is_explained or path.misfit[0] > 0.7 * path.misfit[far])
     return bool(rests or blows_up or (is_explained and (interpolates or is_noise)))

@@ -43,11 +43,16 @@ def auto(path: BetaPath) -> float:
 def _steadied(path: BetaPath, hump: float, growth: float) -> Candidate:
     """While a falling β admits signal, M = ‖x(β/4) − x(4β)‖² / df shrinks. Noise makes it grow.
 
-    So go up from the least risk to the least M that is not behind a `hump` times as high, and take
-    it if M has `growth` times that size at the least risk.
+    So go up from the least risk to the least M that is not behind a `hump` times as high. If M is
+    `growth` times that all round the least risk, take the β between the two with the least s·M,
+    where s is the noise level that the residual implies.
     """
     # Bounds take freedom back as the model turns into spikes, but the noise stays fitted.
-    spent = np.maximum.accumulate((path.freedom * (path.risk < 10))[::-1])[::-1].clip(path.freedom)
+    spent = (
+        np.maximum.accumulate((path.freedom * (path.risk < 10))[::-1])[::-1]
+        .clip(path.freedom)
+        .clip(0)
+    )
     risk = path.risk + 2 * (spent - path.freedom + _CAUTION * np.sqrt(spent + 0.25))
     betas, risk = _finely(path, risk)
     best = int(np.argmax(risk <= risk.min() + 1))
@@ -60,7 +65,7 @@ def _steadied(path: BetaPath, hump: float, growth: float) -> Candidate:
     moves *= 2 * reach / (below - above).clip(1)
     freedom = (shares @ path.freedom).clip(0.5)
     m = moves**2 / freedom
-    full = np.argmax(freedom > _NEARLY_ALL * path.size) or places[-1]
+    full = np.argmax(freedom > _NEARLY_ALL * min(path.size, path.unknowns)) or places[-1]
     m[full:] = m[full]
 
     # Until χ² has gone half its way, the model has hardly begun to move.
@@ -70,7 +75,9 @@ def _steadied(path: BetaPath, hump: float, growth: float) -> Candidate:
     while k > top and m[k - 1] < hump * m[least]:
         k -= 1
         least = k if m[k] < m[least] else least
-    k = least if m[above[best] : below[best] + 1].min() > growth * m[least] else best
+    k = best
+    if m[above[best] : below[best] + 1].min() > growth * m[least]:
+        k = least + int(np.argmin((m * (shares @ path.noise))[least : best + 1]))
     return Candidate(float(betas[k]), coordinates[k], float(moves[k]))
 
 
@@ -151,22 +158,20 @@ def _finely(path: BetaPath, values: NDArray) -> tuple[NDArray, NDArray]:
     return 2**fine, curve
 
 
-def refutes(path: BetaPath, sigma: float | None) -> bool:
-    """Whether no β on the path brings the misfit near a given σ, beyond chance."""
-    return bool(
-        sigma and path.noise.min() ** 2 > 1.5 * (1 + 2 * math.sqrt(2 / path.size)) * sigma**2
-    )
+def refutes(implied: NDArray, variance: float, size: float) -> bool:
+    """Whether all the variances that the fits imply are well above this one, beyond chance."""
+    return bool(implied.min() > 1.5 * (1 + 2 * math.sqrt(2 / size)) * variance)
 
 
 def doubts(path: BetaPath, rule: Any, sigma: float | None, is_counts: bool) -> list[str]:
     """What the data cannot decide. `sigma` is the one that was given."""
     noise, told = np.interp(path.chosen, path.beta, path.noise), []
-    if sigma and refutes(path, sigma):
+    if sigma and not path.sigma:
         told.append(
             f"the misfit is {noise / sigma:.1f} times what sigma = {sigma:.3g} explains, so the "
             f"operator has errors too or sigma is too small; beta is chosen for the larger level"
         )
-    if is_counts and refutes(path, 1.0):
+    if is_counts and refutes(path.noise**2, 1.0, path.size):
         told.append(
             f"the data are {noise:.1f} times noisier than photon counts, and beta allows for that: "
             f"check the operator, subtract the camera's offset and divide by its gain"

@@ -40,6 +40,7 @@ _LEAST_FIRST_STIFFNESS = 1e-2
 _LAGGING = 20.0  # Above this optimality x lags far behind, and softer springs would let in errors.
 _STIFFER = 30.0  # The factor on the data's spring by which a solution is confirmed.
 _MOST_FOR_NEWTON = 2000  # Unknowns.
+_FOLLOWS = 0.7  # A residual that goes with a higher power of β is taken to go with β itself.
 _PATIENCE = 25  # Steps without progress, after which a prior that may not be convex stiffens.
 
 _AGREED = Ending("both residuals fell below tol", True)
@@ -52,6 +53,10 @@ class MultiplierRun(WarmRun):
     is_gradual = True
     accuracy = 1.0
     _unconfirmed: NDArray | None = None
+    _last_change = (
+        0.0,
+        1.0,
+    )  # The residual's norm before the weights last changed, and their factor.
     _age = 0  # The steps of this run and of those that it goes on from.
     optimality: float = math.inf
 
@@ -77,8 +82,13 @@ class MultiplierRun(WarmRun):
         other._priors = [s.for_part(part) for s, part in zip(self._priors, parts, strict=False)]
         pairs = zip(other._priors, self._priors, strict=False)
         factors = [new.stiffness / old.stiffness for new, old in pairs]
-        # The loss and the bounds follow the weights as far as those all move.
+        # The multipliers of the loss and the bounds go with the residual. That follows the weights,
+        # as far as those all move, only where the fit passes through the data.
         factor = min(factors, key=lambda each: abs(math.log(each)), default=1.0)
+        if factor != 1:
+            (before, change), size = self._last_change, norm(self._residual) or 1.0
+            other._last_change = size, factor
+            factor **= before > 0 and math.log(size / before) / math.log(change) > _FOLLOWS
         other._priors += [split.copied(factor) for split in self._priors[len(parts) :]]
         other._loss = self._loss.copied(1.0 if self._loss.stiffness == 1 else factor)
         if problem.operator is self.problem.operator and x0 is None:
