@@ -16,7 +16,7 @@ from invgd.objective.betas import is_rule
 from invgd.objective.losses import LeastSquares, loss_term
 from invgd.objective.problem import Problem, scaled_parts
 from invgd.operators.nonlinear import linearised, predict
-from invgd.solvers import Result, as_plain, counted, is_small, open_levels
+from invgd.solvers import Result, as_plain, counted, is_small
 
 _MOST_EXACT = 2000  # Real unknowns.
 _EXACT_SAMPLES, _SAMPLES = 200, 32
@@ -111,7 +111,7 @@ def _require_meaning(problem: Problem, result: Result) -> None:
 def _as_solved(problem: Problem, result: Result) -> Problem:
     """With the β and the noise level that `solve` found."""
     solved = problem.replace(beta=result.beta) if problem.priors else problem
-    is_found = open_levels(problem) or (is_rule(problem.beta) and problem.loss is None)
+    is_found = problem.open_levels or (is_rule(problem.beta) and problem.loss is None)
     return solved.replace(sigma=result.sigma) if is_found and result.sigma is not None else solved
 
 

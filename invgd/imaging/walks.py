@@ -6,9 +6,9 @@ from numpy.typing import NDArray
 
 from invgd.noise.estimate import rough_level
 from invgd.objective import Problem
-from invgd.solvers.beta.guess import first_guess
-from invgd.solvers.beta.noise_levels import first_trial
+from invgd.solvers.beta.noise_levels import Levelled
 from invgd.solvers.beta.path import Walk
+from invgd.solvers.beta.weights import first_guess
 from invgd.solvers.fit import Fit, Refit, RefitRun
 
 
@@ -30,6 +30,7 @@ def walked_beta(
 ) -> float:
     """By the rule that the problem names."""
     fit = Fit(problem, lambda each, _: RefitRun(refit, each))
-    walk = Walk(first_trial(problem.replace(beta=guess), {}, fit, start.ravel()), [0])
-    walk.to_the_end(*(math.log2(limit / guess) for limit in limits or ()))
+    walk = Walk(Levelled(problem.replace(beta=guess)).trial(fit, start.ravel()), [0])
+    lowest, highest = (math.log2(limit / guess) for limit in limits or (1e-13 * guess, 1e6 * guess))
+    walk.to_the_end(lowest, highest)
     return walk.choose(problem.beta).chosen

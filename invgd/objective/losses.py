@@ -233,14 +233,15 @@ class Poisson(LeastSquares):
         return self.data / (np.maximum(x, 0) + self._least_mean)
 
     def deviance(self, x: NDArray) -> float:
-        """With a faint light added to both sides, so that a solver's errors in the dark weigh little."""
+        """With a faint light added, so that a solver's errors in the dark weigh little."""
         means, data = np.maximum(x, 0) + self._least_mean, self.data + self._least_mean
         return 2 * self._total(means - data - data * np.log(means / data))
 
     @functools.cached_property
     def _least_mean(self) -> float:
-        lit = self.data[self.data > 0]
-        return 0.1 * min(float(np.median(lit)), float(self.data.mean())) if lit.size else 1.0
+        known = self.data if self.given is None else self.data[self.given > 0]
+        lit = known[known > 0]
+        return 0.1 * min(float(np.median(lit)), float(known.mean())) if lit.size else 1.0
 
     @functools.cached_property
     def _rough_means(self) -> NDArray:

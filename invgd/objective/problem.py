@@ -26,6 +26,7 @@ from invgd.objective.data import (
 )
 from invgd.objective.losses import LeastSquares, loss_term
 from invgd.objective.part import Part
+from invgd.objective.penalties import adapts
 from invgd.objective.proximal import ProximalPart
 from invgd.objective.regularizer import Regularizer, checked_regularizer
 from invgd.operators.base import Operator, backward
@@ -55,7 +56,8 @@ class Problem:
             each of a list of regularizers its own, as in `["auto", 0.1]`.
         sigma: The noise's standard deviation in a datum of weight one, which the choice of β
             uses. For complex data it is that of the complex number, as `np.std` gives it. Or an
-            array of error bars: then each residual is divided by its own.
+            array of error bars: then each residual is divided by its own. One that is left out is
+            taken from the residual.
         covariance: C, for the loss ½·rᴴC⁻¹r: a dense or sparse matrix over all the data, or a small
             one over their first axis.
         weights: One weight for each datum, the inverse of its relative variance. Zero marks a
@@ -142,8 +144,7 @@ class Problem:
             self.beta = max(filter(is_rule, self.betas), key=lambda w: w != "auto", default=1.0)
         self.dims = _model_shape(self._whole, self.regularizer)
         _require_solvable(self)
-        terms = self.terms or [self._whole]
-        if bounds is None and any(term.counts_light for term in terms):
+        if bounds is None and any(term.counts_light for term in self.sets):
             bounds = 0, None
         self.bounds = checked_bounds(bounds, self.dims)
         self.real = bool(real) or self.bounds is not None
@@ -180,6 +181,13 @@ class Problem:
     def with_regularizer(self, regularizer: Regularizer) -> "Problem":
         """A copy in which this takes the place of the attribute `regularizer`."""
         return self.as_plain().replace(regularizer=regularizer, beta=self.beta)
+
+    def with_levels(self, levels: Mapping[int, float]) -> "Problem":
+        """A copy with these σ for some of `sets`, by their numbers."""
+        if not (levels and self.terms):
+            return self.replace(sigma=levels[0]) if levels else self
+        given = self._for_each_term(self.arguments["sigma"])
+        return self.replace(sigma=[levels.get(number, each) for number, each in enumerate(given)])
 
     def stated_beta(self, betas: Sequence[Any]) -> Any:
         """Weights on `priors`, in the form that the argument `beta` takes."""
@@ -251,6 +259,20 @@ class Problem:
         return _Hessian([fit, *(p.diffusion(flat) for p in self._scaled_parts())], self.dims, flat)
 
     @property
+    def sets(self) -> tuple[DataTerm, ...]:
+        """Each set of data, though there be only one."""
+        return self.terms or (self._whole,)
+
+    @property
+    def open_levels(self) -> list[int]:
+        """The numbers of the sets whose σ is left out, although the objective depends on it."""
+        return [
+            number
+            for number, term in enumerate(self.sets)
+            if term.sigma is None and term.loss != "poisson" and (self.terms or adapts(term.loss))
+        ]
+
+    @property
     def parts(self) -> tuple[Part, ...]:
         """The regularizer's, if there is one."""
         return () if self.regularizer is None else self.regularizer.parts
@@ -320,7 +342,7 @@ class Problem:
         described = [
             f"{'identity' if t.operator is None else repr(t.operator)}, "
             f"data {shape_text(t.data.shape)} {t.data.dtype}"
-            for t in self.terms or [self._whole]
+            for t in self.sets
         ]
         return f"Problem({', '.join([*described, repr(self.regularizer), *details])})"
 

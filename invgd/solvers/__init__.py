@@ -1,7 +1,6 @@
 """Solvers for any `Problem`, and the choice of β. Nothing here knows of images."""
 
 from invgd.solvers.beta.formula import estimate_beta
-from invgd.solvers.beta.noise_levels import open_levels as open_levels
 from invgd.solvers.figures import along as along
 from invgd.solvers.figures import panels as panels
 from invgd.solvers.figures import picture as picture

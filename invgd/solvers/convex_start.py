@@ -7,25 +7,24 @@ from numpy.typing import NDArray
 from invgd.objective.penalties import Cauchy, Huber, Tukey
 from invgd.objective.problem import Problem
 from invgd.solvers.beta.choice import FEWEST_DATA
-from invgd.solvers.beta.noise_levels import open_levels, sets_of, with_levels
 from invgd.solvers.run import Solver, Watch, finish
 from invgd.solvers.search import Search
 
 
 def convex_start(
-    problem: Problem, solver: Solver, start: NDArray, watch: Watch
+    problem: Problem, solver: Solver, start: NDArray, watch: Watch, is_wanted: bool
 ) -> tuple[Problem, NDArray | None]:
-    """The flat solution with Huber's penalty in place of such ones; `None` if there are none.
+    """The flat solution with Huber's penalty in place of such ones, if it is wanted and needed.
 
-    The problem takes that fit's noise levels, as an MM-estimate does (Yohai, 1987): a loss that
-    ignores data could shrink its own threshold without end.
+    The problem takes that fit's noise levels in any case, as an MM-estimate does (Yohai, 1987):
+    a loss that ignores data could shrink its own threshold without end.
     """
-    losses = [term.loss for term in sets_of(problem)]
-    is_cut = [isinstance(loss, Tukey | Cauchy) for loss in losses]
+    is_cut = [isinstance(term.loss, Tukey | Cauchy) for term in problem.sets]
     has_tukey = any(isinstance(part.penalty, Tukey) for part in problem.parts)
-    if not (any(is_cut) or has_tukey) or (problem.priors and problem.count < FEWEST_DATA):
+    is_needed = any(is_cut) or has_tukey if is_wanted else any(is_cut) and problem.open_levels
+    if not is_needed or (problem.priors and problem.count < FEWEST_DATA):
         return problem, None
-    losses = [Huber() if cut else loss for loss, cut in zip(losses, is_cut, strict=True)]
+    losses = [Huber() if cut else t.loss for t, cut in zip(problem.sets, is_cut, strict=True)]
     convex = problem.replace(loss=losses if problem.terms else losses[0])
     if problem.priors:
         parts = [
@@ -34,5 +33,8 @@ def convex_start(
         ]
         convex = convex.replace(regularizer=problem.regularizer.with_parts(parts), beta="auto")
     choice = Search(convex, solver, start, watch, is_lenient=True).choice()
-    x = finish(choice.run or solver.start(choice.problem, start.copy()), watch).x.flatten()
-    return with_levels(problem, {k: choice.levels[k] for k in open_levels(problem)}), x
+    problem = problem.with_levels({k: choice.levelled.levels[k] for k in problem.open_levels})
+    if not is_wanted:
+        return problem, None
+    run = choice.run or solver.start(choice.problem, start.copy())
+    return problem, finish(run, watch).x.flatten()

@@ -36,6 +36,7 @@ class Fit:
     problem: Problem
     begin: Callable[[Problem, NDArray], WarmRun]
     watch: Callable[[Run], None] = lambda run: None
+    patience: int = 1  # A factor on the steps that an iteration gets before it is judged.
 
     def start(self, betas: Sequence[float], x0: NDArray) -> State:
         return State(self.begin(self.problem.with_betas(betas), x0.copy()))
@@ -62,7 +63,7 @@ class Fit:
                 _finished(each, lambda _: None)
             return State(run, variants, is_solved)
         variants, linear = _following(run, data, state.variants), run.linear
-        for _ in range(_MOST_STEPS):
+        for _ in range(self.patience * _MOST_STEPS):
             run.step()
             if run.linear is not linear:
                 variants, linear = _following(run, data, variants), run.linear

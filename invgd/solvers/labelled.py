@@ -9,6 +9,9 @@ from numpy.typing import NDArray
 if TYPE_CHECKING:
     import xarray
 
+_OF_RESULT = "beta", "sigma", "freedom", "score", "optimality", "iterations", "products", "message"
+_OF_PATH = "beta", "misfit", "penalty", "freedom", "score", "risk", "noise"
+
 
 class Axis(NamedTuple):
     name: str
@@ -30,81 +33,60 @@ def by_name(x: Any) -> dict[Any, Any]:
 
 def axes_of(models: dict[Any, Any], coordinates: Any) -> dict[Any, list[Axis]]:
     """Each axis of a model takes the first of the arrays that is left and has its length."""
-    is_each = (
-        isinstance(coordinates, Mapping) and len(models) > 1 and coordinates.keys() <= models.keys()
-    )
-    if is_each:
-        return {k: axes_of({k: x}, coordinates.get(k))[k] for k, x in models.items()}
-    if isinstance(coordinates, Mapping):
-        given = [(str(label), np.asarray(values)) for label, values in coordinates.items()]
-    else:
-        is_one = coordinates is not None and np.ndim(next(iter(coordinates))) == 0
-        given = [
-            ("", np.asarray(each))
-            for each in ([coordinates] if is_one else () if coordinates is None else coordinates)
-        ]
-    axes, unused = {}, set(range(len(given)))
+    if isinstance(coordinates, Mapping) and coordinates.keys() <= models.keys():
+        is_each = len(models) > 1 or any(isinstance(each, Mapping) for each in coordinates.values())
+        if is_each:
+            return {k: axes_of({k: x}, coordinates.get(k))[k] for k, x in models.items()}
+    given = _labelled(coordinates)
+    axes: dict[Any, list[Axis]] = {name: [] for name in models}
+    unused = set(range(len(given)))
     for name, x in models.items():
-        left, axes[name] = dict(enumerate(given)), []
+        left = dict(enumerate(given))
         for number, side in enumerate(x.shape):
             key = next((k for k, (_, values) in left.items() if values.shape == (side,)), -1)
             label, values = left.pop(key, ("", None))
             axes[name].append(Axis(label or f"{name}_{number}", values, label))
             unused.discard(key)
     if unused:
-        shapes = " and ".join(str(x.shape) for x in models.values())
         raise ValueError(
-            f"coordinates has an array of shape {given[min(unused)][1].shape}, which fits no axis of {shapes}"
+            f"coordinates has an array of shape {given[min(unused)][1].shape}, which fits no axis "
+            f"of {' or '.join(str(x.shape) for x in models.values())}"
         )
     return axes
 
 
+def _labelled(coordinates: Any) -> list[tuple[str, Any]]:
+    if isinstance(coordinates, Mapping):
+        return [(str(label), np.asarray(values)) for label, values in coordinates.items()]
+    if coordinates is None:
+        return []
+    is_one = np.ndim(next(iter(coordinates))) == 0
+    return [("", np.asarray(each)) for each in ([coordinates] if is_one else coordinates)]
+
+
 def dataset(fields: dict[str, Any], coordinates: Any) -> "xarray.Dataset":
-    """Of arrays shaped as the model, which is `fields["x"]`. Each may have a first axis of samples."""
+    """Of arrays shaped as the model `fields["x"]`, perhaps behind an axis of samples."""
     try:
         import xarray
     except ImportError:
-        raise ImportError("to_xarray needs xarray: pip install xarray") from None
+        raise ImportError("to_xarray needs the package xarray: pip install xarray") from None
 
     axes, variables = axes_of(by_name(fields["x"]), coordinates), {}
-    taken = {axis.name for each in axes.values() for axis in each}
+    taken = {axis.name: axis.values for each in axes.values() for axis in each}
     for field, arrays in fields.items():
         for name, values in by_name(arrays).items():
-            key = (
-                str(name)
-                if field == "x"
-                else f"{name}_{field}"
-                if isinstance(arrays, dict)
-                else field
-            )
-            if key in taken:
-                raise ValueError(
-                    f"coordinates has an axis named {key!r}, as a variable is: rename the axis"
-                )
+            key = f"{name}_{field}" if isinstance(arrays, dict) else field
+            key = str(name) if field == "x" else key
+            key += "_values" * (key in taken)  # An axis is often called x too.
             dims = ["sample"] * (values.ndim - len(axes[name])) + [axis.name for axis in axes[name]]
             variables[key] = dims, values
-    places = {a.name: a.values for each in axes.values() for a in each if a.values is not None}
-    return xarray.Dataset(variables, places)
+    return xarray.Dataset(variables, {k: v for k, v in taken.items() if v is not None})
 
 
 def result_dataset(result: Any, coordinates: Any) -> "xarray.Dataset":
     """Attributes are only numbers and text, since netCDF holds nothing else."""
     found = dataset({"x": result.x}, coordinates)
-    figures = {
-        name: getattr(result, name)
-        for name in (
-            "beta",
-            "sigma",
-            "freedom",
-            "score",
-            "optimality",
-            "iterations",
-            "products",
-            "message",
-            "residual",
-            "psf",
-        )
-    }
+    figures = {name: getattr(result, name) for name in (*_OF_RESULT, "residual", "psf")}
     figures["converged"] = int(result.converged)
     for name, value in figures.items():
         for key, each in _leaves(name, value):
@@ -115,9 +97,7 @@ def result_dataset(result: Any, coordinates: Any) -> "xarray.Dataset":
     for name, values in result.history.items():
         for key, each in _leaves(f"history_{name}", list(values.T) if values.ndim > 1 else values):
             found[key] = "iteration", each
-    for name in (
-        ("beta", "misfit", "penalty", "freedom", "score", "risk", "noise") if result.path else ()
-    ):
+    for name in _OF_PATH if result.path else ():
         found[f"path_{name}"] = "path", getattr(result.path, name)
     return found
 

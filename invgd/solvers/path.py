@@ -46,7 +46,7 @@ class BetaPath:
     unknowns: float = math.inf
     sigma: float | None = None
     unit: float = 1.0
-    chosen: float | None = None
+    chosen: Any = None
     results: list[Any] = field(default_factory=list)
 
     def plot(self, ax: "Axes | None" = None) -> "Figure":
@@ -57,4 +57,5 @@ class BetaPath:
 
     def __repr__(self) -> str:
         chosen = "" if self.chosen is None else f", chosen {self.chosen:.4g}"
-        return f"BetaPath({len(self.beta)} values from {self.beta[0]:.3g} to {self.beta[-1]:.3g}{chosen})"
+        span = f"from {self.beta[0]:.3g} to {self.beta[-1]:.3g}"
+        return f"BetaPath({len(self.beta)} values {span}{chosen})"

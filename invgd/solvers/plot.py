@@ -39,11 +39,12 @@ def html(result: Any) -> str:
     if not all(isinstance(x, np.ndarray) for x in by_name(result.x).values()):
         return text
     contents, png = _models(result, None) + _diagnostics(result), io.BytesIO()
-    figure = Figure(figsize=(3.2 * len(contents), 2.8), layout="constrained")
+    figure = Figure(figsize=(3.2 * len(contents), 2.8), dpi=80, layout="constrained")
     _filled(figure, figure.subplots(1, len(contents), squeeze=False)[0], contents).savefig(
-        png, format="png", dpi=80
+        png, format="png"
     )
-    return f'{text}<img alt="The solution" src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'
+    source = f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"
+    return f'{text}<img alt="The solution" src="{source}">'
 
 
 def draw_path(path: Any, ax: Axes | None) -> Figure:
@@ -90,8 +91,8 @@ def _l_curve(panel: Axes, path: Any) -> None:
             f"{path.beta[k]:.2g}", point, xytext=(4, 3), textcoords="offset points", fontsize=7
         )
     if path.chosen:
-        point = (np.interp(path.chosen, path.beta, each) for each in (path.misfit, penalty))
-        panel.plot(*point, "*", color="C1", markersize=12)
+        star = (np.interp(path.chosen, path.beta, each) for each in (path.misfit, penalty))
+        panel.plot(*star, "*", color="C1", markersize=12)
     panel.set(xlabel="misfit", ylabel="R(x)", xscale=_scale(path.misfit), yscale=_scale(penalty))
     panel.margins(0.1)
 

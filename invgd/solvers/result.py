@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -127,7 +128,7 @@ class Result:
     def to_xarray(self, coordinates: Any = None) -> "xarray.Dataset":
         """The solution, the residual, the history and the path, with the rest as attributes.
 
-        Its `to_netcdf` saves them in a form that any program reads. `coordinates` are as for `plot`.
+        Its `to_netcdf` saves them for any program. `coordinates` are as for `plot`.
         """
         from invgd.solvers.labelled import result_dataset
 
@@ -139,7 +140,10 @@ class Result:
         return html(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {name: getattr(self, name) for name in _FIGURES}
+        state = {name: None if callable(value) else value for name, value in vars(self).items()}
+        with suppress(Exception):  # An operator that no longer works must not cost the model.
+            state |= {name: getattr(self, name) for name in _FIGURES}
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if (scores := state.pop("_scores", None)) is not None:  # Version 0.2 kept only the risk.
@@ -151,10 +155,9 @@ class Result:
         vars(self).update(state)
 
 
-def measured_later(result: Result, figures: Callable[[], dict[str, Any]]) -> Result:
-    """A copy that takes the figures which it lacks from this function, when one is read."""
-    missing = [name for name in _FIGURES if getattr(result, name) is None]
-    changes: dict[str, Any] = dict.fromkeys(missing, functools.cache(figures))
+def measured_later(result: Result, figures: Callable[[], dict], names: list[str]) -> Result:
+    """A copy that takes the figures of these names from this function, when one is read."""
+    changes: dict[str, Any] = dict.fromkeys(names, functools.cache(figures))
     return replace(result, **changes)
 
 

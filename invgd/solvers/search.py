@@ -37,17 +37,15 @@ class Search(Run):
         is_whole = self._run.problem.dims == self.problem.dims
         return self._run.model() if is_whole else self._start.reshape(self.problem.dims)
 
-    def choice(self) -> Choice:
+    def choice(self, patience: int = 1) -> Choice:
         """Its run, if it has one, is the solver's own on the chosen problem."""
-        fit = replace(
-            fit_for(self.problem, self._solver, self._start, self.is_lenient), watch=self._note
-        )
-        may_sample = isinstance(
-            self._solver.preconditioner, str | None
-        )  # A user's fits only the whole.
-        choice, self._run = choose(self.problem, fit, self._start, may_sample), None
-        is_warm = choice.run and fits_by_itself(self._solver) and not self.problem.has_denoiser
-        return replace(choice, run=choice.run.continued(choice.problem) if is_warm else None)
+        fit = fit_for(self.problem, self._solver, self._start, self.is_lenient)
+        fit = replace(fit, watch=self._note, patience=patience)
+        choice = choose(self.problem, fit, self._start, may_sample=_is_named(self._solver))
+        self._run = None
+        if not (choice.run and fits_by_itself(self._solver)) or self.problem.has_denoiser:
+            return replace(choice, run=None)
+        return replace(choice, run=choice.run.continued(choice.problem))
 
     def _note(self, run: Run) -> None:
         self._run, is_shown = run, fits_by_itself(self._solver)
@@ -63,14 +61,17 @@ def fits_by_itself(solver: Solver) -> bool:
     return isinstance(solver, AugmentedLagrangian | ADMM) and solver.tol > 0
 
 
+def _is_named(solver: Solver) -> bool:
+    """Whether its preconditioner is. A user's own fits only the whole problem."""
+    return isinstance(solver.preconditioner, str | None)
+
+
 def fit_for(problem: Problem, solver: Any, start: NDArray | None, is_lenient: bool) -> Fit:
-    if solver.tol and not fits_by_itself(solver):
-        own = (
-            {}
-            if isinstance(solver.preconditioner, str | None)
-            else {"preconditioner": solver.preconditioner}
-        )
-        solver = ADMM(**own) if problem.proximal else AugmentedLagrangian(**own)
+    """A solver with `tol=0` always begins at `start`, if that is given."""
+    if solver is None or (solver.tol and not fits_by_itself(solver)):
+        ours = ADMM() if problem.proximal else AugmentedLagrangian()
+        is_own = solver is not None and not _is_named(solver)
+        solver = replace(ours, preconditioner=solver.preconditioner) if is_own else ours
 
     def begun(each: Problem, x: NDArray) -> Any:
         run = fastest_run(solver, each, x)

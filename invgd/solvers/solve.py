@@ -16,7 +16,8 @@ from invgd.objective.betas import is_rule
 from invgd.objective.problem import Flow, Problem
 from invgd.objective.regularizer import Regularizer
 from invgd.operators.nonlinear import NonlinearOperator
-from invgd.solvers.beta.choice import figures_of, measured
+from invgd.solvers.beta.path import folded
+from invgd.solvers.beta.rules import is_belied
 from invgd.solvers.constraints import obeying
 from invgd.solvers.convex_start import convex_start
 from invgd.solvers.derivatives import check_derivatives
@@ -40,6 +41,8 @@ from invgd.solvers.stopping import Ending
 from invgd.solvers.watch import Callback, Meter, watching
 
 _STEPS_TO_REFUSE = 200
+# If the solution is far from the path, the fits along that were cut short, and get more steps.
+_PATIENCES = 1, 4
 
 #: One of ours, or a function `(problem, x0)` that returns the model or yields successive ones.
 AnySolver = Solver | Callable[[Problem, NDArray], Any]
@@ -99,7 +102,8 @@ def solve(
             check.warn(doubt)
     result = shown(result)
     report(result, solver)
-    return result if later is None else measured_later(result, later)
+    names = ["freedom", "score"] + ["sigma"] * (result.sigma is None and given.loss != "poisson")
+    return result if later is None else measured_later(result, later, names)
 
 
 def _solved(
@@ -113,28 +117,36 @@ def _solved(
         _require_slope(problem, start)
     if problem.proximal:  # Constraints that contradict each other end here.
         obeying(problem, start, _STEPS_TO_REFUSE)
-    if x0 is None and isinstance(solver, AugmentedLagrangian) and solver.tol:
-        problem, x0 = convex_start(problem, solver, start, lambda beta, _: watch(beta, None))
-        start = start if x0 is None else x0
+    is_wanted = x0 is None and isinstance(solver, AugmentedLagrangian) and solver.tol > 0
+    problem, convex = convex_start(problem, solver, start, lambda b, _: watch(b, None), is_wanted)
+    x0, start = (x0, start) if convex is None else (convex, convex)
 
     search = Search(problem, solver, start, watch, is_lenient=not is_checked)
-    try:
-        choice = search.choice()
-    except Stopped:
-        return search.result(Ending(STOPPED)), None
+    for patience in _PATIENCES:
+        try:
+            choice = search.choice(patience)
+        except Stopped:
+            return search.result(Ending(STOPPED)), None
+        # Where there are several minima, it must find the one that it would if β had been given.
+        problem, warm = choice.problem, choice.run if convex is None else None
+        if warm is None and is_rule(search.problem.beta):
+            start = starting_model(problem, x0, finds_level=_finds_level(problem, solver))
+        fit = fit_for(problem, solver, None if solver.tol else start.copy(), not is_checked)
+        run = warm or fastest_run(solver, problem, start)
+        run.is_lenient, run.earlier = not is_checked, search.history
+        result = replace(finish(run, watch), **choice.figures)
+        if not (
+            warm and result.path and result.converged and is_belied(result.path, folded(result.x))
+        ):
+            break
+        search.history.update({name: each.tolist() for name, each in result.history.items()})
     for doubt in choice.doubts:
         check.warn(doubt)
-    if choice.run is None and is_rule(problem.beta):  # It starts as it would if β had been given.
-        start = starting_model(problem, x0, finds_level=_finds_level(choice.problem, solver))
-    problem, levels, figures = choice.problem, choice.levels, choice.figures
-    fit = fit_for(problem, solver, None if solver.tol else start.copy(), not is_checked)
-    run = choice.run or fastest_run(solver, problem, start)
-    run.is_lenient, run.earlier = not is_checked, search.history
-    result = replace(_completed(finish(run, watch), problem, solver), **figures)
-    if figures or result.beta is None:
+    result, levelled = _completed(result, problem, solver), choice.levelled
+    if result.path or result.beta is None:
         return result, None
     x = result.x.flatten()
-    return result, lambda: figures_of(problem, levels, measured(problem, fit, x))
+    return result, lambda: levelled.figures(levelled.measured(fit, x))
 
 
 def _completed(result: Result, problem: Problem, solver: Solver) -> Result:

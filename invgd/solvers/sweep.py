@@ -11,11 +11,8 @@ from invgd.objective.betas import is_rule
 from invgd.objective.problem import Problem
 from invgd.objective.regularizer import checked_regularizer
 from invgd.solvers.beta import rules
-from invgd.solvers.beta.choice import figures_of, measured
-from invgd.solvers.beta.noise_levels import open_levels, with_levels
+from invgd.solvers.beta.noise_levels import Levelled
 from invgd.solvers.beta.path import recorded, stage_of
-from invgd.solvers.methods.admm import ADMM
-from invgd.solvers.methods.augmented_lagrangian import AugmentedLagrangian
 from invgd.solvers.named import as_plain
 from invgd.solvers.path import BetaPath
 from invgd.solvers.residual import residual_at
@@ -67,12 +64,14 @@ def beta_path(
         result = solve(
             stated, solver, x0=results[0].x if results else x0, check_adjoint=check_adjoint
         )
-        levels = {k: result.sigma[k] if stated.terms else result.sigma for k in open_levels(stated)}
         plain, x = as_plain(stated, result.x)
-        plain, x = with_levels(plain, levels), starting_model(plain, x)
-        own_solver = checked_solver(solver) or (ADMM() if plain.proximal else AugmentedLagrangian())
-        trial = measured(plain, fit_for(plain, own_solver, None, not check_adjoint), x)
+        levels = {k: result.sigma[k] if plain.terms else result.sigma for k in plain.open_levels}
+        levelled, x = Levelled(plain, levels), starting_model(plain, x)
+        trial = levelled.measured(
+            fit_for(plain, checked_solver(solver), None, not check_adjoint), x
+        )
         stages.append(stage_of(trial, moving, x, residual_at(plain, x)))
-        results.insert(0, replace(result, **figures_of(plain, levels, trial)))
+        figures: dict[str, Any] = levelled.figures(trial)
+        results.insert(0, replace(result, **figures))
     scores = np.array([result.score for result in results])
     return replace(recorded(stages, trial.gauge), score=scores, results=results)

@@ -33,7 +33,7 @@ class Reading(NamedTuple):
     scatter: float  # The sum of squares that measures the noise,
     size: float  # and how many numbers that holds.
     freedom: float
-    count: float  # Of all the data.
+    total: float  # The number of all the data.
     outliers: float = 0.0  # Under a robust loss, their part of it,
     followed: float = 0.0  # and the share of a new outlier that the fit would follow.
 
@@ -53,7 +53,7 @@ class Reading(NamedTuple):
     def score(self, variance: float | None) -> float:
         """The mean squared error on new data: (χ² + 2σ²·df) / m, or else m·χ² / (m − df)²."""
         cost = 2 * variance if variance else self.variance * (1 + self.size / self.spare)
-        return (self.loss + cost * self.freedom) / self.count
+        return (self.loss + cost * self.freedom) / self.total
 
 
 def risk_change(before: Reading, after: Reading, variance: float | None) -> float:
@@ -171,7 +171,7 @@ class Trial(NamedTuple):
     gauge: Gauge
     state: State
     reading: Reading
-    spoilt: list[NDArray] | None = None  # With the outliers of the last fit that resisted them.
+    spoilt: list[NDArray]  # With the outliers of the last fit that resisted them.
 
     @property
     def betas(self) -> tuple[float, ...]:
@@ -183,6 +183,7 @@ class Trial(NamedTuple):
         With no patience, a few steps must do.
         """
         gauge, before, risks = self.gauge, self.reading, []
+        steps = patience * gauge.fit.patience
 
         def is_enough(state: State) -> bool:
             if not patience:
@@ -190,11 +191,11 @@ class Trial(NamedTuple):
             reading = gauge.read(state)
             risks.append(risk_change(before, reading.allowing_for(before.outliers), gauge.variance))
             calm = max(0.1 * abs(risks[-1]), 0.03 * reading.freedom, 0.5)
-            is_calm = np.ptp(risks[-patience:]) < calm or len(risks) >= 5 * patience
-            return len(risks) >= patience and is_calm and state.is_solved
+            is_calm = np.ptp(risks[-steps:]) < calm or len(risks) >= 5 * steps
+            return len(risks) >= steps and is_calm and state.is_solved
 
         variance = max(gauge.variance or 0, before.variance)
-        data = (self.spoilt or []) + ([] if gauge.is_exact else [gauge.nudged(variance)])
+        data = self.spoilt + ([] if gauge.is_exact else [gauge.nudged(variance)])
         state = gauge.fit(betas, data, self.state, is_enough)
         reading, spoilt = gauge.read(state), self.spoilt
         if spoilt and reading.followed < RESISTS:

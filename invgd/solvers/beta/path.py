@@ -18,7 +18,7 @@ from invgd.solvers.path import BetaPath
 
 _LONG = 4  # A long stride, in octaves.
 _RISE = 8.0  # Of the risk, beyond chance.
-_OF_OPERATOR_ERRORS = 0.3
+_OF_OPERATOR_ERRORS = 0.3  # They are seldom independent, so a fit follows them this much more.
 _FOLDED = 1024
 
 
@@ -32,28 +32,24 @@ class Stage(NamedTuple):
 
 
 def stage_of(trial: Trial, moving: Sequence[int], x: NDArray, residual: NDArray) -> Stage:
-    problem, betas, x = trial.state.run.problem, trial.betas, x.ravel()
-    beta = betas[moving[0]]
-    penalty = sum(
-        penalty_of(problem.priors[k], x) * (betas[k] / beta if beta else 1) for k in moving
-    )
+    problem, x, beta = trial.state.run.problem, x.ravel(), trial.betas[moving[0]]
+    priors = [(trial.betas[k] / beta if beta else 1, problem.priors[k]) for k in moving]
+    penalty = math.nan if problem.has_denoiser else sum(w * penalty_of(R, x) for w, R in priors)
     roughness = sum(
-        np.linalg.norm(p.output(x)) for k in moving for p in problem.priors[k].all_parts
+        float(np.linalg.norm(part.output(x))) for _, R in priors for part in R.all_parts
     )
     weights = 1 if problem.weights is None else problem.weights.ravel()
     misfit = math.sqrt(np.sum(weights * np.abs(residual) ** 2, dtype=float) / problem.count)
-    model = as_real(np.ascontiguousarray(x)).astype(float)
-    if model.size > _FOLDED:
-        model = np.pad(model * random_signs(model.size), (0, -model.size % _FOLDED))
-        model = model.reshape(-1, _FOLDED).sum(axis=0)
-    return Stage(
-        beta,
-        trial.reading,
-        misfit,
-        math.nan if problem.has_denoiser else penalty,
-        float(roughness),
-        model,
-    )
+    return Stage(beta, trial.reading, misfit, penalty, roughness, folded(x))
+
+
+def folded(x: NDArray) -> NDArray:
+    """Sums of its entries with random signs, which keep distances (Charikar and others, 2002)."""
+    model = as_real(np.ascontiguousarray(x).ravel()).astype(float)
+    if model.size <= _FOLDED:
+        return model
+    padded = np.pad(model * random_signs(model.size), (0, -model.size % _FOLDED))
+    return padded.reshape(-1, _FOLDED).sum(axis=0)
 
 
 def penalty_of(prior: Regularizer, x: NDArray) -> float:
@@ -70,10 +66,10 @@ def recorded(stages: Sequence[Stage], gauge: Gauge) -> BetaPath:
     outliers = next((each.outliers for each in found if each.followed < RESISTS), 0.0)
     readings = [each.allowing_for(outliers) for each in found]
     variances = np.array([each.variance for each in readings])
-    is_refuted = given and rules.refutes(variances, given, found[0].count)
+    is_refuted = given and rules.refutes(variances, given, found[0].total)
     variance = None if is_refuted else given and max(given, variances.min())
     risk = np.cumsum([0.0, *(risk_change(*pair, variance) for pair in pairwise(readings))])
-    if is_refuted:  # An operator's errors are seldom independent, so a fit follows them the more.
+    if is_refuted:
         risk += _OF_OPERATOR_ERRORS * 2 * np.array([each.freedom for each in readings])
     return BetaPath(
         beta=np.array(beta),
@@ -84,7 +80,7 @@ def recorded(stages: Sequence[Stage], gauge: Gauge) -> BetaPath:
         risk=risk - risk.min(),
         noise=np.sqrt(parts * variances),
         models=np.array(models),
-        size=readings[0].count,
+        size=found[0].total,
         sigma=variance and math.sqrt(parts * variance),
         unknowns=gauge.unknowns,
         unit=gauge.unit,
@@ -97,6 +93,8 @@ class Walk:
     A place on it is log₂ of the factor on those weights. The stages round a choice end up `finest`
     apart.
     """
+
+    path: BetaPath
 
     def __init__(self, trial: Trial, moving: Sequence[int], finest: float = 1) -> None:
         self._origin, self._moving, self._finest = trial.betas, moving, finest

@@ -57,10 +57,9 @@ def _steadied(path: BetaPath, hump: float, growth: float) -> Candidate:
     betas, risk = _finely(path, risk)
     best = int(np.argmax(risk <= risk.min() + 1))
 
-    octaves, places, reach = np.log2(path.beta), np.arange(len(betas)), 2 * _PER_OCTAVE
-    shares = np.array([np.interp(np.log2(betas), octaves, each) for each in np.eye(len(octaves))]).T
+    shares, places, reach = _shares(path, betas), np.arange(len(betas)), 2 * _PER_OCTAVE
     above, below = (places - reach).clip(0), (places + reach).clip(max=places[-1])
-    coordinates = shares @ np.linalg.qr(path.models.T, "r").T
+    coordinates = shares @ np.transpose(np.linalg.qr(path.models.T, "r"))
     moves = np.linalg.norm(coordinates[below] - coordinates[above], axis=1)
     moves *= 2 * reach / (below - above).clip(1)
     freedom = (shares @ path.freedom).clip(0.5)
@@ -168,7 +167,7 @@ def doubts(path: BetaPath, rule: Any, sigma: float | None, is_counts: bool) -> l
     noise, told = np.interp(path.chosen, path.beta, path.noise), []
     if sigma and not path.sigma:
         told.append(
-            f"the misfit is {noise / sigma:.1f} times what sigma = {sigma:.3g} explains, so the "
+            f"the misfit is {noise / sigma:.1f} times what sigma explains, so the "
             f"operator has errors too or sigma is too small; beta is chosen for the larger level"
         )
     if is_counts and refutes(path.noise**2, 1.0, path.size):
@@ -202,3 +201,17 @@ def doubts(path: BetaPath, rule: Any, sigma: float | None, is_counts: bool) -> l
             f"operator. The first is used; compare the two, or give the noise's covariance"
         )
     return told
+
+
+def is_belied(path: BetaPath, model: NDArray) -> bool:
+    """Whether the solution is further from the path than the fits at 4β and β/4 are apart."""
+    places = np.log2(path.chosen) + np.array([-2, 0, 2])
+    below, here, above = _shares(path, 2**places) @ path.models
+    apart = np.linalg.norm([model - here, below - above, here - path.models[-1]], axis=1)
+    return bool(apart[0] > max(apart[1], 0.1 * apart[2]))
+
+
+def _shares(path: BetaPath, betas: NDArray) -> NDArray:
+    """The matrix that interpolates along log β."""
+    logs = np.log(path.beta)
+    return np.array([np.interp(np.log(betas), logs, each) for each in np.eye(len(logs))]).T
