@@ -146,8 +146,8 @@ def absorption(rng: Generator) -> Case:
 
 
 LABORATORIES = [
-    relaxation_times, particle_sizes, dielectric_spectrum, seasonal_rate, fringes, sparse_regression,
-    well_log, reflectivity, fluorescent_beads, faint_blur, absorption,
+    relaxation_times, particle_sizes, dielectric_spectrum, seasonal_rate, fringes,
+    sparse_regression, well_log, reflectivity, fluorescent_beads, faint_blur, absorption,
 ]  # fmt: skip
 
 

@@ -14,7 +14,7 @@ from invgd.solvers.run import Run, WarmRun
 from invgd.solvers.stopping import AS_ASKED, Ending
 
 _BALANCED = 1.5  # Above this optimality β has had no say yet.
-_MOST_STEPS = 100
+_MOST_STEPS, _MOST_TO_FINISH = 100, 300  # At one β, of an iteration and of any other method.
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ def _following(run: WarmRun, data: Sequence[NDArray], last: Sequence[WarmRun]) -
 
 
 def _finished(run: WarmRun, watch: Callable[[Run], None]) -> bool:
-    for ending in islice(run.steps(), _MOST_STEPS):
+    for ending in islice(run.steps(), _MOST_TO_FINISH):
         if ending is not None:
             return ending.converged
         watch(run)

@@ -54,3 +54,15 @@ def test_results_that_a_release_pickled_load():
     np.testing.assert_allclose(solved.x, exact)
     assert "stages deblur -> sharpen" in repr(deblurred)
     assert deblurred.noise.sigma == deblurred.sigma
+
+
+def test_a_pickled_choice_of_beta_becomes_a_path():
+    result = pickle.loads((HERE / "result_937ca34.pickle").read_bytes())
+    data = np.random.default_rng(0).normal(np.sin(np.arange(40) / 6), 0.1)
+    differences = np.diff(np.eye(40), axis=0)
+    normal = np.eye(40) + result.beta * differences.T @ differences
+    np.testing.assert_allclose(normal @ result.x, data, atol=1e-6)
+    assert result.path.chosen == result.beta
+    assert 0.3 < result.path.beta[np.argmin(result.path.risk)] / result.beta < 3
+    assert (result.freedom, result.sigma) == (None, pytest.approx(0.1, rel=0.4))
+    assert {"Residual", "Choice of β"} < {panel.get_title() for panel in result.plot().axes}

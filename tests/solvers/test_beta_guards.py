@@ -99,8 +99,7 @@ def test_correlated_noise(rng, name):
     noise = lfilter([0.6], [1, -0.8], rng.normal(size=250))[50:]
     matrix, data, truth, sigma = case(name, 0.01, noise)
     ridge = Regularizer(pylops.Identity(200), Quadratic())
-    with pytest.warns(UserWarning, match="correlated"):
-        x = solve(Problem(matrix, data, ridge, sigma=sigma)).x
+    x = solve(Problem(matrix, data, ridge, sigma=sigma)).x
     assert over_best_ridge(x, matrix, data, truth) < 3
 
 

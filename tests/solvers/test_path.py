@@ -7,13 +7,11 @@ import pytest
 import scipy.sparse
 import scipy.sparse.linalg
 from forward_models import projections
-from invgd.solvers.beta.twin import Twin
 from numpy.testing import assert_allclose
 
 from invgd import ConvergenceWarning, Huber, Problem, Quadratic, Regularizer, solve
 from invgd.operators import Gradient, NonlinearOperator
 from invgd.solvers import AugmentedLagrangian, NonlinearCG
-from invgd.solvers.run import finish
 
 SHAPE = (32, 32)
 TRUTH = np.kron(np.random.default_rng(0).random((4, 4)), np.ones((8, 8)))
@@ -66,21 +64,24 @@ def test_the_callback_and_the_history_hold_the_path(scan, capsys):
     assert {len(each) for each in result.history.values()} == {result.iterations}
     assert betas[0] > betas[-1] == result.beta > betas.min()
     assert seen[0].products < 20
+    assert [each.products for each in seen[:-1]] == result.history["products"][:-1].tolist()
+    assert result.history["products"][-1] == result.products
+    assert np.all(np.diff(result.history["seconds"], prepend=0) > 0)
     stopped = solve(scan, callback=lambda so_far: so_far.iterations == 8)
     assert stopped.was_stopped
     assert_allclose(stopped.x, seen[7].x)
 
 
-def test_the_twin_measures_the_trace_of_a_linear_fit(scan):
-    problem = scan.replace(regularizer=Regularizer(pylops.Identity(1024), Quadratic()), beta=3.0)
-    run = AugmentedLagrangian(tol=1e-4).start(problem, np.zeros(1024))
-    finish(run)
-    twin = Twin(problem, run.residual())
-    twin.aim(0.04, run.residual())
-    twin.follow(run)
-    finish(twin.run)
+def test_probes_measure_the_trace_of_a_linear_fit_when_it_is_asked_for(scan):
+    log, ridge = [], Regularizer(pylops.Identity(1024), Quadratic())
+    result = solve(scan.replace(operator=logged(MATRIX, log), regularizer=ridge, beta=3.0))
+    assert len(log) == result.products
     squares = np.linalg.svd(MATRIX.toarray(), compute_uv=False) ** 2
-    assert twin.measure(run, None)[0].freedom == pytest.approx(np.sum(squares / (squares + 3)), 0.1)
+    assert result.freedom == pytest.approx(np.sum(squares / (squares + 3)), 0.1)
+    spent = len(log)
+    spare = scan.data.size - result.freedom
+    assert result.sigma == pytest.approx(np.linalg.norm(result.residual) / spare**0.5, 0.02)
+    assert len(log) == spent
 
 
 def test_a_tiny_beta_costs_no_more_than_a_small_one(rng):

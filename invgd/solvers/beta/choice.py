@@ -56,13 +56,14 @@ def choose(stated: Problem, fit: Fit, start: NDArray, may_sample: bool = True) -
         return Choice(Levelled(stated.replace(sigma=sigma, beta=beta)))
 
     problem, start = sampled(stated, start) if may_sample else (stated, start)
-    levelled, trial, path = Levelled(problem.with_betas(betas), levels), None, None
+    levelled, path = Levelled(problem.with_betas(betas), levels), None
     if free:
         levelled, trial, path = _in_turn(levelled, fit, start, free, stated.beta)
-    elif problem.terms and (given := [k for k in weighty if betas[k]]):
-        # Under a given β, levels that take all the data for noise may bear themselves out too.
-        levelled = _in_turn(levelled, fit, start, given, "auto")[0].with_betas(betas)
-    levelled, trial = levelled.settled(fit, start, trial)
+    else:
+        if problem.terms and (given := [k for k in weighty if betas[k]]):
+            # Under a given β, levels that take all the data for noise may bear themselves out too.
+            levelled = _in_turn(levelled, fit, start, given, "auto")[0].with_betas(betas)
+        levelled, trial = levelled.settled(fit, start, None)
     chosen = replace(levelled, problem=stated.with_betas(levelled.problem.betas))
     run = trial.state.run if problem is stated else None
     if path is None:
@@ -86,9 +87,12 @@ def _in_turn(
         levelled = levelled.with_betas(trial.betas)
         if not rounds_left or levelled.found(trial)[1] < _SAME_PATH:
             break
-        levelled, trial = levelled.settled(fit, start, trial, following=free)
+        levelled, trial = levelled.settled(fit, start, trial, free, roughly=True)
         start = trial.state.run.model().flatten()
-    return levelled, trial, path
+    # The last small change of the levels changes the units of β. A user's rule keeps its number.
+    levelled, trial = levelled.settled(fit, start, trial, () if callable(rule) else free)
+    factor = (beta := trial.betas[free[0]]) / path.chosen
+    return levelled, trial, replace(path, beta=factor * path.beta, chosen=beta)
 
 
 def _require_enough_to_choose_by(problem: Problem, has_free_weight: bool) -> None:

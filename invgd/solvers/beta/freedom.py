@@ -21,7 +21,7 @@ from invgd.solvers.run import WarmRun
 _NUDGE = 0.3  # ε, in standard deviations: far above a solver's error, yet nearly linear.
 _STALE = 25.0  # ε is set again once the variance has changed by this factor.
 _FEWEST_STEPS = 4
-_FOLDS = 5
+_SPOILT_ONE_IN = 12
 RESISTS = 0.25  # A fit that follows less of an outlier still shows them all in its residual.
 OUTLIER = 3.0  # In standard deviations.
 
@@ -101,18 +101,15 @@ class Gauge:
         sizes = np.maximum(sizes, 30 * np.finfo(data.dtype).eps * np.abs(data))
         return data + self._signs * sizes * (saturation is None or data + sizes < saturation)
 
-    def spoilt(self, residual: NDArray, variance: float) -> list[NDArray]:
-        """Copies of the data, each with this residual's outliers dealt anew to a fifth of them."""
-        draws, level = self._draws, self._loss.nudges(1.0) * self._is_robust
-        sizes = np.divide(
-            self._outliers(residual, variance), level, where=level > 0, out=0 * residual
-        )
-        outliers = np.zeros(draws.max() + 2, self._data.dtype)
-        outliers[draws] = -sizes if self.parts == 2 else -sizes.real
-        dealt = np.random.default_rng(0).permutation(outliers[:-1])[draws] * level
-        # Among many data, one fifth tells as much as all.
-        folds = min(math.ceil(2000 / outliers.size), _FOLDS)
-        return [self._data + dealt * (draws % _FOLDS == k) for k in range(folds)]
+    def spoilt(self, residual: NDArray, variance: float) -> NDArray:
+        """The data, with copies of this residual's outliers dealt to some of them."""
+        level, order = self._loss.nudges(1.0) * self._is_robust, np.argsort(self._draws)
+        outliers = self._outliers(residual, variance)[order]
+        sizes = -outliers[outliers != 0] / level[order][outliers != 0]
+        sizes = np.random.default_rng(0).permutation(sizes if self.parts == 2 else sizes.real)
+        turn, place = np.divmod(self._draws, _SPOILT_ONE_IN)
+        dealt = sizes.take(turn, mode="wrap") * (place == _SPOILT_ONE_IN // 2) if sizes.size else 0
+        return self._data + dealt * level
 
     def read(self, state: State) -> Reading:
         """Its variants are the spoilt data, if any, and then the nudged ones.
@@ -122,17 +119,16 @@ class Gauge:
         """
         residual = state.run.residual()
         reading = self._of(residual, max(float(self.leverages(state).sum(dtype=float)), 0))
-        if not (spoilt := state.variants if self.is_exact else state.variants[:-1]):
+        if len(state.variants) + self.is_exact < 2:
             return reading
-        favour = most = 0.0
-        for variant in spoilt:
-            dealt, change = self._response(residual, variant)
-            other = residual + change * (dealt != 0)
-            losses = [self._of(r).loss for r in (other, residual - dealt, other - dealt, dealt)]
-            favour += losses[0] + losses[1] - losses[2] - reading.loss
-            most += 2 * losses[3]
+        dealt, change = self._response(residual, state.variants[0])
+        other = residual + change * (dealt != 0)
+        crossed = self._of(other).loss + self._of(residual - dealt).loss
+        favour = crossed - self._of(other - dealt).loss - reading.loss
         outliers = self._of(self._outliers(residual, reading.variance)).loss
-        return reading._replace(outliers=outliers, followed=favour / (most or 1))
+        return reading._replace(
+            outliers=outliers, followed=favour / (2 * self._of(dealt).loss or 1)
+        )
 
     def leverages(self, state: State) -> NDArray:
         """Each datum's share of the degrees of freedom."""
@@ -171,7 +167,7 @@ class Trial(NamedTuple):
     gauge: Gauge
     state: State
     reading: Reading
-    spoilt: list[NDArray]  # With the outliers of the last fit that resisted them.
+    spoilt: NDArray | None  # With the outliers of the last fit that resisted them.
 
     @property
     def betas(self) -> tuple[float, ...]:
@@ -195,10 +191,14 @@ class Trial(NamedTuple):
             return len(risks) >= steps and is_calm and state.is_solved
 
         variance = max(gauge.variance or 0, before.variance)
-        data = self.spoilt + ([] if gauge.is_exact else [gauge.nudged(variance)])
+        data = [
+            each
+            for each in (self.spoilt, None if gauge.is_exact else gauge.nudged(variance))
+            if each is not None
+        ]
         state = gauge.fit(betas, data, self.state, is_enough)
         reading, spoilt = gauge.read(state), self.spoilt
-        if spoilt and reading.followed < RESISTS:
+        if spoilt is not None and reading.followed < RESISTS:
             spoilt = gauge.spoilt(state.run.residual(), reading.variance)
         trial, found = (
             Trial(gauge, state, reading, spoilt),

@@ -46,11 +46,11 @@ class Levelled:
         residual = residual_of(whole, predict(whole.operator, x)) if residual is None else residual
         state = fit.start(whole.betas, x)
         gauge = Gauge(fit, state.run, x, residual, slices(self.problem.sets))
-        spoilt = gauge.spoilt(residual, gauge.first.variance) if gauge.is_robust else []
+        spoilt = gauge.spoilt(residual, gauge.first.variance) if gauge.is_robust else None
         return Trial(gauge, state, gauge.first, spoilt)
 
     def settled(
-        self, fit: Fit, x: NDArray, trial: Any, following: Sequence[int] = ()
+        self, fit: Fit, x: NDArray, trial: Any, following: Sequence[int] = (), roughly: bool = False
     ) -> tuple["Levelled", Trial]:
         """Fit and take the levels in turn, until they stay. `trial` is the first fit, or `None`.
 
@@ -58,9 +58,9 @@ class Levelled:
         """
         for fits_left in reversed(range(_MOST_FITS)):
             betas = self.problem.betas
-            trial = trial or self.trial(fit, x)._replace(spoilt=[]).at(betas, patience=8)
+            trial = trial or self.trial(fit, x)._replace(spoilt=None).at(betas, patience=8)
             (found, change), run = self.found(trial), trial.state.run
-            if not fits_left or change < (0.1 if following else 1e-3 if run.is_exact else 0.02):
+            if not fits_left or change < (0.1 if roughly else 1e-3 if run.is_exact else 0.02):
                 break
             factor = found.pull(run.residual()) / (self.pull(run.residual()) or 1) or 1
             self = found.with_betas([w * factor ** (k in following) for k, w in enumerate(betas)])

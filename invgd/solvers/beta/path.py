@@ -124,12 +124,8 @@ class Walk:
         place, least = 0.0, 2 if run.problem.has_denoiser else max(self._finest, 1)
         while place > lowest and not _is_over(self.path, gauge.sigma, gauge.is_robust):
             self._visit(place := max(place - max(_stride(self.path), least), lowest))
-            if self._trials[place].state.is_solved or not _has_moved(self.path):
-                continue
-            if not run.is_gradual:  # Only an iteration that is cut short says something.
-                del self._stages[place], self._trials[place]
-                self.path = recorded(list(self._stages.values()), gauge)
-            if not run.is_gradual or self.path.risk[0] > 0:
+            is_gaining = self.path.risk[1] > self.path.risk[0] + _RISE or not _has_moved(self.path)
+            if not (self._trials[place].state.is_solved or is_gaining):
                 break
 
     def choose(self, rule: Any) -> BetaPath:
@@ -204,7 +200,12 @@ def _is_over(path: BetaPath, sigma: float | None, is_robust: bool) -> bool:
     freedom, risk, models = path.freedom, path.risk, path.models
     near, far = np.searchsorted(path.beta[:-1], path.beta[0] * np.array([3.9, 60]))
     sizes = np.linalg.norm(models - models[-1], axis=1)
-    is_still = np.linalg.norm(models[0] - models[far]) < 0.03 * sizes[0]
+    # Where the data are precise, the misfit goes on falling while the model hardly moves.
+    moved, has_stalled = (
+        np.linalg.norm(models[0] - models[far]),
+        path.misfit[0] > 0.7 * path.misfit[far],
+    )
+    is_still = moved < (0.03 if has_stalled else 1e-6) * sizes[0]
     rests = is_still and abs(freedom[0] - freedom[far]) < max(0.03 * freedom[0], 0.5)
 
     # Signal may swell the model too, but then each degree of freedom gains much.
@@ -214,8 +215,8 @@ def _is_over(path: BetaPath, sigma: float | None, is_robust: bool) -> bool:
     blows_up = is_swollen and risk[near] - risk[0] < 4 * abs(freedom[0] - freedom[near])
 
     # Once most data are fitted, a misfit that no longer falls is the solver's own error.
-    most = min(path.size, path.unknowns)
-    interpolates = freedom[0] > most * (0.97 if path.misfit[0] < path.misfit[1] else 0.5)
+    interpolates = freedom[0] > path.size * (0.97 if path.misfit[0] < path.misfit[1] else 0.5)
+    interpolates |= freedom[0] > 0.97 * path.unknowns and risk[near] < risk[0] + 1
 
     # Each degree of freedom takes about one variance from white noise. If it takes far less, the
     # residual is mostly signal that a smaller β will reach.
@@ -226,5 +227,4 @@ def _is_over(path: BetaPath, sigma: float | None, is_robust: bool) -> bool:
     follows_outliers = is_robust and risk[0] > 2 * (abs(cost) + scale)
     is_noise = risk[0] > risk[1] and (is_white or is_given or follows_outliers)
     is_explained = not sigma or path.noise.min() < 1.2 * sigma
-    rests = rests and (is_explained or path.misfit[0] > 0.7 * path.misfit[far])
     return bool(rests or blows_up or (is_explained and (interpolates or is_noise)))

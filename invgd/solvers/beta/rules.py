@@ -178,9 +178,8 @@ def doubts(path: BetaPath, rule: Any, sigma: float | None, is_counts: bool) -> l
     if rule not in ("auto", "discrepancy"):
         return told
     taken, strict = _steadied(path, 3, 3), _steadied(path, hump=10, growth=1.5)
-    reached = np.interp(path.chosen, path.beta, path.freedom) - path.freedom[-1]
     apart = np.linalg.norm(path.models[0] - path.models[[1, -1]], axis=1)
-    if reached < 0.5 and np.interp(path.chosen, path.beta, path.misfit) > 0.97 * path.misfit[-1]:
+    if path.risk[-1] - np.interp(path.chosen, path.beta, path.risk) < 4:
         told.append(
             "beta ran to its upper limit, where the regularizer decides alone: the data hold "
             "nothing that stands out from their noise; check sigma, or give beta"

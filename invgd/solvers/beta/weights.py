@@ -56,7 +56,7 @@ def _balanced(trial: Trial, free: Sequence[int]) -> Trial:
     order = sorted(free, key=lambda k: -problem.betas[k] * penalty_of(problem.priors[k], x))
     for k in order * _MOST_ROUNDS:
         before, trial = trial.betas[k], best(trial, [k])
-        in_place = 1 + in_place * (1 / 4 < trial.betas[k] / before < 4)
+        in_place = 1 + in_place * (1 / 3 < trial.betas[k] / before < 3)
         if in_place == len(free):
             break
     return trial

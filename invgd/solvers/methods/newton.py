@@ -42,7 +42,7 @@ class NewtonRun(WarmRun):
     """
 
     accuracy = 0.01  # The last step's length, beside the tolerance. The one after would be tiny.
-    is_exact = True
+    is_exact, may_diverge = True, False
     tie: NDArray | None = None
     envelopes: Sequence[Envelope] = ()
 
