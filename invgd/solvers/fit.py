@@ -67,9 +67,9 @@ class Fit:
             run.step()
             if run.linear is not linear:
                 variants, linear = _following(run, data, variants), run.linear
+            self.watch(run)
             for each in variants:
                 each.step(records=False)
-            self.watch(run)
             is_solved = run.is_faithful and (linear.optimality or 0) < _BALANCED
             state = State(run, variants, is_solved)
             if run.has_diverged:

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 if TYPE_CHECKING:
@@ -48,6 +49,18 @@ class BetaPath:
     unit: float = 1.0
     chosen: Any = None
     results: list[Any] = field(default_factory=list)
+
+    @property
+    def cautious_risk(self) -> NDArray:
+        """`risk` with df + 3.5·√df for df, since a few noisy data can fake a gain.
+
+        Near the least risk, df does not fall with β: bounds take freedom back as a model turns
+        into spikes, but the noise stays fitted.
+        """
+        freedom = np.nan_to_num(self.freedom)
+        spent = np.maximum.accumulate((freedom * (self.risk < 10))[::-1])[::-1].clip(freedom)
+        risk = self.risk + 2 * (spent - freedom + 3.5 * np.sqrt(spent + 0.25))
+        return risk - risk.min()
 
     def plot(self, ax: "Axes | None" = None) -> "Figure":
         """Draw the L-curve, the risk and the degrees of freedom; on `ax`, the L-curve alone."""

@@ -109,7 +109,7 @@ def _curve(panel: Axes, values: NDArray, may_be_logarithmic: bool) -> None:
 
 
 def _risk(panel: Axes, path: Any) -> None:
-    _along_beta(panel, path, path.risk)
+    _along_beta(panel, path, path.cautious_risk)
     panel.set_yscale("symlog", linthresh=10)
     panel.set(ylabel="estimated error, above the least", ylim=(-1, None))
 

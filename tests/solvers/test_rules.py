@@ -122,7 +122,7 @@ def test_laboratory_problems(make):
     result = solve(problem)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        others = beta_path(problem, result.beta * 4.0 ** np.arange(-1, 3)).results
+        others = beta_path(problem, result.path.chosen * 4.0 ** np.arange(-1, 3)).results
     assert error(result.x, truth) < 1.6 * min(error(each.x, truth) for each in others)
 
 
@@ -150,16 +150,12 @@ def test_noise_that_is_correlated_does_not_blow_the_model_up():
         assert error(ours, TRUTH) < min(0.1 * np.linalg.norm(TRUTH), error(textbook, TRUTH))
 
 
-def test_two_open_answers_are_both_named(rng):
-    years, total = np.arange(300) / 12, np.tri(300) / 12
-    truth = 1 + years / 15 + 0.5 * np.sin(2 * np.pi * years / 2.5)
-    problem = Problem(
-        total, rng.normal(total @ truth, 0.15), Regularizer(Gradient(300), Quadratic())
-    )
+def test_two_open_answers_are_both_named():
+    problem, truth = laboratories.seasonal_rate(np.random.default_rng(3))
     with pytest.warns(UserWarning, match="do not determine beta") as caught:
         result = solve(problem)
     taken, other = map(float, re.findall(r"(\S+) takes", str(caught[0].message)))
-    assert taken == pytest.approx(result.beta, rel=0.01)
+    assert taken == pytest.approx(result.beta["x"], rel=0.01)
     assert error(solve(problem.replace(beta=other)).x, truth) > 1.5 * error(result.x, truth)
 
 

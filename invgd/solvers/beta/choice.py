@@ -71,9 +71,12 @@ def choose(stated: Problem, fit: Fit, start: NDArray, may_sample: bool = True) -
 
     path, sigma = replace(path, score=path.score * levelled.unit), trial.gauge.sigma
     figures: dict[str, Any] = levelled.figures(trial, trusts_sigma=bool(path.sigma or not sigma))
+    if trial.gauge.is_robust or not trial.gauge.is_exact:  # The last fit was too brief to tell.
+        read = {"freedom": path.freedom, "score": path.score}
+        read |= {"sigma": path.noise} if "sigma" in figures and problem.loss is None else {}
+        logs = np.log(path.chosen), np.log(path.beta)
+        figures |= {name: float(np.interp(*logs, each)) for name, each in read.items()}
     figures |= {"path": path, "freedom": figures["freedom"] * stated.count / problem.count}
-    if trial.gauge.is_robust:  # Only the path has weighed the outliers.
-        figures["score"] = float(np.interp(path.chosen, path.beta, path.score))
     doubts = rules.doubts(path, stated.beta, sigma, is_counts=problem.loss == "poisson")
     return Choice(chosen, run, figures, doubts)
 

@@ -21,9 +21,8 @@ from invgd.solvers.run import WarmRun
 _NUDGE = 0.3  # ε, in standard deviations: far above a solver's error, yet nearly linear.
 _STALE = 25.0  # ε is set again once the variance has changed by this factor.
 _FEWEST_STEPS = 4
-_SPOILT_ONE_IN = 12
 RESISTS = 0.25  # A fit that follows less of an outlier still shows them all in its residual.
-OUTLIER = 3.0  # In standard deviations.
+_GROSS = 5.0  # A nudge does not show what an outlier of this many standard deviations does.
 
 
 class Reading(NamedTuple):
@@ -107,8 +106,10 @@ class Gauge:
         outliers = self._outliers(residual, variance)[order]
         sizes = -outliers[outliers != 0] / level[order][outliers != 0]
         sizes = np.random.default_rng(0).permutation(sizes if self.parts == 2 else sizes.real)
-        turn, place = np.divmod(self._draws, _SPOILT_ONE_IN)
-        dealt = sizes.take(turn, mode="wrap") * (place == _SPOILT_ONE_IN // 2) if sizes.size else 0
+        # More outliers would be harder to resist, so few are added, but enough to tell by.
+        spacing = np.clip(self._draws.max() // 20, 12, 50)
+        turn, place = np.divmod(self._draws, spacing)
+        dealt = sizes.take(turn, mode="wrap") * (place == spacing // 2) if sizes.size else 0
         return self._data + dealt * level
 
     def read(self, state: State) -> Reading:
@@ -150,7 +151,7 @@ class Gauge:
         return nudge, variant.residual() - residual + nudge
 
     def _outliers(self, residual: NDArray, variance: float) -> NDArray:
-        limits = self._loss.nudges(OUTLIER * math.sqrt(self.parts * variance))
+        limits = self._loss.nudges(_GROSS * math.sqrt(self.parts * variance))
         return residual * (self._is_robust & (np.abs(residual) > limits))
 
     def _of(self, residual: NDArray, freedom: float = 0.0) -> Reading:
@@ -185,7 +186,9 @@ class Trial(NamedTuple):
             if not patience:
                 return state.run.count >= _FEWEST_STEPS
             reading = gauge.read(state)
-            risks.append(risk_change(before, reading.allowing_for(before.outliers), gauge.variance))
+            # Until the misfit has come down to a given σ, it is judged by its own size.
+            known = gauge.variance if reading.variance < (gauge.variance or 0) else None
+            risks.append(risk_change(before, reading.allowing_for(before.outliers), known))
             calm = max(0.1 * abs(risks[-1]), 0.03 * reading.freedom, 0.5)
             is_calm = np.ptp(risks[-steps:]) < calm or len(risks) >= 5 * steps
             return len(risks) >= steps and is_calm and state.is_solved
@@ -211,23 +214,24 @@ class Trial(NamedTuple):
 def _draws(problem: Problem, sets: Sequence[slice]) -> NDArray:
     """A number for each datum's draw of the noise, whatever the order of the data; −1 if missing.
 
-    Data are numbered by value, and equal ones by their rows. A datum that is listed twice gets one
-    number, unless different rows have equal values too, as rounded data do by chance.
+    Data are numbered by what their rows make of a random model. A datum that is listed twice gets
+    one number, unless different rows have equal values too, as rounded data do by chance.
     """
-    data, places = problem.data.ravel(), np.arange(problem.data.size)
+    data, unknowns = problem.data.ravel(), problem.unknowns
+    sizes = map(math.prod, unknowns.dims.values() if unknowns else [problem.dims])
+    model = np.concatenate([np.random.default_rng(0).random(n, data.real.dtype) for n in sizes])
+    rows, draws = predict(problem.operator, model).real, np.full(data.size, -1)
+    places = np.arange(data.size)
     is_known = places >= 0 if problem.weights is None else problem.weights.ravel() > 0
-    draws, rows = np.full(data.size, -1), None
 
     def flatness(known: NDArray) -> float:
         return float(np.abs(data[known]).sum() / (np.linalg.norm(data[known]) or 1))
 
     for known in sorted((places[where][is_known[where]] for where in sets), key=flatness):
-        known, is_new = known[np.argsort(data[known])], np.ones(known.size, bool)
-        if (is_tied := np.diff(data[known]) == 0).any():
-            probe = np.random.default_rng(0).random(math.prod(problem.dims), data.real.dtype)
-            rows = predict(problem.operator, probe).real if rows is None else rows
-            known = known[np.lexsort((rows[known], data[known]))]
-            is_alike = np.isclose(rows[known][1:], rows[known][:-1], rtol=1e-5, atol=0)
-            is_new[1:] = ~(is_tied & is_alike) | (np.mean(is_alike[is_tied]) < 0.99)
-        draws[known] = draws.max() + np.cumsum(is_new)
+        known = known[np.lexsort((rows[known], data[known]))]
+        is_tied = np.diff(data[known]) == 0
+        is_copy = is_tied & np.isclose(rows[known][1:], rows[known][:-1], rtol=1e-5, atol=0)
+        is_new = np.append(True, ~is_copy | (is_copy.sum() < 0.99 * is_tied.sum()))
+        ranks = np.argsort(np.argsort(rows[known][is_new], kind="stable"))
+        draws[known] = draws.max() + 1 + ranks[np.cumsum(is_new) - 1]
     return draws

@@ -15,11 +15,12 @@ from invgd.objective.data import slices
 from invgd.objective.losses import LEAST_LEVEL, first_level, fixed_loss, loss_term
 from invgd.objective.problem import Problem
 from invgd.operators.nonlinear import predict
-from invgd.solvers.beta.freedom import OUTLIER, Gauge, Trial
+from invgd.solvers.beta.freedom import Gauge, Trial
 from invgd.solvers.fit import Fit
 from invgd.solvers.run import residual_of
 
 _MOST_FITS = 30
+_OUTLIER = 3.0  # In standard deviations.
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,7 @@ class Levelled:
         squares, spare = np.sort(squares), np.arange(1, squares.size + 1) - freedom
         variances = np.cumsum(squares, dtype=float) / spare.clip(0.5)
         # A robust loss takes half of the spare data, and then all that are no outliers to those.
-        is_last = (squares[1:] > OUTLIER**2 * variances[:-1]) & (spare[:-1] >= spare[-1] / 2)
+        is_last = (squares[1:] > _OUTLIER**2 * variances[:-1]) & (spare[:-1] >= spare[-1] / 2)
         variance = variances[np.argmax(is_last) if term.loss and is_last.any() else -1]
         return max(float(variance) ** 0.5, LEAST_LEVEL * first_level(term))
 

@@ -66,6 +66,9 @@ def recorded(stages: Sequence[Stage], gauge: Gauge) -> BetaPath:
     outliers = next((each.outliers for each in found if each.followed < RESISTS), 0.0)
     readings = [each.allowing_for(outliers) for each in found]
     variances = np.array([each.variance for each in readings])
+    at_best = min(readings, key=lambda each: each.score(None)).variance
+    if gauge.fit.problem.loss == "poisson" and 1 / 1.25 < at_best < 1.25:
+        given = 1.0  # They are true counts, and not in a camera's units.
     is_refuted = given and rules.refutes(variances, given, found[0].total)
     variance = None if is_refuted else given and max(given, variances.min())
     risk = np.cumsum([0.0, *(risk_change(*pair, variance) for pair in pairwise(readings))])
@@ -100,6 +103,7 @@ class Walk:
         self._origin, self._moving, self._finest = trial.betas, moving, finest
         self._stages: dict[float, Stage] = {}
         self._trials = {0.0: trial}
+        self._hurried: set[float] = set()
         # Signal passes only slowly from one unknown to another, and so do outliers into a fit.
         self._patience = 8 if len(trial.betas) > 1 or trial.gauge.is_robust else 4
 
@@ -107,10 +111,12 @@ class Walk:
         self, lowest: float = -60, highest: float = 40, flat: NDArray | None = None
     ) -> None:
         """Find the flat end, and walk down. An iterative method gets there soonest from `flat`."""
-        gauge, run, top, place = self._trials[0].gauge, self._trials[0].state.run, None, 0.0
-        if flat is not None and run.is_gradual:
-            top = self._trials[0]._replace(state=State(run.continued(run.problem, flat)))
+        first, place = self._trials[0], 0.0
+        gauge, run = first.gauge, first.state.run
+        unused = run.continued(run.problem) if flat is not None and run.is_gradual else None
         low = start = self._visit(place)
+        top = unused and first._replace(state=State(unused.continued(run.problem, flat)))
+        del unused
         while place < highest:
             if top and place:  # A few steps are right only where the model is flat.
                 del self._stages[place]
@@ -139,12 +145,14 @@ class Walk:
             gaps = [
                 a + self._finest * min((b - a) // (2 * self._finest), _LONG)
                 for (a, b), rise in pairs
-                if abs(place - np.clip(place, a, b)) < 0.6 * self._finest
+                if abs(place - np.clip(place, a, b)) <= 0.5 * self._finest
                 and b - a >= 2 * self._finest
                 and abs(rise) > 0.1
             ]
             is_new = min(abs(place - k) for k in self._stages) > 0.02
             gaps += [place] * (rule == "discrepancy" and is_new and not gaps)
+            # After a long stride an iteration lags, which would favour its neighbours.
+            gaps += [k for k in sorted(self._hurried) if abs(place - k) < 1 and not gaps]
             if not gaps:
                 return replace(self.path, chosen=beta)
             self._visit(gaps[-1])
@@ -156,7 +164,11 @@ class Walk:
 
     def _visit(self, place: float, top: Trial | None = None) -> Stage:
         betas = self._betas(self._origin[self._moving[0]] * 2.0**place)
-        trial = top.at(betas, 0) if top else self._nearest(place)[1].at(betas, self._patience)
+        apart, nearest = self._nearest(place)
+        trial = top.at(betas, 0) if top else nearest.at(betas, self._patience)
+        self._hurried.discard(place)
+        if not top and apart > 1 and trial.state.run.is_gradual and self._finest < 1:
+            self._hurried.add(place)
         run = trial.state.run
         self._stages[place] = stage_of(trial, self._moving, run.model(), run.residual())
         self.path = recorded(list(self._stages.values()), trial.gauge)

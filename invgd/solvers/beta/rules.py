@@ -10,8 +10,7 @@ from scipy.integrate import cumulative_trapezoid
 from invgd import _checks as check
 from invgd.solvers.path import BetaPath
 
-_CAUTION = 3.5  # A few noisy data can fake a gain of this many times √df degrees of freedom.
-_PER_OCTAVE = 8  # The values of β that a rule tries, between those of the path.
+_PER_OCTAVE = 16  # The values of β that a rule tries, between those of the path.
 _NEARLY_ALL = 0.7  # Of the data. Beyond this freedom the moves shrink, since little is left to fit.
 
 
@@ -47,14 +46,7 @@ def _steadied(path: BetaPath, hump: float, growth: float) -> Candidate:
     `growth` times that all round the least risk, take the β between the two with the least s·M,
     where s is the noise level that the residual implies.
     """
-    # Bounds take freedom back as the model turns into spikes, but the noise stays fitted.
-    spent = (
-        np.maximum.accumulate((path.freedom * (path.risk < 10))[::-1])[::-1]
-        .clip(path.freedom)
-        .clip(0)
-    )
-    risk = path.risk + 2 * (spent - path.freedom + _CAUTION * np.sqrt(spent + 0.25))
-    betas, risk = _finely(path, risk)
+    betas, risk = _finely(path, path.cautious_risk)
     best = int(np.argmax(risk <= risk.min() + 1))
 
     shares, places, reach = _shares(path, betas), np.arange(len(betas)), 2 * _PER_OCTAVE

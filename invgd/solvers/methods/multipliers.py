@@ -88,7 +88,7 @@ class MultiplierRun(WarmRun):
         if factor != 1:
             (before, change), size = self._last_change, norm(self._residual) or 1.0
             other._last_change = size, factor
-            factor **= before > 0 and math.log(size / before) / math.log(change) > _FOLLOWS
+            factor **= before > 0 and abs(math.log(size / before) / math.log(change)) > _FOLLOWS
         other._priors += [split.copied(factor) for split in self._priors[len(parts) :]]
         other._loss = self._loss.copied(1.0 if self._loss.stiffness == 1 else factor)
         if problem.operator is self.problem.operator and x0 is None:
