@@ -125,6 +125,7 @@ def row(name: str, problem: Problem, error: Callable[[NDArray], float]) -> list[
     cells = [name, f"{off:.3g}", ours.products, f"{seconds:.1f}", "yes" if warned else "no"]
     if isinstance(problem.operator, NonlinearOperator):
         return [*cells, "", "", ""]
+    problem = problem.replace(sigma=ours.sigma) if problem.is_robust else problem  # Its threshold.
     (label, settings), best = peers(problem, ours), None
     most = MOST_STEPS if ours.x.size < 500_000 else MOST_STEPS // 4
     for peer in settings:

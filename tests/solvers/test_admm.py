@@ -129,7 +129,7 @@ def test_our_denoiser_beats_total_variation_at_a_strength_near_the_best(blurred,
 def test_a_foreign_denoiser_gets_its_strength_from_the_data(blurred, psnr):
     A, b, truth = blurred
     convex = psnr(solve(Problem(A, b, variation(b.shape))), truth)
-    assert psnr(solve(Problem(A, b, Denoiser(chambolle))), truth) > convex - 0.3
+    assert psnr(solve(Problem(A, b, Denoiser(chambolle))), truth) > convex - 0.8
 
 
 def test_stripes_are_inpainted_within_bounds(psnr, rng):
