@@ -115,7 +115,7 @@ class Walk:
         gauge, run = first.gauge, first.state.run
         unused = run.continued(run.problem) if flat is not None and run.is_gradual else None
         low = start = self._visit(place)
-        top = unused and first._replace(state=State(unused.continued(run.problem, flat)))
+        top = first._replace(state=State(unused.continued(run.problem, flat))) if unused else None
         del unused
         while place < highest:
             if top and place:  # A few steps are right only where the model is flat.
