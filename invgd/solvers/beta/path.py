@@ -226,8 +226,10 @@ def _is_over(path: BetaPath, sigma: float | None, is_robust: bool) -> bool:
     is_swollen = sizes[0] > 10 * max(sizes[chosen], sizes[begun])
     blows_up = is_swollen and risk[near] - risk[0] < 4 * abs(freedom[0] - freedom[near])
 
-    # Once most data are fitted, a misfit that no longer falls is the solver's own error.
-    interpolates = freedom[0] > path.size * (0.97 if path.misfit[0] < path.misfit[1] else 0.5)
+    # Once most data are fitted or the least risk is behind, a rising misfit is the solver's error.
+    is_falling = path.misfit[0] < path.misfit[1]
+    interpolates = freedom[0] > path.size * (0.97 if is_falling else 0.5)
+    interpolates |= not (is_falling or is_robust) and min(risk[:2]) > _RISE
     interpolates |= freedom[0] > 0.97 * path.unknowns and risk[near] < risk[0] + 1
 
     # Each degree of freedom takes about one variance from white noise. If it takes far less, the
