@@ -14,7 +14,7 @@ from invgd.error_bars.gaussian import Posterior
 from invgd.objective.by_name import flat_model
 from invgd.objective.losses import fixed_loss
 from invgd.operators.nonlinear import predict
-from invgd.solvers import AugmentedLagrangian, dataset, solve
+from invgd.solvers import AugmentedLagrangian, by_name, dataset, solve
 
 if TYPE_CHECKING:
     import xarray
@@ -123,7 +123,7 @@ class Uncertainty:
         return dataset(fields, coordinates).assign_attrs(level=0.9, products=self.products)
 
     def __repr__(self) -> str:
-        named = self.std if isinstance(self.std, dict) else {"x": self.std}
+        named = by_name(self.std)
         sizes = [f"std of {name} {std.min():.3g} to {std.max():.3g}" for name, std in named.items()]
         method = "exact" if self._is_exact else f"{self._inverter.count:.0f} samples"
         return f"Uncertainty({', '.join(sizes)}; {method})"

@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from invgd._checks import shape_text
 from invgd.noise import Noise
+from invgd.solvers.labelled import by_name
 from invgd.solvers.path import BetaPath
 
 if TYPE_CHECKING:
@@ -101,7 +102,7 @@ class Result:
 
     def __repr__(self) -> str:
         chosen = {"beta": self.beta, "sigma": vars(self).get("sigma")}
-        models = self.x if isinstance(self.x, dict) else {"x": self.x}
+        models = by_name(self.x)
         details = [f"{name} {shape_text(x.shape)} {x.dtype}" for name, x in models.items()]
         details += [f"{self.iterations} steps"]
         details += [

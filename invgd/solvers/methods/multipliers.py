@@ -53,10 +53,8 @@ class MultiplierRun(WarmRun):
     is_gradual = True
     accuracy = 1.0
     _unconfirmed: NDArray | None = None
-    _last_change = (
-        0.0,
-        1.0,
-    )  # The residual's norm before the weights last changed, and their factor.
+    # The residual's norm before the weights last changed, and their factor.
+    _last_change = 0.0, 1.0
     _age = 0  # The steps of this run and of those that it goes on from.
     optimality: float = math.inf
 
