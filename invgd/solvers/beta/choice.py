@@ -23,7 +23,7 @@ from invgd.solvers.start import rough_model
 
 FEWEST_DATA = 30  # To tell the noise level by.
 _MOST_ROUNDS = 4
-_SAME_PATH = 0.25  # Levels that have moved by a smaller share need no new walk.
+_SAME_PATH = 0.2  # Levels that have moved by a smaller share need no new walk.
 
 
 @dataclass(frozen=True)
@@ -85,15 +85,14 @@ def _in_turn(
     levelled: Levelled, fit: Fit, start: NDArray, free: list[int], rule: Any
 ) -> tuple[Levelled, Trial, BetaPath]:
     """Choose the weights in `free`, and take the levels from that fit, until those stay."""
-    for rounds_left in reversed(range(_MOST_ROUNDS)):
+    for _ in range(_MOST_ROUNDS):
         trial, path = chosen_weights(levelled, fit, start, free, rule)
-        levelled = levelled.with_betas(trial.betas)
-        if not rounds_left or levelled.found(trial)[1] < _SAME_PATH:
+        walked = levelled.with_betas(trial.betas)
+        # A change of the levels changes the units of β, but a user's rule keeps its number.
+        levelled, trial = walked.settled(fit, start, trial, () if callable(rule) else free)
+        if levelled.change_from(walked) < _SAME_PATH:
             break
-        levelled, trial = levelled.settled(fit, start, trial, free, roughly=True)
         start = trial.state.run.model().flatten()
-    # The last small change of the levels changes the units of β. A user's rule keeps its number.
-    levelled, trial = levelled.settled(fit, start, trial, () if callable(rule) else free)
     factor = (beta := trial.betas[free[0]]) / path.chosen
     return levelled, trial, replace(path, beta=factor * path.beta, chosen=beta)
 

@@ -51,7 +51,7 @@ class Levelled:
         return Trial(gauge, state, gauge.first, spoilt)
 
     def settled(
-        self, fit: Fit, x: NDArray, trial: Any, following: Sequence[int] = (), roughly: bool = False
+        self, fit: Fit, x: NDArray, trial: Any, following: Sequence[int] = ()
     ) -> tuple["Levelled", Trial]:
         """Fit and take the levels in turn, until they stay. `trial` is the first fit, or `None`.
 
@@ -60,19 +60,21 @@ class Levelled:
         for fits_left in reversed(range(_MOST_FITS)):
             betas = self.problem.betas
             trial = trial or self.trial(fit, x)._replace(spoilt=None).at(betas, patience=8)
-            (found, change), run = self.found(trial), trial.state.run
-            if not fits_left or change < (0.1 if roughly else 1e-3 if run.is_exact else 0.02):
+            found, run = self.found(trial), trial.state.run
+            if not fits_left or found.change_from(self) < (1e-3 if run.is_exact else 0.02):
                 break
             factor = found.pull(run.residual()) / (self.pull(run.residual()) or 1) or 1
             self = found.with_betas([w * factor ** (k in following) for k, w in enumerate(betas)])
             x, trial = run.model().flatten(), None
         return self, trial
 
-    def found(self, trial: Trial) -> tuple["Levelled", float]:
-        """With the levels that this fit shows; and the largest relative change among them."""
-        levels = {k: self.level(k, trial) or level for k, level in self.levels.items()}
-        changes = (abs(math.log(levels[k] / level)) for k, level in self.levels.items())
-        return replace(self, levels=levels), max(changes, default=0.0)
+    def found(self, trial: Trial) -> "Levelled":
+        """With the levels that this fit shows."""
+        return replace(self, levels={k: self.level(k, trial) or s for k, s in self.levels.items()})
+
+    def change_from(self, other: "Levelled") -> float:
+        """The largest relative one among the levels."""
+        return max((abs(math.log(s / other.levels[k])) for k, s in self.levels.items()), default=0)
 
     def level(self, number: int, trial: Trial) -> float | None:
         """Of one set; `None` if the fit leaves none of its data spare."""

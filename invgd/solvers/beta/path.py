@@ -145,7 +145,7 @@ class Walk:
             gaps = [
                 a + self._finest * min((b - a) // (2 * self._finest), _LONG)
                 for (a, b), rise in pairs
-                if abs(place - np.clip(place, a, b)) <= 0.5 * self._finest
+                if abs(place - np.clip(place, a, b)) <= max(self._finest, 1) / 2
                 and b - a >= 2 * self._finest
                 and abs(rise) > 0.1
             ]

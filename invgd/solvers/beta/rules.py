@@ -42,9 +42,8 @@ def auto(path: BetaPath) -> float:
 def _steadied(path: BetaPath, hump: float, growth: float) -> Candidate:
     """While a falling β admits signal, M = ‖x(β/4) − x(4β)‖² / df shrinks. Noise makes it grow.
 
-    So go up from the least risk to the least M that is not behind a `hump` times as high. If M is
-    `growth` times that all round the least risk, take the β between the two with the least s·M,
-    where s is the noise level that the residual implies.
+    So go up from the least risk to the least M that is not behind a `hump` times as high. Take
+    that β, if M is `growth` times as large all round the least risk.
     """
     betas, risk = _finely(path, path.cautious_risk)
     best = int(np.argmax(risk <= risk.min() + 1))
@@ -59,16 +58,14 @@ def _steadied(path: BetaPath, hump: float, growth: float) -> Candidate:
     full = np.argmax(freedom > _NEARLY_ALL * min(path.size, path.unknowns)) or places[-1]
     m[full:] = m[full]
 
-    # Until χ² has gone half its way, the model has hardly begun to move.
-    squares = shares @ path.misfit**2
-    top = np.argmax(squares <= (squares[0] + squares[best]) / 2) + reach
+    # Until the residual's variance has gone half its way, the model has hardly begun to move.
+    squares = shares @ path.noise**2
+    top = np.argmax(squares <= (squares[0] + squares[: best + 1].min()) / 2) + reach
     least = k = best
     while k > top and m[k - 1] < hump * m[least]:
         k -= 1
         least = k if m[k] < m[least] else least
-    k = best
-    if m[above[best] : below[best] + 1].min() > growth * m[least]:
-        k = least + int(np.argmin((m * (shares @ path.noise))[least : best + 1]))
+    k = least if m[above[best] : below[best] + 1].min() > growth * m[least] else best
     return Candidate(float(betas[k]), coordinates[k], float(moves[k]))
 
 
