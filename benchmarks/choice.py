@@ -25,7 +25,7 @@ def judged(case: tuple[str, int]) -> tuple[float, bool]:
     ours, warned = watched(lambda: solve(problem))
     errors, x, path = [error(ours)], None, ours.path
     # A robust threshold is kept, so that β alone differs.
-    fixed = problem.replace(sigma=ours.sigma) if problem.is_robust else problem
+    fixed = problem.replace(sigma=ours.sigma) if problem.sets.whole.is_robust else problem
     beta = path.beta[np.sum(path.misfit < 0.9 * path.misfit[-1]) - 1]
     while beta > path.chosen / 2**REACH and not (
         beta < path.chosen and errors[-1] > 3 * min(errors)

@@ -75,10 +75,10 @@ def distance_from_minimiser(problem: Problem, x: NDArray) -> float | None:
 
 
 def minimiser(problem: Problem, near: NDArray) -> NDArray | None:
-    matrix, (part,) = problem.operator.A.astype(float), problem.regularizer.parts
-    differences, x = part.operator.todense(), near.astype(float)
-    if isinstance(part.penalty, Huber):
-        return _of_huber(matrix, problem.data, differences, problem.beta, part.penalty.gamma, x)
+    matrix, (term,) = problem.operator.A.astype(float), problem.regularizer.terms
+    differences, x = term.operator.todense(), near.astype(float)
+    if isinstance(term.penalty, Huber):
+        return _of_huber(matrix, problem.data, differences, problem.beta, term.penalty.gamma, x)
     both = np.vstack([matrix, np.sqrt(problem.beta) * differences])
     centre, size = np.full(x.size, np.mean(problem.bounds or x)), np.linalg.norm(both, 2)
     target = (np.r_[problem.data, np.zeros(x.size)] - both @ centre) / size

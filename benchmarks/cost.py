@@ -21,7 +21,6 @@ from pylops.optimization.sparsity import fista
 from pyproximal.optimization.primaldual import PrimalDual
 
 from invgd import Problem, Quadratic, Result, solve
-from invgd.objective.losses import fixed_loss
 from invgd.operators import NonlinearOperator
 from invgd.solvers import AugmentedLagrangian
 
@@ -54,21 +53,21 @@ def loss_step(problem: Problem, y: NDArray, step: float) -> NDArray:
         return (1 + y - np.sqrt((y - 1) ** 2 + 4 * step * b)) / 2
     if problem.loss is None:
         return (y - step * b) / (1 + step)
-    return ((y - step * b) / (1 + step * fixed_loss(problem).gamma)).clip(-1, 1)
+    return ((y - step * b) / (1 + step * problem.sets.whole.penalty().gamma)).clip(-1, 1)
 
 
 def primal_dual(problem: Problem, ours: Result, x0: NDArray) -> Iterator[Peer]:
     """Chambolle and Pock's method, for five ratios of its two steps round a good guess."""
-    (part,), count = problem.parts, problem.data.size
+    (term,), count = problem.regularizer.terms, problem.data.size
     size = norm_of(problem.operator, x0)
-    gain = size / norm_of(part.operator, x0)
-    both = pylops.VStack([problem.operator, gain * part.operator], dtype=x0.dtype)
-    centre = 0 if part.reference is None else gain * part.operator.matvec(part.reference)
+    gain = size / norm_of(term.operator, x0)
+    both = pylops.VStack([problem.operator, gain * term.operator], dtype=x0.dtype)
+    centre = 0 if term.reference is None else gain * term.operator.matvec(term.reference)
 
     def dual_step(y: NDArray, step: float) -> NDArray:
         slopes = y[count:] - step * centre
-        excess = np.maximum(part.magnitudes(slopes) * gain / ours.beta, 1)
-        slopes = slopes.reshape(part.operator.dimsd) / excess.reshape(part.weights_shape)
+        excess = np.maximum(term.magnitudes(slopes) * gain / ours.beta, 1)
+        slopes = slopes.reshape(term.operator.dimsd) / excess.reshape(term.weights_shape)
         return np.concatenate([loss_step(problem, y[:count], step), slopes.ravel()])
 
     bounds = pyproximal.Box(*problem.bounds) if problem.bounds else Dual(lambda y, _: 0 * y)
@@ -84,12 +83,15 @@ def peers(problem: Problem, ours: Result) -> tuple[str, Iterator[Peer] | list[Pe
     """All start where we do."""
     x0 = solve(problem.replace(beta=1), AugmentedLagrangian(tol=0, max_iter=0)).x.ravel()
     operator, b = problem.operator, problem.data
-    if isinstance(problem.parts[0].penalty, Quadratic):
-        rows = [float(ours.beta * part.scale) ** 0.5 * part.operator for part in problem.parts]
+    if isinstance(problem.regularizer.terms[0].penalty, Quadratic):
+        rows = [
+            float(ours.beta * term.scale) ** 0.5 * term.operator
+            for term in problem.regularizer.terms
+        ]
         both = pylops.VStack([operator, *rows])
         target = np.pad(b, (0, both.shape[0] - b.size))
         return "CGLS", [lambda most, tell: cgls(both, target, x0, most, tol=0, callback=tell)]
-    if not isinstance(problem.parts[0].operator, pylops.Identity):
+    if not isinstance(problem.regularizer.terms[0].operator, pylops.Identity):
         return "primal–dual", primal_dual(problem, ours, x0)
     fixed = {"alpha": 1 / norm_of(operator, x0) ** 2, "tol": 0}
     return "FISTA", [  # PyLops halves its weight. A larger β than ours may get there sooner.
@@ -125,7 +127,9 @@ def row(name: str, problem: Problem, error: Callable[[NDArray], float]) -> list[
     cells = [name, f"{off:.3g}", ours.products, f"{seconds:.1f}", "yes" if warned else "no"]
     if isinstance(problem.operator, NonlinearOperator):
         return [*cells, "", "", ""]
-    problem = problem.replace(sigma=ours.sigma) if problem.is_robust else problem  # Its threshold.
+    problem = (
+        problem.replace(sigma=ours.sigma) if problem.sets.whole.is_robust else problem
+    )  # Its threshold.
     (label, settings), best = peers(problem, ours), None
     most = MOST_STEPS if ours.x.size < 500_000 else MOST_STEPS // 4
     for peer in settings:

@@ -49,10 +49,8 @@ def small(case: tuple[str, str, float]) -> Outcome:
 
 def large(case: tuple[str, str]) -> Outcome:
     problem, error = LARGE[case[0]]()
-    parts = (replace(part, penalty=PENALTIES[case[1]]) for part in problem.parts)
-    outcome = scored(
-        problem.replace(regularizer=problem.regularizer.with_parts(parts)), error.truth
-    )
+    terms = (replace(term, penalty=PENALTIES[case[1]]) for term in problem.regularizer.terms)
+    outcome = scored(problem.replace(regularizer=problem.regularizer.of(terms)), error.truth)
     print(*case, outcome, flush=True)
     return outcome
 

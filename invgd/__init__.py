@@ -15,6 +15,7 @@ __all__ = [
     "ConvergenceWarning",
     "Denoiser",
     "Huber",
+    "Interrupted",
     "Lp",
     "Noise",
     "Problem",
@@ -52,7 +53,7 @@ if TYPE_CHECKING:
     )
     from invgd.operators import psf
     from invgd.recipes import deblur, deblur_blind, denoise, estimate_noise
-    from invgd.solvers import Result
+    from invgd.solvers import Interrupted, Result
     from invgd.solvers.solve import diffuse, solve
 
 # Names load on first use: PyLops and Numba take a second to import, and `--help` needs neither.
@@ -67,7 +68,7 @@ _HOMES = {
         *("Denoiser", "Problem", "Regularizer"),
     ],
     "operators": ["psf"],
-    "solvers": ["Result", "diffuse", "solve"],
+    "solvers": ["Interrupted", "Result", "diffuse", "solve"],
 }
 
 

@@ -22,6 +22,10 @@ class ConvergenceWarning(RuntimeWarning):
     """A solver stopped before it met its tolerance."""
 
 
+class NotFinite(ValueError):
+    """An argument, or what a user's function has returned, holds NaN or infinity."""
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the first caller outside this package, however deep the call has gone."""
     level, frame = 1, sys._getframe()
@@ -45,6 +49,25 @@ def in_safe_precision(array: NDArray) -> NDArray:
     return array if is_safe else array.astype(np.result_type(array, float), copy=False)
 
 
+def exact(values: Any) -> Any:
+    """Integers of more than 16 bits as float64, since float32 would leave no digits for a fit."""
+    array = np.asanyarray(values)
+    is_wide = array.dtype.kind in "iu" and array.size and max(-int(array.min()), array.max()) >> 16
+    return array.astype(float) if is_wide else values
+
+
+def is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple)
+
+
+def require_methods(name: str, value: Any, methods: Sequence[str]) -> None:
+    if isinstance(value, type):
+        raise TypeError(f"{name} must be an instance: write {value.__name__}(), not the class")
+    if not all(callable(getattr(value, each.split("(")[0], None)) for each in methods):
+        listed = f"{', '.join(methods[:-1])} and {methods[-1]}"
+        raise TypeError(f"{name} must have the methods {listed}, got {value!r}")
+
+
 def numeric_array(name: str, value: Any, *, allow_complex: bool = False) -> NDArray:
     """`value` as a non-empty array of numbers with at least one axis."""
     array = np.asarray(value)
@@ -64,7 +87,7 @@ def require_finite(name: str, array: NDArray, hint: str = "") -> None:
     if array.dtype.kind in "fc" and not (finite := np.isfinite(array)).all():
         first = tuple(int(i) for i in np.unravel_index(np.argmin(finite), array.shape))
         kind = "NaN" if np.isnan(array[first]) else "infinity"
-        raise ValueError(
+        raise NotFinite(
             f"{name} must be finite, but holds {kind} at index {first} "
             f"({finite.size - np.count_nonzero(finite)} such values in all){hint}"
         )

@@ -44,10 +44,10 @@ class KernelCache(caching.FunctionCache):
         except Exception:  # Unpickling a damaged file can raise anything.
             with suppress(OSError):
                 self.flush()
-            return None
+            compiled = None
         # After a failed write, the index can name a file that holds another signature.
         wanted = tuple(sigutils.normalize_signature(signature)[0])
-        return compiled if compiled and tuple(compiled.signature.args) == wanted else None
+        return compiled if compiled and tuple(compiled.signature.args) == wanted else _announce()
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         try:
@@ -71,6 +71,13 @@ def _digest_of_sources() -> bytes:
     """Of this whole package, since a kernel holds the code of helpers from any of its files."""
     files = sorted(Path(__file__).parent.rglob("[!.]*.py"))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).digest()
+
+
+@functools.cache
+def _announce() -> None:
+    logging.getLogger("invgd.compile").info(
+        "Compiling kernels for this machine; later runs reuse them."
+    )
 
 
 @functools.cache

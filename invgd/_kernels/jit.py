@@ -1,13 +1,10 @@
 """How loops are compiled: serial, free of the GIL, and cached wherever a folder is writable."""
 
-import logging
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 import numba
-from numba.core import event
 
 try:
     from invgd._kernels.cache import attach as _attach_cache
@@ -60,27 +57,3 @@ def inline(function: Callable[..., Any]) -> Any:
 def square(value: Any) -> Any:
     """|value|², for real and complex numbers."""
     return value.real * value.real + value.imag * value.imag
-
-
-class _Compiling(event.Listener):
-    """Times the compiler, and logs once that a pause is its own. The cache raises no event."""
-
-    def __init__(self) -> None:
-        self.seconds, self._depth, self._since, self._has_announced = 0.0, 0, 0.0, False
-
-    def on_start(self, event: Any) -> None:
-        self._since = self._since if self._depth else time.perf_counter()
-        self._depth += 1  # Numba compiles on one thread at a time.
-        if not self._has_announced and event.data["dispatcher"].__module__.startswith(__package__):
-            self._has_announced = True
-            logging.getLogger("invgd.compile").info(
-                "Compiling kernels for this machine; later runs reuse them."
-            )
-
-    def on_end(self, event: Any) -> None:
-        self._depth -= 1
-        self.seconds += 0 if self._depth else time.perf_counter() - self._since
-
-
-compiling = _Compiling()
-event.register("numba:compile", compiling)

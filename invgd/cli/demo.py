@@ -12,13 +12,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 from matplotlib.figure import Figure
+from numba.core import event
 from numpy.typing import NDArray
 from scipy import ndimage
 
 import invgd
 from invgd import io
 from invgd._kernels.blas import serial_blas
-from invgd._kernels.jit import compiling
 from invgd.cli import demo_scan
 from invgd.cli.console import Console
 from invgd.cli.degrade import degrade
@@ -103,9 +103,10 @@ def _photograph() -> io.Image:
 
 
 def _timed(call: Callable[[], T]) -> tuple[T, dict[str, Any]]:
-    start, compiled = time.perf_counter(), compiling.seconds
-    value = call()
-    compiled = compiling.seconds - compiled
+    start, spans = time.perf_counter(), [0.0]
+    with event.install_timer("numba:compile", spans.append):
+        value = call()
+    compiled = sum(spans)
     return value, {"seconds": time.perf_counter() - start - compiled, "compiling_seconds": compiled}
 
 

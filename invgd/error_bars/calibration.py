@@ -16,8 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgd.error_bars.gaussian import Gaussian, Inverter
-from invgd.objective.part import Part
-from invgd.objective.penalties import Quadratic
+from invgd.objective.functions.magnitudes import PenaltyTerm
 from invgd.operators.base import forward
 from invgd.operators.blocks import BlockRow
 
@@ -35,23 +34,23 @@ def calibrate(
     variance_for: Callable[[float], float],
 ) -> float:
     """Set the inverter's priors, and return df. `variance_for` gives s² from df."""
-    parts = gaussian.parts
-    curved = [k for k, part in enumerate(parts) if type(part.penalty) is not Quadratic]
-    squares = [part.magnitudes(part.output(gaussian.x)) ** 2 for part in parts]
-    spreads, factors = np.array([each.mean() or 1.0 for each in squares]), np.ones(len(parts))
+    terms = gaussian.terms
+    curved = [k for k, term in enumerate(terms) if not term.is_quadratic]
+    squares = [term.magnitudes(term.output(gaussian.x)) ** 2 for term in terms]
+    spreads, factors = np.array([each.mean() or 1.0 for each in squares]), np.ones(len(terms))
     for _ in range(_MOST_ROUNDS):
         softened = (np.sqrt(s + _OF_VARIANCE * v) for s, v in zip(squares, spreads, strict=True))
         weights = [
-            f * part.weigh(s)[1] for f, part, s in zip(factors, parts, softened, strict=True)
+            f * term.weigh(s)[1] for f, term, s in zip(factors, terms, softened, strict=True)
         ]
-        inverter.set_priors(list(map(_flat, parts, weights)))
+        inverter.set_priors(list(map(_flat, terms, weights)))
         directions = inverter.directions()
         resolved = inverter.resolved(directions)
         variance, before = variance_for(float(resolved.sum())), np.append(spreads, factors)
         for k in curved:
-            spreads[k] = variance * _mean_square(parts[k], weights[k], directions) or spreads[k]
-        for place, members in _groups(parts):
-            pull = sum(parts[k].scale * np.sum(weights[k] * squares[k]) for k in members)
+            spreads[k] = variance * _mean_square(terms[k], weights[k], directions) or spreads[k]
+        for place, members in _groups(terms):
+            pull = sum(terms[k].scale * np.sum(weights[k] * squares[k]) for k in members)
             freedom = max(float(resolved[place].sum()), 1)
             for k in (k for k in members if is_automatic[k] and pull):
                 share = 1 if k in curved else freedom / (freedom + _FEW)
@@ -61,7 +60,7 @@ def calibrate(
             break
     freedom = float(resolved.sum())
     if any(is_automatic) and freedom < _MOST_TO_LOOSEN:
-        _loosen(inverter, list(map(_flat, parts, weights)), is_automatic, freedom)
+        _loosen(inverter, list(map(_flat, terms, weights)), is_automatic, freedom)
     return freedom
 
 
@@ -86,21 +85,21 @@ def _loosen(
     lower(float(np.interp(_HIDDEN, gains, range(len(gains)))))
 
 
-def _flat(part: Part, weights: NDArray) -> NDArray:
-    return np.broadcast_to(part.spread(weights), part.operator.dimsd).flatten()
+def _flat(term: PenaltyTerm, weights: NDArray) -> NDArray:
+    return np.broadcast_to(term.spread(weights), term.operator.dimsd).flatten()
 
 
-def _mean_square(part: Part, weights: NDArray, directions: NDArray) -> float:
-    """The weighted mean of the variance of the part's output, for s² = 1."""
-    squares = sum(part.magnitudes(forward(part.operator, d)) ** 2 for d in directions)
+def _mean_square(term: PenaltyTerm, weights: NDArray, directions: NDArray) -> float:
+    """The weighted mean of the variance of the term's output, for s² = 1."""
+    squares = sum(term.magnitudes(forward(term.operator, d)) ** 2 for d in directions)
     return float(np.sum(weights * squares) / (weights.sum() or 1))
 
 
-def _groups(parts: list[Part]) -> list[tuple[slice, list[int]]]:
+def _groups(terms: list[PenaltyTerm]) -> list[tuple[slice, list[int]]]:
     """Each of several unknowns has its own scale, unless a prior couples them."""
-    rows = [part.operator for part in parts]
+    rows = [term.operator for term in terms]
     if not all(isinstance(row, BlockRow) and len(row.blocks) == 1 for row in rows):
-        return [(slice(None), list(range(len(parts))))]
+        return [(slice(None), list(range(len(terms))))]
     names = [next(iter(row.blocks)) for row in rows]
     return [
         (rows[0].unknowns.place(name), [k for k, each in enumerate(names) if each == name])

@@ -12,13 +12,12 @@ from invgd.error_bars.gaussian import Gaussian, Inverter, Posterior
 from invgd.error_bars.noise_level import NoiseLevel
 from invgd.error_bars.outcome import Uncertainty
 from invgd.error_bars.sampled import Sampled
+from invgd.linalg.direct import MOST_AS_LAST_RESORT, is_small
 from invgd.objective.betas import is_rule
-from invgd.objective.losses import LeastSquares, loss_term
-from invgd.objective.problem import Problem, scaled_parts
-from invgd.operators.nonlinear import linearised, predict
-from invgd.solvers import Result, as_plain, counted, is_small
+from invgd.objective.problem import Problem
+from invgd.operators.nonlinear import linearised
+from invgd.solvers import Result, balanced, counted
 
-_MOST_EXACT = 2000  # Real unknowns.
 _EXACT_SAMPLES, _SAMPLES = 200, 32
 
 
@@ -57,21 +56,25 @@ def uncertainty(
 
     _require_meaning(problem, result)
     solved, products = counted(_as_solved(problem, result))
-    plain, x = as_plain(solved, result.x)
-    plain = plain.as_one_term()
-    gaussian, loss, predicted = _frozen(plain, np.array(x, np.result_type(x, float)).ravel())
-    is_exact = is_small(plain, gaussian.x, _MOST_EXACT)
+    plain, x = balanced(solved, result.x)
+    objective, x = plain.lowered(), np.array(x, np.result_type(x, float)).ravel()
+    output = objective.output(x) + np.float64(0)
+    loss, jacobian = objective.frozen_loss(output)[0], linearised(objective.operator, x)
+    is_complex, output = np.iscomplexobj(output), output.astype(loss.data.dtype)
+    weights = loss.information(output).astype(float)
+    gaussian = Gaussian(objective, x, jacobian, weights, is_complex, objective.smooth)
+    is_exact = is_small([jacobian, *(t.operator for t in objective.terms)], x, MOST_AS_LAST_RESORT)
     usual = _EXACT_SAMPLES if is_exact else _SAMPLES
     count = usual if samples is None else check.integer("samples", samples, minimum=2)
     inverter: Inverter = Exact(gaussian) if is_exact else Sampled(gaussian, count)
     is_automatic = [
         is_rule(given)
         for prior, given, found in zip(problem.priors, problem.betas, plain.betas, strict=True)
-        for part in prior.parts
-        if part.scale * found
+        for term in prior.terms
+        if term.scale * found
     ]
     rng = np.random.default_rng(check.integer("seed", seed, minimum=0))
-    noise = NoiseLevel.of(problem, plain, loss, predicted)
+    noise = NoiseLevel.of(objective, loss, output, is_rule(problem.beta))
     with tqdm(desc="samples", total=count, leave=False, disable=not progress) as bar:
         freedom = calibrate(gaussian, inverter, is_automatic, noise.variance)
         # Each scale that is estimated from few numbers widens the intervals.
@@ -93,9 +96,9 @@ def _require_meaning(problem: Problem, result: Result) -> None:
     if not isinstance(problem, Problem) or not isinstance(result, Result):
         came = f"{type(problem).__name__} and {type(result).__name__}"
         raise TypeError(f"uncertainty takes a Problem and the Result of solving it, got {came}")
-    if problem.proximal:
+    if proximal := problem.lowered().proximal:
         raise TypeError(
-            f"{problem.proximal[0].prior!r} has only a proximal step, which gives no distribution "
+            f"{proximal[0]!r} has only a proximal step, which gives no distribution "
             f"to take error bars from: state the prior as Regularizer(operator, Huber()) and a box "
             f"as bounds, or solve again for several draws of the noise to see its share alone"
         )
@@ -111,17 +114,5 @@ def _require_meaning(problem: Problem, result: Result) -> None:
 def _as_solved(problem: Problem, result: Result) -> Problem:
     """With the β and the noise level that `solve` found."""
     solved = problem.replace(beta=result.beta) if problem.priors else problem
-    is_found = problem.open_levels or (is_rule(problem.beta) and problem.loss is None)
+    is_found = problem.sets.open_levels or (is_rule(problem.beta) and problem.loss is None)
     return solved.replace(sigma=result.sigma) if is_found and result.sigma is not None else solved
-
-
-def _frozen(problem: Problem, x: NDArray) -> tuple[Gaussian, LeastSquares, NDArray]:
-    predicted = predict(problem.operator, x)
-    is_complex = np.iscomplexobj(predicted)
-    dtype = np.dtype(complex if is_complex or np.iscomplexobj(problem.data) else float)
-    loss, predicted = loss_term(problem, dtype), np.array(predicted, dtype)
-    loss.freeze(predicted)
-    weights = loss.information(predicted).astype(float)
-    jacobian = linearised(problem.operator, x)
-    gaussian = Gaussian(problem, x, jacobian, weights, is_complex, scaled_parts(problem))
-    return gaussian, loss, predicted

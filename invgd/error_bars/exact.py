@@ -5,9 +5,9 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from invgd._kernels.vectors import as_real
 from invgd.error_bars.gaussian import Gaussian
-from invgd.solvers import Inverse, real_matrix
+from invgd.linalg.backend import as_real
+from invgd.linalg.direct import Inverse, real_matrix
 
 
 class Exact:
@@ -17,7 +17,7 @@ class Exact:
         x = self._x = gaussian.x
         matrix = real_matrix(gaussian.jacobian, x, gaussian.is_complex)[0]
         self._data = np.asarray(np.linalg.qr(_weighted(matrix, gaussian.weights), "r"))
-        self._priors = [real_matrix(part.operator, x)[0] for part in gaussian.parts]
+        self._priors = [real_matrix(term.operator, x)[0] for term in gaussian.terms]
 
     def set_priors(self, weights: list[NDArray]) -> None:
         self._inverse = Inverse(np.vstack([self._data, *map(_weighted, self._priors, weights)]))

@@ -6,20 +6,20 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from invgd.objective.part import Part
-from invgd.objective.problem import Problem
+from invgd.objective.functions.magnitudes import PenaltyTerm
+from invgd.objective.lower import Objective
 
 
 @dataclass(frozen=True, eq=False)
 class Gaussian:
     """The precision is (JᴴWJ + Σ Dᴴ diag(w) D) / s², for the variance s² of a real datum."""
 
-    problem: Problem
+    objective: Objective
     x: NDArray  # Flat, in double precision.
     jacobian: Any
     weights: NDArray  # W.
     is_complex: bool  # Whether J's output is.
-    parts: list[Part]  # Those of the regularizer, which hold D.
+    terms: list[PenaltyTerm]  # Those of the regularizer, which hold D.
 
 
 class Inverter(Protocol):
@@ -28,7 +28,7 @@ class Inverter(Protocol):
     count: float  # The number of samples that the variances rest on.
 
     def set_priors(self, weights: list[NDArray]) -> None:
-        """Each part's w, flat."""
+        """Each term's w, flat."""
 
     def directions(self) -> NDArray:
         """Rows d, for which Σ d·dᵀ is H⁻¹ or a rough estimate of it."""

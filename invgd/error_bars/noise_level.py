@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from invgd.objective.betas import is_rule
-from invgd.objective.losses import LeastSquares
-from invgd.objective.problem import Problem
+from invgd.objective.functions.losses import LeastSquares
+from invgd.objective.lower import Objective
 
 _BEYOND_CHANCE = 1.5
 
@@ -21,11 +20,11 @@ class NoiseLevel:
 
     @classmethod
     def of(
-        cls, stated: Problem, plain: Problem, loss: LeastSquares, predicted: NDArray
+        cls, objective: Objective, loss: LeastSquares, predicted: NDArray, is_automatic: bool
     ) -> "NoiseLevel":
-        parts, is_automatic = 1 + np.iscomplexobj(plain.data), is_rule(stated.beta)
-        sigma = 1.0 if plain.loss == "poisson" else plain.sigma
-        is_known = sigma is not None and not plain.is_robust
+        parts, whole = 1 + np.iscomplexobj(objective.data), objective.sets.whole
+        sigma = 1.0 if whole.is_likelihood else whole.sigma
+        is_known = sigma is not None and not whole.is_robust
         scatter, size = loss.scatter(predicted)
         return cls(sigma**2 / parts if is_known else None, is_automatic, scatter, parts * size)
 

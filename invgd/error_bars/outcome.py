@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,12 +10,10 @@ from numpy.typing import NDArray
 from scipy import special
 
 from invgd import _checks as check
-from invgd._kernels.vectors import as_real
 from invgd.error_bars.gaussian import Posterior
+from invgd.linalg.backend import as_real
 from invgd.objective.by_name import flat_model
-from invgd.objective.losses import fixed_loss
-from invgd.operators.nonlinear import predict
-from invgd.solvers import AugmentedLagrangian, by_name, dataset, solve
+from invgd.solvers import AugmentedLagrangian, by_name, dataset, finish
 
 if TYPE_CHECKING:
     import xarray
@@ -42,14 +41,14 @@ class Uncertainty:
     ) -> None:
         """`draws` are `count` deviations, for s² = 1."""
         gaussian, self._inverter, self._variance, self._evidence = posterior
-        self._problem, self._x = problem, x = gaussian.problem, gaussian.x
+        self._objective, self._x = objective, x = gaussian.objective, gaussian.x
         self._precision, self._is_exact = precision, math.isinf(self._inverter.count)
         self._dtype = np.result_type(precision, 1j if np.iscomplexobj(x) else 1.0)
         samples = np.empty((count, x.size), self._dtype)
         squares, units = np.zeros(as_real(x).size), self._units()
         for deviation, sample in zip(draws, samples, strict=True):
             squares += as_real(deviation) ** 2 / count
-            sample[:] = units * self._clipped(x + self._variance**0.5 * deviation)
+            sample[:] = units * self._objective.clipped(x + self._variance**0.5 * deviation)
         if self._is_exact:
             squares = np.sum(as_real(self._inverter.directions()) ** 2, axis=0)
         null = self._inverter.undecided()
@@ -60,7 +59,7 @@ class Uncertainty:
         self._deviations = np.where(is_undecided, np.inf, np.sqrt(self._variance * squares))
         std = np.hypot.reduce(self._deviations.reshape(x.size, -1), axis=1)
         self.x, self.samples = self._shown(x), self._shaped(samples)
-        self.std = self._shown(_within(std, x, *problem.bounds) if problem.bounds else std)
+        self.std = self._shown(_within(std, x, *objective.bounds) if objective.bounds else std)
 
     def interval(self, level: float = 0.9) -> tuple[Any, Any]:
         """The low and high ends that hold each entry with this probability, within the bounds.
@@ -72,7 +71,7 @@ class Uncertainty:
             raise ValueError(f"level must be between 0 and 1, such as 0.9, got {level}")
         reach = special.stdtrit(min(self._evidence, 1e12), (1 + level) / 2) * self._deviations
         low, high = ((as_real(self._x) + way * reach).view(self._x.dtype) for way in (-1, 1))
-        return self._shown(self._clipped(low)), self._shown(self._clipped(high))
+        return self._shown(self._objective.clipped(low)), self._shown(self._objective.clipped(high))
 
     def std_of(self, weights: Any) -> float:
         """The standard deviation of Σ weights·x, such as a mean over a region.
@@ -97,15 +96,16 @@ class Uncertainty:
         Try a spike or a chequerboard. For a linear problem under a quadratic prior this is the
         resolution matrix times the model. Otherwise it depends on the model's size and level too.
         """
-        problem = self._problem
-        data = predict(problem.operator, self._flat("model", model) / self._units())
-        data = data.reshape(problem.data.shape).astype(np.result_type(data, problem.data))
-        if problem.background is not None:
-            data += problem.background
-        ideal = problem.replace(data=data, loss=fixed_loss(problem))
-        is_linear = not problem.priors or problem.regularizer.is_quadratic
-        solver = AugmentedLagrangian(tol=1e-3) if is_linear else None
-        return solve(ideal, solver, x0=self._x, check_adjoint=False).x
+        objective = self._objective
+        data = objective.output(self._flat("model", model) / self._units())
+        data = data if objective.background is None else data + objective.background
+        ideal = replace(objective, data=data.astype(np.result_type(data, objective.data)))
+        is_linear = all(term.is_quadratic for term in objective.smooth)
+        solver = AugmentedLagrangian(tol=1e-3 if is_linear else 1e-2)
+        x, ending, _ = finish(solver.start(ideal, self._x.copy()))
+        if not ending.converged:
+            check.warn(f"the resolution is not final: {ending.message}", check.ConvergenceWarning)
+        return self._shown(x)
 
     def plot(self, ax: Any = None, coordinates: Any = None) -> "Figure":
         """Draw a signal with its 90 % band, or an image or a volume's slices beside their `std`.
@@ -128,23 +128,22 @@ class Uncertainty:
         method = "exact" if self._is_exact else f"{self._inverter.count:.0f} samples"
         return f"Uncertainty({', '.join(sizes)}; {method})"
 
-    def _clipped(self, x: NDArray) -> NDArray:
-        return x if self._problem.bounds is None else x.clip(*self._problem.bounds)
-
     def _units(self) -> Any:
         """Of each entry of the flat model."""
-        unknowns = self._problem.unknowns
+        unknowns = self._objective.unknowns
         return 1 / unknowns.joined(dict.fromkeys(unknowns.dims, 1.0)) if unknowns else 1.0
 
     def _flat(self, name: str, given: Any) -> NDArray:
         """In the user's units."""
-        problem = self._problem
-        if problem.unknowns:
+        objective = self._objective
+        if objective.unknowns:
             if not isinstance(given, Mapping):
-                raise TypeError(f"{name} must be a dict for some of {list(problem.unknowns.dims)}")
-            return flat_model(name, given, problem.unknowns) * self._units()
+                raise TypeError(
+                    f"{name} must be a dict for some of {list(objective.unknowns.dims)}"
+                )
+            return flat_model(name, given, objective.unknowns) * self._units()
         array = check.finite_array(name, np.atleast_1d(given), allow_complex=True)
-        return check.broadcast(name, array, problem.dims).ravel() + np.float64(0)
+        return check.broadcast(name, array, objective.dims).ravel() + np.float64(0)
 
     def _shown(self, flat: NDArray) -> Any:
         # Part by part, since infinity times a complex number is not a number.
@@ -154,9 +153,9 @@ class Uncertainty:
 
     def _shaped(self, flat: NDArray) -> Any:
         """Along the last axis."""
-        unknowns, front = self._problem.unknowns, flat.shape[:-1]
+        unknowns, front = self._objective.unknowns, flat.shape[:-1]
         if not unknowns:
-            return flat.reshape(*front, *self._problem.dims)
+            return flat.reshape(*front, *self._objective.dims)
         return {
             name: flat[..., unknowns.place(name)].reshape(*front, *dims)
             for name, dims in unknowns.dims.items()

@@ -10,7 +10,7 @@ from invgd import patches
 from invgd.imaging.stages import Stages
 from invgd.imaging.statistics import Statistics
 from invgd.objective import Problem, Regularizer
-from invgd.objective.proximal import Hint, ProximalPart
+from invgd.objective.functions.denoising import DenoiserTerm, Hint
 from invgd.sampling.layout import Layout
 from invgd.solvers import ADMM
 
@@ -23,8 +23,8 @@ class Refinement(NamedTuple):
     kept: tuple[float, float] = (0.0, 0.0)
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class WorkingPrior:
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class WorkingPrior(DenoiserTerm):
     """A denoiser for working arrays: ours, or a user's, who sees them as images.
 
     `noise` is of level one, and white by default. `pilot` is a first estimate.
@@ -35,15 +35,11 @@ class WorkingPrior:
     foreign: Any
     noise: list[patches.Covariance] | None = None  # For each tile.
     pilot: NDArray | None = None
-    is_denoiser: bool = True
-    dims: tuple[int, ...] = ()
 
-    def step(self, point: NDArray, weight: float, hint: Hint | None) -> NDArray:
-        tiles = [self._on_tile(point, tile, weight**0.5, hint) for tile in range(point.shape[1])]
+    def prox(self, v: NDArray, step: float, near: Hint | None = None) -> NDArray:
+        level = (self.scale * step) ** 0.5
+        tiles = [self._on_tile(v, tile, level, near) for tile in range(v.shape[1])]
         return tiles[0][:, None] if len(tiles) == 1 else np.stack(tiles, axis=1)
-
-    def value(self, x: NDArray) -> float:
-        raise NotImplementedError
 
     def _on_tile(self, point: NDArray, tile: int, level: float, hint: Hint | None) -> NDArray:
         layout, statistics = self.layout, self.statistics
@@ -73,10 +69,8 @@ def refined(
 
     The problem keeps its β, which is the one that a user sees; `variance` is the denoiser's.
     """
-    part = ProximalPart(prior, variance / problem.beta)
-    x = stages.solve(
-        "patches", problem.replace(regularizer=Regularizer.of((), [part])), solver, start
-    )
+    regularizer = Regularizer.of([prior.times(variance / problem.beta)])
+    x = stages.solve("patches", problem.replace(regularizer=regularizer), solver, start)
     if np.any(kept):
         x += kept * (start - x)  # In place, since the stage's result is the recipe's.
     return x

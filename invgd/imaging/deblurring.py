@@ -225,7 +225,12 @@ class Deblurring(Recipe):
         """Where nothing is missing from a periodic blur, split Bregman's steps are exact."""
         solver = self.default_solver()
         is_whole = problem.weights is None and self.boundary == "periodic"
-        if is_whole and self.regularizer is None and not self.is_smooth and can_split(problem):
+        if (
+            is_whole
+            and self.regularizer is None
+            and not self.is_smooth
+            and can_split(problem.lowered())
+        ):
             return SplitBregman(tol=_BREGMAN_TOLERANCE, max_iter=solver.max_iter)
         return solver
 

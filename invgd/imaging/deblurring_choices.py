@@ -15,7 +15,7 @@ from invgd.imaging.darkness import dark_levels
 from invgd.imaging.deblurring import Deblurring
 from invgd.imaging.deblurring_errors import PsfError, drawn_errors, is_extended, lit_part
 from invgd.imaging.point_lights import fitted_to_lights
-from invgd.imaging.risks import Risks, Search
+from invgd.imaging.risks import Refit, Risks, Search
 from invgd.imaging.source import Source
 from invgd.imaging.stages import Stages
 from invgd.imaging.stopband import SAMPLE_SIZE, StopBand, tile_sides
@@ -25,7 +25,6 @@ from invgd.objective import Problem
 from invgd.operators import Blur
 from invgd.operators.psf_flaws import impulse
 from invgd.sampling.layout import Pixels
-from invgd.solvers.fit import Refit
 
 # Set on blurred photographs, and on the seeded scenes of benchmarks/scenes.py.
 _USUAL_BETA, _USUAL_POWER = 0.22, 0.4  # The best β is about 0.22·σ·(σ / contrast)^0.4.

@@ -10,7 +10,7 @@ from invgd import _checks as check
 from invgd.imaging.best import Refinement
 from invgd.imaging.best_choices import refinement_for
 from invgd.imaging.denoising import Denoising
-from invgd.imaging.risks import Risks, Search
+from invgd.imaging.risks import Refit, Risks, Search
 from invgd.imaging.smoothness import linear_risk
 from invgd.imaging.source import Source
 from invgd.imaging.stages import Stages
@@ -21,7 +21,6 @@ from invgd.objective import Problem
 from invgd.sampling.layout import Pixels
 from invgd.solvers.beta.choice import FEWEST_DATA
 from invgd.solvers.beta.sample import TILE_SIDE
-from invgd.solvers.fit import Refit
 
 # Set on the FMD and W2S frames and on the scenes of benchmarks/scenes.py. As shares of total
 # variation's error: how far behind it a linear filter may be for the smooth prior to be tried, and

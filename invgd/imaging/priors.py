@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from invgd import _checks as check
 from invgd.objective import Regularizer
-from invgd.objective.part import Part
+from invgd.objective.functions.magnitudes import PenaltyTerm
 from invgd.operators.base import Operator
 from invgd.operators.differences import Stencil, is_even
 from invgd.sampling.layout import Layout
@@ -17,20 +17,20 @@ def is_portable(regularizer: Regularizer, layout: Layout) -> bool:
     """Whether it can be rebuilt on a tile or a padded image, and ignores an offset."""
     ndim = len(layout.with_channels(layout.grid, 0))
     return all(
-        is_even(part.operator)
-        and part.reference is None
-        and part.grouped[:1] == (0,)
-        and len(part.operator.dims) == ndim
-        and layout.channel_axis not in part.operator.axes
-        and {axis - 1 for axis in part.grouped[1:]} <= {layout.channel_axis}
-        for part in regularizer.parts
+        is_even(term.operator)
+        and term.reference is None
+        and term.grouped[:1] == (0,)
+        and len(term.operator.dims) == ndim
+        and layout.channel_axis not in term.operator.axes
+        and {axis - 1 for axis in term.grouped[1:]} <= {layout.channel_axis}
+        for term in regularizer.terms
     )
 
 
 def require_fit(regularizer: Regularizer, shape: tuple[int, ...], method: str) -> None:
     if method in ("nonlocal", "best"):
         raise ValueError(f"regularizer cannot be given with method={method!r}, which makes its own")
-    if regularizer.proximal:
+    if not all(term.is_smooth for term in regularizer.terms):
         raise ValueError(
             f"regularizer may be a Denoiser alone, with the default method, got {regularizer!r} "
             f"with method={method!r}: state a Problem, and solve it"
@@ -46,17 +46,17 @@ def carried_over(
 ) -> Regularizer:
     """A user's regularizer for working arrays of shape `dims`, which hold the image in `window`."""
     if is_portable(regularizer, layout):
-        return regularizer.with_parts(_rebuilt(part, layout, dims) for part in regularizer.parts)
+        return Regularizer.of(_rebuilt(term, layout, dims) for term in regularizer.terms)
     view = _ImageOf(layout, dims, window)
-    return regularizer.with_parts(replace(p, operator=p.operator @ view) for p in regularizer.parts)
+    return Regularizer.of(replace(p, operator=p.operator @ view) for p in regularizer.terms)
 
 
-def _rebuilt(part: Part, layout: Layout, dims: tuple[int, ...]) -> Part:
-    stencil: Stencil = part.operator
+def _rebuilt(term: PenaltyTerm, layout: Layout, dims: tuple[int, ...]) -> PenaltyTerm:
+    stencil: Stencil = term.operator
     places = layout.with_channels(layout.axes, 0)
     operator = stencil.on_grid(dims, [places[axis] for axis in stencil.axes])
-    gains = part.gains.reshape(1, -1, *[1] * (len(dims) - 1))
-    return replace(part, operator=operator, grouped=(0, 1)[: len(part.grouped)], gains=gains)
+    gains = term.gains.reshape(1, -1, *[1] * (len(dims) - 1))
+    return replace(term, operator=operator, grouped=(0, 1)[: len(term.grouped)], gains=gains)
 
 
 class _ImageOf(Operator):

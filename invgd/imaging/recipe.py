@@ -22,7 +22,7 @@ from invgd.noise.content import content_reach, prominence, widened
 from invgd.noise.field import LEVEL_BOX, Repair
 from invgd.objective import Denoiser, Huber, Problem, Regularizer, Tukey
 from invgd.objective.betas import checked_beta
-from invgd.objective.penalties import Penalty
+from invgd.objective.functions.penalties import Penalty
 from invgd.objective.problem import Flow
 from invgd.objective.regularizer import checked_regularizer
 from invgd.operators import Gradient, NonlocalGradient
@@ -301,7 +301,7 @@ def _is_by_channel(weights: NDArray | None, saturation: float | None) -> bool:
 class _UntilMisfit(GradientDescent):
     misfit: float
 
-    def moves(self, state: Any, history: Any) -> Any:
-        moves = super().moves(state, history)
+    def moves(self, state: Any) -> Any:
+        moves = super().moves(state)
         while state.misfit() < self.misfit:
             yield next(moves)

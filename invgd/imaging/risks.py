@@ -10,7 +10,7 @@ spectrum, and can be summed over a part of the data.
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +20,9 @@ from scipy.optimize import brentq
 from invgd import _checks as check
 from invgd._kernels.threads import side_by_side
 from invgd.objective import Problem
-from invgd.solvers.fit import Refit
+
+#: Solves a problem, perhaps from the solution for a nearby β, and returns the model.
+Refit = Callable[[Problem, NDArray | None], NDArray]
 
 _NUDGE = 0.1  # ε: far above a solver's error, yet nearly linear.
 _LARGE_NUDGE = 0.3  # For solves that meet a bound, which err more.

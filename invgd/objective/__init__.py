@@ -1,7 +1,7 @@
 """What is minimised: penalties, regularizers, data terms and the `Problem` that joins them."""
 
 from invgd.objective.denoiser import Denoiser
-from invgd.objective.penalties import Cauchy, Charbonnier, Huber, Lp, Quadratic, Tukey
+from invgd.objective.functions.penalties import Cauchy, Charbonnier, Huber, Lp, Quadratic, Tukey
 from invgd.objective.problem import Problem
 from invgd.objective.regularizer import Regularizer
 

@@ -16,7 +16,7 @@ def weighted_priors(regularizer: Any, beta: Any) -> tuple[tuple[Regularizer, ...
         return (), ()
     if not is_list(beta):
         return (checked_regularizer(regularizer),), (_checked_rule(beta),)
-    listed = regularizer if isinstance(regularizer, list | tuple) else [regularizer]
+    listed = regularizer if check.is_list(regularizer) else [regularizer]
     if len(listed) != len(beta):
         raise ValueError(
             f"beta has {len(beta)} entries, but there are {len(listed)} regularizers: give a list "
@@ -26,12 +26,17 @@ def weighted_priors(regularizer: Any, beta: Any) -> tuple[tuple[Regularizer, ...
 
 
 def is_list(beta: Any) -> bool:
-    return isinstance(beta, list | tuple) or getattr(beta, "ndim", 0) > 0
+    return check.is_list(beta) or getattr(beta, "ndim", 0) > 0
 
 
 def is_rule(beta: Any) -> bool:
     """Whether it is to be chosen."""
     return isinstance(beta, str) or callable(beta)
+
+
+def leading_rule(betas: Sequence[Any]) -> Any:
+    """That by which the open weights move together; `None` if all are given."""
+    return max(filter(is_rule, betas), key=lambda rule: rule != "auto", default=None)
 
 
 def checked_beta(beta: Any, rules: Sequence[str] = BETA_RULES[:2]) -> float | str:

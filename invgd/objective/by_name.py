@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgd import _checks as check
-from invgd.objective.bounds import checked_bounds
 from invgd.objective.data import is_several
+from invgd.objective.functions.bounds import checked_bounds
 from invgd.objective.regularizer import Regularizer, checked_regularizer
 from invgd.operators.blocks import BlockRow, Unknowns, block_row
 
@@ -27,7 +27,7 @@ def flattened(arguments: dict[str, Any], units: Mapping) -> tuple[Unknowns, dict
     sets = arguments["data"] if is_several(arguments["operator"]) else [arguments["data"]]
     if not all(isinstance(row, Mapping) and row for row in rows):
         raise TypeError("with several unknowns, each operator must be a dict of their blocks")
-    if not isinstance(sets, list | tuple) or len(sets) != len(rows):
+    if not check.is_list(sets) or len(sets) != len(rows):
         raise ValueError(f"data must be a list with an array for each of the {len(rows)} operators")
     shapes = [_output_shape(row, np.shape(data)) for row, data in zip(rows, sets, strict=True)]
     priors = list(_priors(regularizer))
@@ -50,7 +50,7 @@ def betas_by_name(betas: Iterable[float], regularizers: Mapping) -> dict[Any, An
     left = iter(betas)
 
     def of(given: Any) -> Any:
-        if isinstance(given, list | tuple):
+        if check.is_list(given):
             return [next(left) for _ in given]
         return 0.0 if given is None else next(left)
 
@@ -84,7 +84,7 @@ def _priors(regularizer: Any) -> Iterable[tuple[Any, Regularizer]]:
     """Each with the name that it was given under, or `None`."""
     named = regularizer if isinstance(regularizer, Mapping) else {None: regularizer}
     for name, given in named.items():
-        for each in given if isinstance(given, list | tuple) else [given] * (given is not None):
+        for each in given if check.is_list(given) else [given] * (given is not None):
             yield name, checked_regularizer(each)
 
 
@@ -106,9 +106,9 @@ def _shapes_of_unknowns(
         for name, block in row.items()
     ]
     for _, prior in priors:
-        for part in prior.all_parts:
-            if isinstance(part.operator, BlockRow):
-                claims += part.operator.unknowns.dims.items()
+        for term in prior.terms:
+            if isinstance(term.operator, BlockRow):
+                claims += term.operator.unknowns.dims.items()
     names = {name for name, _ in claims}
     claims += [(name, prior.dims) for name, prior in priors if prior.dims and name in names]
     dims: dict[Any, tuple[int, ...]] = {}
@@ -126,37 +126,37 @@ def _shapes_of_unknowns(
 
 def _lifted(prior: Regularizer, name: Any, unknowns: Unknowns) -> Regularizer:
     """The same prior, on the flat model."""
-    if any(part.prior.is_denoiser for part in prior.proximal):
+    if any(term.is_denoiser for term in prior.terms):
         raise TypeError("a Denoiser needs a problem with one unknown")
 
-    def lifted(part: Any) -> Any:
-        operator = part.operator
+    def lifted(term: Any) -> Any:
+        operator = term.operator
         if isinstance(operator, BlockRow):
-            return replace(part, operator=BlockRow(operator.blocks, unknowns, operator.dimsd))
+            return replace(term, operator=BlockRow(operator.blocks, unknowns, operator.dimsd))
         if name is None:
             raise TypeError(
                 f"regularizer must say which unknown it is for: give a dict with the keys "
                 f"{list(unknowns.dims)}"
             )
         shape = unknowns.dims[name] if operator is None else tuple(operator.dimsd)
-        reference = None if part.reference is None else unknowns.joined({name: part.reference})
+        reference = None if term.reference is None else unknowns.joined({name: term.reference})
         row = BlockRow({name: operator}, unknowns, shape)
-        return replace(part, operator=row, reference=reference)
+        return replace(term, operator=row, reference=reference)
 
-    return Regularizer.of(map(lifted, prior.parts), map(lifted, prior.proximal))
+    return Regularizer.of(map(lifted, prior.terms))
 
 
 def _betas(beta: Any, regularizers: Mapping) -> Any:
-    if isinstance(beta, list | tuple):
+    if check.is_list(beta):
         raise TypeError(f"beta must be a dict, as regularizer is, or one value, got {beta!r}")
     if not isinstance(beta, Mapping):
         beta = dict.fromkeys(regularizers, beta)
     require_keys("beta", beta, regularizers)
     betas: list[Any] = []
     for name, given in regularizers.items():
-        count = len(given) if isinstance(given, list | tuple) else int(given is not None)
+        count = len(given) if check.is_list(given) else int(given is not None)
         own = beta.get(name, "auto")
-        betas += own if isinstance(own, list | tuple) else [own] * count
+        betas += own if check.is_list(own) else [own] * count
     return betas or "auto"
 
 

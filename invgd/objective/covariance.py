@@ -18,9 +18,16 @@ _ASYMMETRY = 1e-5  # Of the correlations.
 
 
 class Whitening(Operator):
-    """For data of this shape, of which only those that are `known` count."""
+    """For data of this shape, of which only those that are `known` count.
 
-    def __init__(self, covariance: Any, shape: tuple[int, ...], known: NDArray | None) -> None:
+    A robust loss depends on which root whitens, so it `keeps_order`: L is then Cholesky's factor.
+    To least squares all roots are alike, and a sparse matrix is reordered to stay sparse.
+    """
+
+    def __init__(
+        self, covariance: Any, shape: tuple[int, ...], known: NDArray | None, keeps_order: bool
+    ) -> None:
+        self._arguments = covariance, shape, known, keeps_order
         super().__init__(shape, shape, np.float32)
         matrix, size = _checked_matrix(covariance, shape), self.shape[0]
         self._rows, self._known = matrix.shape[0], slice(None)
@@ -30,7 +37,10 @@ class Whitening(Operator):
                 matrix = scipy.sparse.kron(matrix, scipy.sparse.eye(size // self._rows), "csr")
             self._rows, self._known = size, np.flatnonzero(known)  # type: ignore[assignment]
             matrix = matrix[self._known][:, self._known]
-        self._solve = _factorised(matrix)
+        self._solve = _factorised(matrix, "NATURAL" if keeps_order else "MMD_AT_PLUS_A")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Whitening, self._arguments  # SuperLU's factors cannot be pickled.
 
     def _forward(self, x: NDArray) -> NDArray:
         return self._solved(x, is_adjoint=False)
@@ -69,9 +79,11 @@ def _checked_matrix(covariance: Any, shape: tuple[int, ...]) -> Any:
     return matrix
 
 
-def _factorised(matrix: Any) -> Solve:
+def _factorised(matrix: Any, ordering: str) -> Solve:
     try:
-        pivots, solve = (_sparse if scipy.sparse.issparse(matrix) else _dense)(matrix)
+        pivots, solve = (
+            _sparse(matrix, ordering) if scipy.sparse.issparse(matrix) else _dense(matrix)
+        )
     except (np.linalg.LinAlgError, RuntimeError):
         pivots = np.zeros(1)
     if not pivots.min() > 1e-14:
@@ -93,10 +105,10 @@ def _dense(matrix: NDArray) -> tuple[NDArray, Solve]:
     return root.diagonal().real ** 2 / matrix.diagonal().real, solve
 
 
-def _sparse(matrix: Any) -> tuple[NDArray, Solve]:
+def _sparse(matrix: Any, ordering: str) -> tuple[NDArray, Solve]:
     """Without pivoting, the LU factors of the reordered matrix are L and D·Lᴴ."""
     options = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
-    factors = scipy.sparse.linalg.splu(matrix.tocsc(), "MMD_AT_PLUS_A", **options)
+    factors = scipy.sparse.linalg.splu(matrix.tocsc(), ordering, **options)
     if np.any(factors.perm_r != factors.perm_c):
         raise np.linalg.LinAlgError
     places, order, pivots = factors.perm_c, np.argsort(factors.perm_c), factors.U.diagonal().real

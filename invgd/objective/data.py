@@ -1,7 +1,8 @@
-"""A data term as it was stated, checked; and several of them joined into one."""
+"""One set of data as it was stated, checked."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,92 +11,41 @@ from numpy.typing import NDArray
 
 from invgd import _checks as check
 from invgd.objective.covariance import Whitening
-from invgd.objective.losses import Losses, fixed_loss
-from invgd.objective.penalties import checked_penalty
+from invgd.objective.functions import likelihood, penalties
+from invgd.objective.functions.losses import LeastSquares, MakeLoss, Robust, Saturated
+from invgd.objective.functions.poisson import Poisson
+from invgd.objective.units import in_unit, unit_of
 from invgd.operators.base import as_operator, forward, is_matrix
-from invgd.operators.nonlinear import NonlinearOperator, behind
-from invgd.operators.stack import stacked
+from invgd.operators.nonlinear import NonlinearOperator, behind, predict
+
+LEAST_LEVEL = 1e-4  # Of the noise in exact data, beside `first_level`.
+#: The arguments of `Problem` that describe a set, with the power of the data's unit in each.
+POWERS = {"data": 1, "sigma": 1, "background": 1, "saturation": 1, "covariance": 2, "weights": -2}
+NAMES = ("operator", "loss", *POWERS)
 
 
-@dataclass(frozen=True, eq=False)
-class DataTerm:
-    """The arguments of `Problem` that describe one set of data."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DataSet:
+    """With error bars or a covariance, it is the equal set whose noise level is one number."""
 
     operator: Any
-    data: Any
-    sigma: Any
-    weights: Any
-    loss: Any
-    background: Any
-    covariance: Any
-    saturation: Any
-
-    def checked(self) -> "DataTerm":
-        """With error bars or a covariance, the equal term whose noise level is one number."""
-        operator, count = checked_operator(self.operator), np.size(self.data)
-        if count > 1 and np.shape(self.weights) == (count, count):
-            raise ValueError(
-                "weights must have one entry for each datum, got a matrix: give its inverse as "
-                "covariance"
-            )
-        data, weights = check.weighted_data("data", self.data, "weights", self.weights)
-        if operator is not None and not check.fits(data.shape, tuple(operator.dimsd)):
-            raise ValueError(
-                f"data has shape {data.shape}, but the operator's output has shape "
-                f"{tuple(operator.dimsd)}"
-            )
-        has_bars = np.ndim(self.sigma) > 0
-        if has_bars or self.covariance is not None:
-            data = check.in_safe_precision(data)
-        is_plain = self.sigma is None or has_bars
-        sigma = None if is_plain else check.non_negative("sigma", self.sigma)
-        saturation = None if self.saturation is None else check.real("saturation", self.saturation)
-        if saturation is not None and (self.loss is not None or np.iscomplexobj(data)):
-            raise ValueError("saturation needs real data and the least-squares loss (loss=None)")
-        loss, background = self._checked_loss(data), self._checked_background(data)
-        term = DataTerm(operator, data, sigma, weights, loss, background, None, saturation)
-        if self.covariance is not None:
-            return term.with_covariance(self.covariance, has_bars)
-        return term.with_error_bars(self.sigma) if has_bars else term
-
-    def with_error_bars(self, sigma: Any) -> "DataTerm":
-        bars = check.broadcast("sigma", check.numeric_array("sigma", sigma), self.data.shape)
-        bars = bars if self.weights is None else np.where(self.weights, bars, 1)
-        check.require_finite("sigma", bars, "; mark missing values with weights")
-        if bars.min() <= 0:
-            raise ValueError(f"sigma must be positive for each datum, got {bars.min()}")
-        factors = (1 / bars.astype(float)).astype(self.data.real.dtype)
-        if self.loss is not None:  # A robust loss must see each residual in its own σ.
-            return self._through(pylops.Diagonal(factors, dtype=factors.dtype), 1.0)
-        weights = factors**2 * (True if self.weights is None else self.weights)
-        check.require_finite("1/sigma²", weights, "; give the data in double precision")
-        return replace(self, weights=weights, sigma=1.0)
-
-    def with_covariance(self, covariance: Any, has_bars: bool) -> "DataTerm":
-        weights = self.weights
-        if has_bars or (weights is not None and np.any((weights != 0) & (weights != 1))):
-            raise ValueError(
-                "covariance holds each datum's variance already: sigma may only be a factor on "
-                "the noise, and weights may only mark missing data"
-            )
-        if self.loss == "poisson" or self.saturation is not None:
-            raise ValueError("covariance needs Gaussian noise: no Poisson loss, and no saturation")
-        shape = max(self.data.shape, () if self.operator is None else self.operator.dimsd, key=len)
-        whitening = Whitening(covariance, tuple(shape), weights)
-        return self._through(whitening, 1.0 if self.sigma is None else self.sigma)
-
-    def _through(self, outer: pylops.LinearOperator, sigma: float) -> "DataTerm":
-        def mapped(values: Any) -> Any:
-            return None if values is None else forward(outer, values.ravel()).reshape(values.shape)
-
-        operator = behind(outer, self.operator)
-        data, background = mapped(self.data), mapped(self.background)
-        return replace(self, operator=operator, data=data, background=background, sigma=sigma)
+    data: NDArray
+    sigma: Any = None
+    weights: Any = None
+    loss: Any = None
+    background: Any = None
+    saturation: Any = None
+    raw: "DataSet | None" = None  # As it was before it was whitened.
 
     @property
     def dims(self) -> tuple[int, ...]:
-        """The shape of the model, as far as this term tells it."""
+        """The shape of the model, as far as this set tells it."""
         return self.data.shape if self.operator is None else tuple(self.operator.dims)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of the data or of the operator's output, whichever has more axes."""
+        return max(self.data.shape, tuple(getattr(self.operator, "dimsd", ())), key=len)
 
     @property
     def count(self) -> int:
@@ -103,46 +53,160 @@ class DataTerm:
         return self.data.size if self.weights is None else int(np.count_nonzero(self.weights))
 
     @property
-    def counts_light(self) -> bool:
-        """Whether the data are counts of what the model emits, which cannot be negative."""
-        return self.loss == "poisson" and not isinstance(self.operator, NonlinearOperator)
+    def is_robust(self) -> bool:
+        return hasattr(self.loss, "weight")
 
-    def _checked_loss(self, data: NDArray) -> Any:
-        if self.loss is None or isinstance(self.loss, Losses):
-            return self.loss
-        if not isinstance(self.loss, str):
-            return checked_penalty("loss", self.loss)
-        if self.loss != "poisson":
-            raise ValueError(f"loss must be 'poisson', a penalty or None, got {self.loss!r}")
+    @property
+    def is_likelihood(self) -> bool:
+        return self.loss is not None and not self.is_robust
+
+    @property
+    def working_data(self) -> NDArray:
+        """Flat, and in the terms of the prediction."""
+        return getattr(self.loss, "working", self.data).astype(self.data.dtype, copy=False).ravel()
+
+    @property
+    def first_level(self) -> float:
+        """What stands for σ until there is a residual: a tenth of the data's spread."""
+        values = self.data.ravel() if self.weights is None else self.data[self.weights > 0]
+        root = 1.0 if self.weights is None else np.sqrt(self.weights[self.weights > 0], dtype=float)
+        apart = root * np.abs(values - np.median(values.real))
+        return 0.1 * float(np.median(apart) or apart.mean() or np.abs(values[0]) or 1.0)
+
+    def penalty(self, is_convexified: bool = False) -> Any:
+        """That of a robust loss, with an adaptive threshold set from σ."""
+        penalty = self.loss
+        if penalties.adapts(penalty):
+            first = self.first_level
+            sigma = first if self.sigma is None else max(self.sigma, LEAST_LEVEL * first)
+            penalty = penalty.with_threshold(penalty.efficient_threshold * sigma)
+        is_kept = not is_convexified or penalties.is_convex(penalty)
+        return penalty if is_kept else penalties.ConvexStandIn.of(penalty)
+
+    def make_loss(self, is_convexified: bool) -> MakeLoss:
+        if self.saturation is not None:
+            return functools.partial(
+                Saturated, clipped=np.flatnonzero(self.data >= self.saturation)
+            )
+        if self.is_robust:
+            return functools.partial(Robust, penalty=self.penalty(is_convexified))
+        if self.loss in (None, "poisson"):
+            return Poisson if self.loss else LeastSquares
+        return functools.partial(likelihood.Likelihood, function=self.loss)
+
+    def likelihood_weights(self) -> NDArray:
+        """Flat weights that make its loss a negative log-likelihood, so that losses can add."""
+        weights = np.ones(self.data.size) if self.weights is None else self.weights.ravel()
+        at_zero = penalties.weight_at(self.penalty(), 0.0) if self.is_robust else 1.0
+        return weights / ((self.sigma or 1.0) ** 2 * at_zero)
+
+    def residual(self, x: NDArray, output: NDArray | None = None) -> NDArray:
+        """data − prediction, and zero where a datum is missing. `output` is Ax, if known."""
+        output = predict(self.operator, x) if output is None else output
+        residual = self.data - output.reshape(self.data.shape)
+        residual = residual if self.background is None else residual - self.background
+        return residual if self.count == self.data.size else residual * (self.weights > 0)
+
+    def through(self, outer: pylops.LinearOperator, sigma: float) -> "DataSet":
+        def mapped(values: Any) -> Any:
+            return None if values is None else forward(outer, values.ravel()).reshape(values.shape)
+
+        changes = {"data": mapped(self.data), "background": mapped(self.background)}
+        return replace(
+            self, operator=behind(outer, self.operator), sigma=sigma, raw=self, **changes
+        )
+
+
+def checked_set(given: Mapping[str, Any]) -> DataSet:
+    """From the arguments in `NAMES`."""
+    unit, operator, loss = unit_of(given["data"]), given["operator"], given["loss"]
+    data, sigma, background, saturation, covariance, weights = (
+        in_unit(name, given[name], unit, power) for name, power in POWERS.items()
+    )
+    if (count := np.size(data)) > 1 and np.shape(weights) == (count, count):
+        raise ValueError(
+            "weights must have one entry for each datum, got a matrix: give its inverse as "
+            "covariance"
+        )
+    data, weights = check.weighted_data("data", check.exact(data), "weights", weights)
+    if operator is not None and not check.fits(data.shape, tuple(operator.dimsd)):
+        raise ValueError(
+            f"data has shape {data.shape}, but the operator's output has shape "
+            f"{tuple(operator.dimsd)}"
+        )
+    has_bars = np.ndim(sigma) > 0
+    if has_bars or covariance is not None:
+        data = check.in_safe_precision(data)
+    if saturation is not None and (loss is not None or np.iscomplexobj(data)):
+        raise ValueError("saturation needs real data and the least-squares loss (loss=None)")
+    if background is not None:
+        is_complex = np.iscomplexobj(data)
+        values = check.finite_array(
+            "background", np.atleast_1d(background), allow_complex=is_complex
+        )
+        background = check.broadcast("background", values.astype(data.dtype), data.shape)
+    checked = DataSet(
+        operator=operator,
+        data=data,
+        sigma=None if sigma is None or has_bars else check.non_negative("sigma", sigma),
+        weights=weights,
+        loss=_checked_loss(loss, data, weights),
+        background=background,
+        saturation=None if saturation is None else check.real("saturation", saturation),
+    )
+    if checked.is_likelihood and sigma is not None:
+        raise ValueError(f"sigma has no meaning with loss={loss!r}, which sets the noise itself")
+    if covariance is not None:
+        return _with_covariance(checked, covariance, has_bars)
+    return _with_error_bars(checked, sigma) if has_bars else checked
+
+
+def _checked_loss(loss: Any, data: NDArray, weights: NDArray | None) -> Any:
+    if isinstance(loss, str):
+        if loss != "poisson":
+            raise ValueError(f"loss must be 'poisson', a penalty or a likelihood, got {loss!r}")
         if np.iscomplexobj(data) or data.min() < 0:
             came = "complex data" if np.iscomplexobj(data) else data.min()
             raise ValueError(f"data must be counts from 0 up for loss='poisson', got {came}")
-        if self.sigma is not None:
-            raise ValueError("sigma has no meaning with loss='poisson': the counts set the noise")
-        return self.loss
-
-    def _checked_background(self, data: NDArray) -> NDArray | None:
-        if self.background is None:
-            return None
-        given = np.atleast_1d(self.background)
-        values = check.finite_array("background", given, allow_complex=np.iscomplexobj(data))
-        return check.broadcast("background", values.astype(data.dtype), data.shape)
-
-    def likelihood_weights(self) -> NDArray:
-        """Flat weights that make this term a negative log-likelihood, so that terms can add."""
-        weights = np.ones(self.data.size) if self.weights is None else self.weights.ravel()
-        if self.loss == "poisson":
-            return weights
-        at_zero = 1.0 if self.loss is None else np.mean(fixed_loss(self).weight(np.zeros(1)))
-        return weights / ((self.sigma or 1.0) ** 2 * at_zero)
+        return loss
+    if hasattr(loss, "weight") or not any(hasattr(loss, name) for name in likelihood.METHODS[1:]):
+        return loss and penalties.checked_penalty("loss", loss)
+    check.require_methods("loss", loss, [f"{name}(y, b)" for name in likelihood.METHODS])
+    if np.iscomplexobj(data):
+        raise ValueError("data must be real for a likelihood: give the two parts as data in turn")
+    return likelihood.Extended(loss, data, weights)
 
 
-NAMES = tuple(field.name for field in fields(DataTerm))
+def _with_error_bars(given: DataSet, sigma: Any) -> DataSet:
+    bars = check.broadcast("sigma", check.numeric_array("sigma", sigma), given.data.shape)
+    bars = bars if given.weights is None else np.where(given.weights, bars, 1)
+    check.require_finite("sigma", bars, "; mark missing values with weights")
+    if bars.min() <= 0:
+        raise ValueError(f"sigma must be positive for each datum, got {bars.min()}")
+    factors = (1 / bars.astype(float)).astype(given.data.real.dtype)
+    if given.loss is not None:  # A robust loss must see each residual in its own σ.
+        return given.through(pylops.Diagonal(factors, dtype=factors.dtype), 1.0)
+    weights = factors**2 * (True if given.weights is None else given.weights)
+    check.require_finite("1/sigma²", weights, "; give the data in double precision")
+    return replace(given, weights=weights, sigma=1.0)
+
+
+def _with_covariance(given: DataSet, covariance: Any, has_bars: bool) -> DataSet:
+    weights = given.weights
+    if has_bars or (weights is not None and np.any((weights != 0) & (weights != 1))):
+        raise ValueError(
+            "covariance holds each datum's variance already: sigma may only be a factor on "
+            "the noise, and weights may only mark missing data"
+        )
+    if given.is_likelihood or given.saturation is not None:
+        raise ValueError("covariance needs Gaussian noise: no likelihood, and no saturation")
+    whitening = Whitening(covariance, given.shape, weights, keeps_order=given.is_robust)
+    return given.through(whitening, 1.0 if given.sigma is None else given.sigma)
 
 
 def is_several(operator: Any) -> bool:
     """Whether it is a list with an operator for each set of data."""
-    return isinstance(operator, list | tuple) and not is_matrix(operator)
+    return check.is_list(operator) and not is_matrix(operator)
 
 
 def checked_operator(operator: Any) -> Any:
@@ -157,54 +221,3 @@ def for_each_operator(stated: Any, change: Callable[[Any], Any]) -> Any:
     if isinstance(stated, Mapping):
         return {name: change(each) for name, each in stated.items()}
     return change(stated)
-
-
-def separate_terms(given: DataTerm) -> list[DataTerm]:
-    """The checked terms of arguments that are lists. Any other argument holds for every term."""
-    count = len(given.operator)
-    if not isinstance(given.data, list | tuple) or not count:
-        raise ValueError(f"data must be a list with an array for each of the {count} operators")
-    if given.saturation is not None:
-        raise ValueError("saturation needs a single data term")
-    columns = []
-    for name in NAMES:
-        value = getattr(given, name)
-        columns.append(value if isinstance(value, list | tuple) else [value] * count)
-        if len(columns[-1]) != count:
-            raise ValueError(f"{name} must have one entry for each of {count} operators")
-    terms = []
-    for number, row in enumerate(zip(*columns, strict=True)):
-        try:
-            terms.append(DataTerm(*row).checked())
-            if terms[-1].sigma == 0:
-                raise ValueError("sigma must be positive, since it weighs the terms")
-        except (TypeError, ValueError) as error:
-            raise type(error)(f"in data term {number}: {error}") from None
-        if not check.fits(terms[-1].dims, terms[0].dims):
-            raise ValueError(
-                f"data term {number} is for models of shape {terms[-1].dims}, but term 0 for "
-                f"{terms[0].dims}"
-            )
-    return terms
-
-
-def joined(terms: Sequence[DataTerm]) -> DataTerm:
-    """One term on the data end to end, weighted so that its noise level is one."""
-    data = np.concatenate([term.data.ravel() for term in terms])
-    dims = max((term.dims for term in terms), key=len)
-    operator = stacked([term.operator for term in terms], dims, [t.data.size for t in terms])
-    weights = np.concatenate([term.likelihood_weights() for term in terms]).astype(data.real.dtype)
-    whole = DataTerm(operator, data, 1.0, weights, None, None, None, None)
-    if any(term.loss is not None for term in terms):
-        losses = zip(slices(terms), map(fixed_loss, terms), strict=True)
-        whole = replace(whole, loss=Losses(tuple(losses)))
-    if all(term.background is None for term in terms):
-        return whole
-    each = [0 * t.data if t.background is None else t.background for t in terms]
-    return replace(whole, background=np.concatenate([values.ravel() for values in each]))
-
-
-def slices(terms: Sequence[DataTerm]) -> list[slice]:
-    """Where each term's data lie in the joined ones."""
-    ends = np.cumsum([term.data.size for term in terms]).tolist()
-    return [slice(end - term.data.size, end) for end, term in zip(ends, terms, strict=True)]

@@ -1,10 +1,8 @@
-"""A regularizer is a weighted sum of parts, each a penalty on the output of an operator."""
+"""A regularizer is a weighted sum of terms, each a function of an operator's output."""
 
-import copy
 import functools
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +10,11 @@ import pylops
 from numpy.typing import ArrayLike, NDArray
 
 from invgd import _checks as check
-from invgd.objective.part import Part
-from invgd.objective.penalties import Quadratic, checked_penalty
-from invgd.objective.proximal import ProximalPart, ProxOperatorPrior, is_prox_operator
+from invgd.objective.functions.magnitudes import PenaltyTerm
+from invgd.objective.functions.penalties import checked_penalty
+from invgd.objective.functions.proximal import ProximalTerm, is_prox_operator
+from invgd.objective.term import Term, require_smooth
+from invgd.objective.units import in_unit
 from invgd.operators.base import as_operator, factors
 from invgd.operators.blocks import BlockRow, Unknowns
 from invgd.operators.diffusion import Diffusion
@@ -48,8 +48,7 @@ class Regularizer:
     """
 
     __array_ufunc__ = None  # So that a NumPy scalar on the left leaves `*` to us.
-    parts: tuple[Part, ...] = ()
-    proximal: tuple[ProximalPart, ...] = ()  # The priors that have only a proximal step.
+    terms: tuple[Any, ...]
 
     def __init__(
         self,
@@ -79,75 +78,48 @@ class Regularizer:
         elif channel_weights is not None:
             raise ValueError("channel_weights needs channel_axis, to say where the channels are")
         if reference is not None:
-            given = check.finite_array("reference", np.atleast_1d(reference), allow_complex=True)
+            reference = np.atleast_1d(in_unit("reference", reference, None))
+            given = check.finite_array("reference", reference, allow_complex=True)
             reference = check.broadcast("reference", given, dims).flatten()
         if blocks:
             unknowns = Unknowns({name: tuple(block.dims) for name, block in blocks.items()})
             operator = BlockRow(blocks, unknowns, dimsd)
+        placed = {"operator": operator, "reference": reference}
         if not is_prox_operator(penalty):
-            part = Part(operator, checked_penalty("penalty", penalty), grouped, gains, reference)
-            self.parts = (part,)
+            penalty = checked_penalty("penalty", penalty)
+            self.terms = (PenaltyTerm(penalty=penalty, grouped=grouped, gains=gains, **placed),)
         elif components is not None or channel_axis is not None:
             raise ValueError("components and channel_axis are not for a ProxOperator")
         else:
-            prior = ProxOperatorPrior(penalty)
-            self.proximal = (ProximalPart(prior, operator=operator, reference=reference),)
-
-    @property
-    def is_quadratic(self) -> bool:
-        return not self.proximal and all(type(part.penalty) is Quadratic for part in self.parts)
-
-    @property
-    def all_parts(self) -> tuple[Any, ...]:
-        return self.parts + self.proximal
+            self.terms = (ProximalTerm(function=penalty, **placed),)
 
     @property
     def dims(self) -> tuple[int, ...]:
         """The shape of the model; `()` if any will do."""
-        operators = (part.operator for part in self.all_parts)
-        each = [tuple(D.dims) for D in operators if not isinstance(D, BlockRow | None)]
-        return max(
-            [*each, *(part.prior.dims for part in self.proximal if not part.is_stacked)],
-            key=len,
-            default=(),
-        )
+        return max((term.dims for term in self.terms), key=len, default=())
 
     def value(self, x: ArrayLike) -> float:
         """R(x)."""
         flat = self._checked(x)
-        smooth = sum(part.value(flat) for part in self.parts)
-        return smooth + sum(part.value(part.output(flat)) for part in self.proximal)
+        return sum(term.value(term.output(flat)) for term in self.terms)
 
     def diffusion(self, x: ArrayLike) -> Diffusion:
         """The regularizer frozen at x: L(x) = Dᴴ diag(ρ′(s)/s) D."""
-        self.require_smooth()
+        require_smooth(self.terms)
         flat = self._checked(x)
-        return functools.reduce(Diffusion.__add__, (part.diffusion(flat) for part in self.parts))
+        return functools.reduce(Diffusion.__add__, (term.diffusion(flat) for term in self.terms))
 
     def gradient(self, x: ArrayLike) -> NDArray:
         """L(x)·(x − reference), shaped as x. An adaptive threshold counts as a constant."""
-        self.require_smooth()
+        require_smooth(self.terms)
         flat = self._checked(x)
-        return np.reshape(sum(part.gradient(flat) for part in self.parts), np.shape(x))
-
-    def require_smooth(self) -> None:
-        if self.proximal:
-            raise TypeError(
-                f"{self.proximal[0].prior!r} has a proximal step but no derivative: solve with "
-                f"ADMM(), which is the default"
-            )
+        return np.reshape(sum(term.gradient(flat) for term in self.terms), np.shape(x))
 
     @staticmethod
-    def of(parts: Iterable[Part], proximal: Iterable[ProximalPart] = ()) -> "Regularizer":
-        """The sum of these parts."""
+    def of(terms: Iterable[Term]) -> "Regularizer":
         made = Regularizer.__new__(Regularizer)
-        made.parts, made.proximal = tuple(parts), tuple(proximal)
+        made.terms = tuple(terms)
         return made
-
-    def with_parts(self, parts: Iterable[Part]) -> "Regularizer":
-        other = copy.copy(self)
-        other.parts = tuple(parts)
-        return other
 
     def _checked(self, x: ArrayLike) -> NDArray:
         array = check.finite_array("x", x, allow_complex=True)
@@ -161,7 +133,7 @@ class Regularizer:
         other = checked_regularizer(other)
         if self.dims and other.dims and not check.fits(self.dims, other.dims):
             raise ValueError(f"cannot add regularizers for shapes {self.dims} and {other.dims}")
-        return Regularizer.of(self.parts + other.parts, self.proximal + other.proximal)
+        return Regularizer.of(self.terms + other.terms)
 
     def __radd__(self, other: int) -> "Regularizer":
         return self if other == 0 else NotImplemented  # `sum` starts from zero.
@@ -170,10 +142,7 @@ class Regularizer:
         if not isinstance(factor, numbers.Real):
             return NotImplemented
         scale = check.non_negative("the factor of a regularizer", factor)
-        return Regularizer.of(
-            (replace(part, scale=part.scale * scale) for part in self.parts),
-            (replace(part, scale=part.scale * scale) for part in self.proximal),
-        )
+        return Regularizer.of(term.times(scale) for term in self.terms)
 
     __rmul__ = __mul__
 
@@ -183,23 +152,19 @@ class Regularizer:
         return self * (1 / check.positive("the divisor of a regularizer", divisor))
 
     def __repr__(self) -> str:
-        names = [f"Regularizer({part.operator!r}, {part.penalty!r})" for part in self.parts]
-        names += [
-            repr(p.prior) if p.operator is None else f"Regularizer({p.operator!r}, {p.prior!r})"
-            for p in self.proximal
-        ]
-        scales = [part.scale for part in self.all_parts]
         return " + ".join(
-            f"{scale:g} * " * (scale != 1) + name for scale, name in zip(scales, names, strict=True)
+            f"{term.scale:g} * " * (term.scale != 1)
+            + (f"Regularizer({term.operator!r}, {term!r})" if term.operator else repr(term))
+            for term in self.terms
         )
 
 
 def checked_regularizer(regularizer: Any) -> Regularizer:
     """From one of ours, a PyProximal operator, or a list of such to be added."""
-    if isinstance(regularizer, list | tuple) and regularizer:
+    if check.is_list(regularizer) and regularizer:
         return functools.reduce(Regularizer.__add__, map(checked_regularizer, regularizer))
     if is_prox_operator(regularizer):
-        return Regularizer.of((), [ProximalPart(ProxOperatorPrior(regularizer))])
+        return Regularizer.of([ProximalTerm(function=regularizer)])
     if not isinstance(regularizer, Regularizer):
         raise TypeError(
             f"regularizer must be Regularizer(operator, penalty), a Denoiser or a PyProximal "

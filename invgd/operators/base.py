@@ -1,5 +1,7 @@
 """What our operators share, and the way in for everyone else's."""
 
+from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,10 @@ from invgd import _checks as check
 from invgd._checks import shape_text
 from invgd._kernels.loops import Loops
 
-_PRODUCT = type(pylops.Identity(1) @ pylops.Identity(1))  # PyLops does not export the class.
+_ONE = pylops.Identity(1)  # PyLops does not export the classes of its compositions.
+_PRODUCT, _SUM, _SCALED = type(_ONE @ _ONE), type(_ONE + _ONE), type(2 * _ONE)
+#: Called before each product, so that a solve can keep to its budget.
+before_product: ContextVar[Callable[[], None]] = ContextVar("before_product", default=lambda: None)
 
 
 class Operator(pylops.LinearOperator):
@@ -131,16 +136,33 @@ def backward(operator: pylops.LinearOperator, y: NDArray, real: bool) -> NDArray
 
 def _in_kind(operator: pylops.LinearOperator, x: NDArray, is_adjoint: bool) -> NDArray:
     """Factor by factor, each on a copy of its own in the type that it declares."""
+    before_product.get()()
     for factor in factors(operator)[:: 1 if is_adjoint else -1]:
         product = factor.rmatvec if is_adjoint else factor.matvec
-        if is_ours(factor):
-            x = product(x)
-        elif np.iscomplexobj(x) and factor.dtype.kind != "c" and factor.clinear:
-            real, imaginary = (np.array(product(_for(factor, v))) for v in (x.real, x.imag))
-            x = real + 1j * imaginary
-        else:
-            x = np.asarray(product(_for(factor, x)))
+        x = product(x) if is_ours(factor) else _foreign(factor, product, x, is_adjoint)
     return x
+
+
+def _foreign(
+    operator: pylops.LinearOperator, product: Any, x: NDArray, is_adjoint: bool
+) -> NDArray:
+    if type(operator) in (_SUM, _SCALED) and hasattr(operator, "args"):
+        # PyLops would hand their real factors complex vectors. It has not counted this product.
+        first, second = operator.args
+        y = np.array(_in_kind(first, x, is_adjoint))
+        operator.matvec_count += 1
+        if type(operator) is _SUM:
+            return y + _in_kind(second, x, is_adjoint)
+        return y * (np.conj(second) if is_adjoint else np.asarray(second)).item()
+    if np.iscomplexobj(x) and operator.dtype.kind != "c" and operator.clinear:
+        real, imaginary = (np.array(product(_for(operator, v))) for v in (x.real, x.imag))
+        y = real + 1j * imaginary
+    else:
+        y = np.asarray(product(_for(operator, x)))
+    if not (operator.explicit or np.isfinite(y).all()) and np.isfinite(x).all():
+        name = f"{'the adjoint of ' * is_adjoint}the operator {operator!r}"
+        check.require_finite(f"the output of {name}", y)
+    return y
 
 
 def _for(operator: pylops.LinearOperator, x: NDArray) -> NDArray:

@@ -40,4 +40,6 @@ def stacked(
     def jacobian(x: NDArray) -> _Stack:
         return _Stack([linearised(operator, x) for operator in operators], dims, sizes)
 
-    return NonlinearOperator(lambda x: stack.matvec(x.ravel()), jacobian, dims, stack.dimsd)
+    model = NonlinearOperator(lambda x: stack.matvec(x.ravel()), jacobian, dims, stack.dimsd)
+    model.is_complex = any(getattr(operator, "is_complex", False) for operator in operators)
+    return model

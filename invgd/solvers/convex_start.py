@@ -1,40 +1,38 @@
-"""A start for a penalty that is not convex, and never wins back what it has cut off."""
+"""A start for a penalty that is not convex, and never wins back what it has cut off.
+
+A robust loss of that kind also leaves β and the noise level to its convex stand-in, as an
+MM-estimate does (Yohai, 1987): one that ignores data could shrink its own threshold without end.
+"""
 
 from dataclasses import replace
+from typing import Any
 
 from numpy.typing import NDArray
 
-from invgd.objective.penalties import Cauchy, Huber, Tukey
-from invgd.objective.problem import Problem
-from invgd.solvers.beta.choice import FEWEST_DATA
-from invgd.solvers.run import Solver, Watch, finish
-from invgd.solvers.search import Search
+from invgd.objective.functions.penalties import Huber, cuts_off, is_convex
+from invgd.objective.lower import Objective
+from invgd.solvers.beta.choice import FEWEST_DATA, choose
+from invgd.solvers.fit import Fit
+from invgd.solvers.loop import finish
 
 
-def convex_start(
-    problem: Problem, solver: Solver, start: NDArray, watch: Watch, is_wanted: bool
-) -> tuple[Problem, NDArray | None]:
-    """The flat solution with Huber's penalty in place of such ones, if it is wanted and needed.
+def with_convex_losses(objective: Objective, are_convexified: bool = True) -> Objective:
+    """The same object, if its losses are all convex as they were stated."""
+    sets = objective.sets
+    if all(is_convex(one.penalty()) for one in sets.each if one.is_robust):
+        return objective
+    return objective.with_sets(replace(sets, are_convexified=are_convexified))
 
-    The problem takes that fit's noise levels in any case, as an MM-estimate does (Yohai, 1987):
-    a loss that ignores data could shrink its own threshold without end.
-    """
-    is_cut = [isinstance(term.loss, Tukey | Cauchy) for term in problem.sets]
-    has_tukey = any(isinstance(part.penalty, Tukey) for part in problem.parts)
-    is_needed = any(is_cut) or has_tukey if is_wanted else any(is_cut) and problem.open_levels
-    if not is_needed or (problem.priors and problem.count < FEWEST_DATA):
-        return problem, None
-    losses = [Huber() if cut else t.loss for t, cut in zip(problem.sets, is_cut, strict=True)]
-    convex = problem.replace(loss=losses if problem.terms else losses[0])
-    if problem.priors:
-        parts = [
-            replace(part, penalty=Huber()) if isinstance(part.penalty, Tukey) else part
-            for part in problem.parts
-        ]
-        convex = convex.replace(regularizer=problem.regularizer.with_parts(parts), beta="auto")
-    choice = Search(convex, solver, start, watch, is_lenient=True).choice()
-    problem = problem.with_levels({k: choice.levelled.levels[k] for k in problem.open_levels})
-    if not is_wanted:
-        return problem, None
-    run = choice.run or solver.start(choice.problem, start.copy())
-    return problem, finish(run, watch).x.flatten()
+
+def under_convex_priors(objective: Objective, fit: Fit, start: NDArray) -> NDArray | None:
+    """The solution with Huber's penalty for each prior that cuts off, if any does."""
+
+    def stand_in(term: Any) -> Any:
+        return replace(term, penalty=Huber()) if term.is_smooth and cuts_off(term.penalty) else term
+
+    is_needed = any(stand_in(term) is not term for term in objective.smooth)
+    if not is_needed or objective.count < FEWEST_DATA:
+        return None
+    convex = objective.with_terms([stand_in(term) for prior in objective.priors for term in prior])
+    choice = choose(convex, ["auto"], fit, start)
+    return finish(choice.continued() or fit.begin(choice.objective, start.copy()), fit.watch).x

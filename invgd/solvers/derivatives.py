@@ -20,7 +20,11 @@ def check_derivatives(problem: Problem, start: NDArray) -> None:
     """On every operator that holds a user's code."""
     named = [(f"operator {n}", term.operator) for n, term in enumerate(problem.terms)]
     named = named or [("operator", problem.operator)]
-    named += [("the regularizer's operator", part.operator) for part in problem.all_parts]
+    named += [
+        ("the regularizer's operator", term.operator)
+        for prior in problem.priors
+        for term in prior.terms
+    ]
     for name, operator in named:
         if not isinstance(operator, NonlinearOperator):
             _test_adjoint(name, operator, start.dtype)

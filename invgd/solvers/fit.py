@@ -1,17 +1,16 @@
-"""Warm fits of one problem, at any β and to any data: all that the layers above ask of a method."""
+"""Warm fits of one objective, at any β and to any data: all that is asked of a method."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from itertools import islice
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from invgd._kernels.vectors import norm
-from invgd.objective.problem import Problem
-from invgd.solvers.run import Run, WarmRun
-from invgd.solvers.stopping import AS_ASKED, Ending
+from invgd.linalg.backend import norm
+from invgd.objective.lower import Objective
+from invgd.solvers.loop import Solver, WarmRun, Watch, finish
+from invgd.solvers.methods.default import ADMM, AugmentedLagrangian
 
 _BALANCED = 1.5  # Above this optimality β has had no say yet.
 _MOST_STEPS, _MOST_TO_FINISH = 100, 300  # At one β, of an iteration and of any other method.
@@ -19,7 +18,7 @@ _MOST_STEPS, _MOST_TO_FINISH = 100, 300  # At one β, of an iteration and of any
 
 @dataclass(frozen=True)
 class State:
-    """The run on the problem's own data, and one on each variant of them."""
+    """The run on the objective's own data, and one on each variant of them."""
 
     run: WarmRun
     variants: Sequence[WarmRun] = ()
@@ -28,98 +27,109 @@ class State:
 
 @dataclass(frozen=True)
 class Fit:
-    """`fit(betas, data, state)` goes on from `state`, and leaves that as it was.
+    """`fit(objective, data, state)` goes on from `state`, and leaves that as it was."""
 
-    `begin` starts a run from a flat model, and `watch` sees the run after each of its steps.
-    """
-
-    problem: Problem
-    begin: Callable[[Problem, NDArray], WarmRun]
-    watch: Callable[[Run], None] = lambda run: None
+    begin: Callable[[Objective, NDArray], WarmRun]  # From a flat model.
+    watch: Watch = lambda run: None  # It sees the run after each of its steps.
+    prefer: Watch = lambda run: None  # It is told which fit is the best so far.
     patience: int = 1  # A factor on the steps that an iteration gets before it is judged.
 
-    def start(self, betas: Sequence[float], x0: NDArray) -> State:
-        return State(self.begin(self.problem.with_betas(betas), x0.copy()))
+    @classmethod
+    def by(cls, solver: Solver, objective: Objective, start: NDArray | None = None) -> "Fit":
+        """By the solver if it is warm, and else by the default one: β belongs to the problem.
+
+        But a fixed number of steps, from `start` if that is given, is part of the problem.
+        """
+        if not solver.tol:
+
+            def begin(each: Objective, x: NDArray) -> WarmRun:
+                x = x if start is None or start.size != x.size else start
+                return RefitRun(lambda trial, _: finish(solver.start(trial, x.copy())).x, each)
+
+            return cls(begin)
+        if not solver.is_warm:
+            given = None if isinstance(solver.preconditioner, str) else solver.preconditioner
+            solver = default_solver(objective)
+            solver = solver if given is None else replace(solver, preconditioner=given)
+        start_run: Any = solver.start
+        if objective.has_denoiser:  # A run that is continued is a shorter one.
+            return cls(lambda each, x: start_run(each, x).continued(each))
+        return cls(start_run)
 
     def __call__(
         self,
-        betas: Sequence[float],
+        objective: Objective,
         data: Sequence[NDArray],
         state: State,
         is_enough: Callable[[State], bool],
     ) -> State:
-        """Fit the problem's own data, and each flat variant in `data` on the same linearisation.
+        """Fit the objective's own data, and each variant in `data` on the same linearisation.
 
         An iterative method steps all the fits together, so that their errors cancel in a
         difference, until that `is_enough`. Any other solves each in full.
         """
         run = state.run
-        if run.count or tuple(betas) != run.problem.betas:
-            run = run.continued(self.problem.with_betas(betas))
+        if run.count or objective.betas != run.objective.betas:
+            run = run.continued(objective)
         if not run.is_gradual:
-            is_solved = _finished(run, self.watch)
+            is_solved = finish(run, self.watch, _MOST_TO_FINISH).ending.converged
             variants = _following(run, data, state.variants)
             for each in variants:
-                _finished(each, lambda _: None)
+                finish(each, most=_MOST_TO_FINISH)
             return State(run, variants, is_solved)
         variants, linear = _following(run, data, state.variants), run.linear
         for _ in range(self.patience * _MOST_STEPS):
             run.step()
             if run.linear is not linear:
                 variants, linear = _following(run, data, variants), run.linear
-            self.watch(run)
-            for each in variants:
-                each.step(records=False)
-            is_solved = run.is_faithful and (linear.optimality or 0) < _BALANCED
-            state = State(run, variants, is_solved)
             if run.has_diverged:
                 return State(run, variants)
+            self.watch(run)
+            for each in variants:
+                each.advance()
+            state = State(run, variants, run.is_faithful and linear.optimality < _BALANCED)
             if is_enough(state):
                 break
         return state
 
 
-def _following(run: WarmRun, data: Sequence[NDArray], last: Sequence[WarmRun]) -> list[WarmRun]:
-    problem, variants = run.linear.problem, []
-    own = problem.data.ravel()
+def default_solver(objective: Objective) -> AugmentedLagrangian:
+    return ADMM() if objective.proximal else AugmentedLagrangian()
+
+
+def _following(run: WarmRun, data: Sequence[NDArray], last: Sequence[WarmRun]) -> list[Any]:
+    objective, variants = run.linear.objective, []
     for values, before in zip(data, last or [run.linear] * len(data), strict=True):
-        values = values.astype(own.dtype, copy=False).reshape(problem.data.shape)
-        variants.append(other := before.continued(problem.replace(data=values)))
-        now, then = (norm(each.problem.data.ravel() - own) for each in (other, before))
+        values = values.astype(objective.data.dtype, copy=False)
+        variants.append(other := before.continued(replace(objective, data=values)))
+        now, then = (norm(each.objective.data - objective.data) for each in (other, before))
         if now < then:  # What is left of a larger change would swamp the new one.
             other.draw_near(run.linear, now / then)
     return variants
 
 
-def _finished(run: WarmRun, watch: Callable[[Run], None]) -> bool:
-    for ending in islice(run.steps(), _MOST_TO_FINISH):
-        if ending is not None:
-            return ending.converged
-        watch(run)
-    return False
-
-
-#: Solves a problem, perhaps from the solution for a nearby β, and returns the model.
-Refit = Callable[[Problem, NDArray | None], NDArray]
-
-
 class RefitRun(WarmRun):
-    """For a way of solving that cannot pause: a fixed number of steps, or a recipe's."""
+    """For a way of solving that cannot pause: a fixed number of steps, or a recipe's.
 
-    def __init__(self, refit: Refit, problem: Problem, nearby: NDArray | None = None) -> None:
-        super().__init__(problem)
-        self._refit, self._nearby = refit, nearby
-        self._x: Any = nearby
+    `refit` solves an objective, perhaps from the solution for a nearby β, and returns the model.
+    """
 
-    def continued(self, problem: Problem, x0: NDArray | None = None) -> "RefitRun":
+    may_diverge = False
+
+    def __init__(
+        self, refit: Callable[..., NDArray], objective: Objective, nearby: Any = None
+    ) -> None:
+        super().__init__(Solver(tol=0, max_iter=1), objective)
+        self._refit, self._nearby, self._x = refit, nearby, nearby
+
+    def continued(self, objective: Objective, x0: NDArray | None = None) -> "RefitRun":
         # A variant begins where the run began, so that each has as far to go.
-        is_variant = problem.betas == self.problem.betas
-        return RefitRun(self._refit, problem, self._nearby if is_variant else self._x)
+        is_variant = objective.betas == self.objective.betas
+        return RefitRun(self._refit, objective, self._nearby if is_variant else self._x)
 
-    def steps(self) -> Iterator[Ending | None]:
-        self._x = self._refit(self.problem, self._nearby)
+    def step(self) -> None:
+        self._x = self._refit(self.objective, self._nearby)
         self.record(step=np.nan)
-        yield AS_ASKED
 
     def model(self) -> NDArray:
-        return self._x
+        return self._x.ravel()

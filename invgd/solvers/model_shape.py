@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -17,11 +16,13 @@ _CLEARLY_CLOSER = 0.7
 
 def with_model_shape(problem: Problem, x0: ArrayLike | None) -> Problem:
     """The problem with the shape of `x0`; or, with a warning, of the image that the data show."""
-    if not problem.has_denoiser or len(problem.dims) > 1 or problem.regularizer.dims:
+    terms = problem.regularizer.terms if problem.priors else ()
+    if not any(t.is_denoiser for t in terms) or len(problem.dims) > 1 or problem.regularizer.dims:
         return problem
     shape = () if x0 is None else np.shape(x0)
     if len(shape) < 2 or math.prod(shape) != problem.dims[0]:
-        if not (width := _row_length(rough_model(problem, starting_model(problem, None)))):
+        objective = problem.lowered()
+        if not (width := _row_length(rough_model(objective, starting_model(objective, None)))):
             return problem
         shape = (problem.dims[0] // width, width)
         check.warn(
@@ -29,10 +30,10 @@ def with_model_shape(problem: Problem, x0: ArrayLike | None) -> Problem:
             f"it as one: say what it is with Denoiser(dims=...)"
         )
 
-    def shaped(part: Any) -> Any:
-        return replace(part, prior=replace(part.prior, dims=shape))
-
-    priors = [R.of(R.parts, map(shaped, R.proximal)) for R in problem.priors]
+    priors = [
+        R.of(replace(term, shape=shape) if term.is_denoiser else term for term in R.terms)
+        for R in problem.priors
+    ]
     return problem.replace(regularizer=priors)
 
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from invgd.objective.data import for_each_operator
 from invgd.objective.problem import Problem
-from invgd.operators.base import Operator, backward, factors, forward, matrix_of
+from invgd.operators.base import Operator, backward, before_product, factors, forward, matrix_of
 from invgd.operators.nonlinear import NonlinearOperator
 
 
@@ -44,8 +44,12 @@ class _CountedModel(NonlinearOperator):
         self._given, self.count, self.is_complex = model, 0, model.is_complex
 
     def __call__(self, x: Any) -> NDArray:
+        before_product.get()()
         self.count += 1
         return self._given(x)
+
+    def __repr__(self) -> str:
+        return repr(self._given)
 
     def linearised(self, x: Any) -> pylops.LinearOperator:
         if self.jacobian is None:  # Its differences are counted, and their matrix costs nothing.

@@ -1,7 +1,7 @@
-"""The front door: check, start, choose β if it is not given, iterate."""
+"""The front door: check, lower, choose what is left open, iterate."""
 
-import functools
 import inspect
+import logging
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -11,38 +11,34 @@ from numpy.typing import ArrayLike, NDArray
 
 from invgd import _checks as check
 from invgd._kernels.threads import limited_to
-from invgd._kernels.vectors import random_signs
+from invgd.linalg.backend import random_signs
+from invgd.linalg.direct import MOST_UNKNOWNS
 from invgd.objective.betas import is_rule
+from invgd.objective.lower import Objective
 from invgd.objective.problem import Flow, Problem
 from invgd.objective.regularizer import Regularizer
-from invgd.operators.nonlinear import NonlinearOperator
+from invgd.solvers.beta.choice import Choice, choose
 from invgd.solvers.beta.path import folded
 from invgd.solvers.beta.rules import is_belied
 from invgd.solvers.constraints import obeying
-from invgd.solvers.convex_start import convex_start
+from invgd.solvers.convex_start import under_convex_priors, with_convex_losses
 from invgd.solvers.derivatives import check_derivatives
-from invgd.solvers.methods.admm import ADMM
-from invgd.solvers.methods.augmented_lagrangian import AugmentedLagrangian
+from invgd.solvers.fit import Fit, default_solver
+from invgd.solvers.loop import Outcome, Solver, finish
 from invgd.solvers.methods.descent import Descent
-from invgd.solvers.methods.fused import fastest_run, require_suited
 from invgd.solvers.methods.gradient_descent import GradientDescent
-from invgd.solvers.methods.split_bregman import SplitBregman
-from invgd.solvers.methods.user_function import FunctionSolver
 from invgd.solvers.model_shape import with_model_shape
-from invgd.solvers.named import as_plain, doubts_of_lost
+from invgd.solvers.monitor import Callback, Interrupted, Monitor, Stopped
+from invgd.solvers.named import balanced, doubts_of_lost
 from invgd.solvers.optimality import optimality_of
-from invgd.solvers.products import counted
-from invgd.solvers.residual import in_data_shape, noise_of_fit, residual_at, weighted
-from invgd.solvers.result import STOPPED, Result, measured_later
-from invgd.solvers.run import Solver, Watch, finish, report
-from invgd.solvers.search import Search, Stopped, fit_for
+from invgd.solvers.residual import residuals
+from invgd.solvers.result import Result, measured_later
 from invgd.solvers.start import starting_model
-from invgd.solvers.stopping import Ending
-from invgd.solvers.watch import Callback, Meter, watching
+from invgd.solvers.stopping import SMALL_CHANGE, Ending
+from invgd.solvers.user_function import FunctionSolver
 
 _STEPS_TO_REFUSE = 200
-# If the solution is far from the path, the fits along that were cut short, and get more steps.
-_PATIENCES = 1, 4
+_FAR = 0.5  # An optimality at which the data do not even balance half of the regularizer's pull.
 
 #: One of ours, or a function `(problem, x0)` that returns the model or yields successive ones.
 AnySolver = Solver | Callable[[Problem, NDArray], Any]
@@ -57,6 +53,8 @@ def solve(
     progress: bool = False,
     workers: int | None = None,
     check_adjoint: bool = True,
+    max_products: int | None = None,
+    max_seconds: float | None = None,
 ) -> Result:
     """Minimise a problem, choosing β first if the problem leaves it open.
 
@@ -75,6 +73,12 @@ def solve(
         workers: The most threads to use; by default `INVGD_WORKERS`, or all cores.
         check_adjoint: Test each operator's adjoint, and a nonlinear one's Jacobian, first. Turn it
             off for one that is approximate on purpose.
+        max_products: A budget, counted as `Result.products` is. When it is spent, the best result
+            so far is returned, as not converged.
+        max_seconds: The same in time. It is looked at before each product and after each step.
+
+    Raises:
+        Interrupted: On Ctrl-C, with the best result so far.
 
     >>> from invgd import Problem, Quadratic, Regularizer
     >>> ridge = Regularizer(np.eye(2), Quadratic())
@@ -83,120 +87,126 @@ def solve(
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, got {type(problem).__name__}")
-    solver = checked_solver(solver) or (ADMM() if problem.proximal else AugmentedLagrangian())
-    require_suited(solver, problem)
-    given, (stated, products) = problem, counted(problem)
-    meter = Meter(products)
-    with limited_to(workers):
-        problem, x0 = as_plain(_in_safe_precision(stated), x0)
-        problem = with_model_shape(problem, x0)
-        shown = functools.partial(_as_stated, given, problem, meter)
-        with watching(callback, progress, solver, meter, shown) as watch:
-            result, later = _solved(problem, solver, x0, watch, check_adjoint)
-        if stated.is_whitened and result.residual is not None:
-            raw, x = stated.replace(sigma=None, covariance=None), shown(result).x
-            x = raw.unknowns.joined(x) if raw.unknowns else x
-            result = replace(result, residual=in_data_shape(raw, residual_at(raw, x)))
-    if is_rule(problem.beta) and not result.was_stopped:
-        for doubt in doubts_of_lost(problem, result):
-            check.warn(doubt)
-    result = shown(result)
-    report(result, solver)
-    names = ["freedom", "score"] + ["sigma"] * (result.sigma is None and given.loss != "poisson")
-    return result if later is None else measured_later(result, later, names)
+    method = checked_solver(solver) or default_solver(problem.lowered())
+    if max_seconds is not None:
+        check.positive("max_seconds", max_seconds)
+    if max_products is not None and check.integer("max_products", max_products) and method.is_warm:
+        # Forming a matrix takes a product for each unknown.
+        method = replace(method, _most_unknowns=min(MOST_UNKNOWNS, max_products / 2))
+    monitor = Monitor(problem, callback, (max_products, max_seconds))
+    try:
+        with limited_to(workers), monitor.running(method, progress):
+            result = _solved(monitor, method, x0, check_adjoint)
+    except Stopped as stop:
+        result = monitor.so_far(stop.ending)
+    except check.NotFinite as error:
+        if monitor.latest is None:
+            raise
+        result = monitor.so_far(Ending(f"{error}, so the best model before that is returned"))
+    except KeyboardInterrupt:
+        raise Interrupted(monitor.so_far(Ending("interrupted"))) from None
+    report(result, method)
+    return result
 
 
-def _solved(
-    problem: Problem, solver: Solver, x0: Any, watch: Watch, is_checked: bool
-) -> tuple[Result, Callable[[], dict[str, Any]] | None]:
-    """The result, and a way to measure its figures if the choice of β has not."""
-    start = starting_model(problem, x0, finds_level=_finds_level(problem, solver))
+def _solved(monitor: Monitor, solver: Solver, x0: Any, is_checked: bool) -> Result:
+    problem, x0 = balanced(_in_safe_precision(monitor.problem), x0)
+    monitor.problem = problem = with_model_shape(problem, x0)
+    objective, solver = replace(problem.lowered(), is_lenient=not is_checked), _for(problem, solver)
+    solver.require_suited(objective)
+    is_ours_first = is_rule(problem.beta) and solver.tol > 0
+    start = starting_model(objective, x0, is_ours_first or not solver.starts_as_the_paper)
+    monitor.start = start
     if is_checked:
         check_derivatives(problem, start)
-    if x0 is None and isinstance(problem.operator, NonlinearOperator):
-        _require_slope(problem, start)
-    if problem.proximal:  # Constraints that contradict each other end here.
-        obeying(problem, start, _STEPS_TO_REFUSE)
-    is_wanted = x0 is None and isinstance(solver, AugmentedLagrangian) and solver.tol > 0
-    problem, convex = convex_start(problem, solver, start, lambda b, _: watch(b, None), is_wanted)
-    x0, start = (x0, start) if convex is None else (convex, convex)
+    if x0 is None and objective.is_nonlinear:
+        _require_slope(objective, start)
+    if objective.proximal:  # Constraints that contradict each other end here.
+        obeying(objective, start, _STEPS_TO_REFUSE)
 
-    search = Search(problem, solver, start, watch, is_lenient=not is_checked)
-    for patience in _PATIENCES:
-        try:
-            choice = search.choice(patience)
-        except Stopped:
-            return search.result(Ending(STOPPED)), None
+    is_ours = solver.is_warm and solver.tol > 0
+    convex, fit = with_convex_losses(objective), Fit.by(solver, objective, start)
+    aside = replace(fit, watch=monitor.aside, prefer=monitor.prefer)
+    better = under_convex_priors(convex, aside, start) if x0 is None and is_ours else None
+    x0, start = (x0, start) if better is None else (better, better)
+    may_sample = isinstance(solver.preconditioner, str | None)  # A user's fits only the whole.
+    # If the solution is far from the path, the fits along that were cut short, and get more steps.
+    for patience in (1, 4):
+        shown = replace(aside, watch=monitor if is_ours else monitor.aside, patience=patience)
+        choice = choose(convex, problem.betas, shown, start, may_sample)
         # Where there are several minima, it must find the one that it would if β had been given.
-        problem, warm = choice.problem, choice.run if convex is None else None
-        if warm is None and is_rule(search.problem.beta):
-            start = starting_model(problem, x0, finds_level=_finds_level(problem, solver))
-        fit = fit_for(problem, solver, None if solver.tol else start.copy(), not is_checked)
-        run = warm or fastest_run(solver, problem, start)
-        run.is_lenient, run.earlier = not is_checked, search.history
-        result = replace(finish(run, watch), **choice.figures)
-        if not (
-            warm and result.path and result.converged and is_belied(result.path, folded(result.x))
-        ):
+        run: Any = choice.continued() if is_ours and better is None else None
+        chosen, first = choice.objective, start
+        monitor.prefer(None)
+        if convex is not objective and x0 is None:
+            first = finish(run or fit.begin(chosen, start.copy()), shown.watch).x
+        elif is_ours_first and solver.starts_as_the_paper:
+            first = starting_model(chosen, x0, finds_level=False)
+        if convex is not objective:
+            chosen, run = with_convex_losses(chosen, False), None
+        outcome = finish(run or solver.start(chosen, first.copy()), monitor)
+        path = choice.figures.get("path")
+        if not (run and path and outcome.ending.converged and is_belied(path, folded(outcome.x))):
             break
-        search.history.update({name: each.tolist() for name, each in result.history.items()})
-    for doubt in choice.doubts:
-        check.warn(doubt)
-    result, levelled = _completed(result, problem, solver), choice.levelled
-    if result.path or result.beta is None:
-        return result, None
-    x = result.x.flatten()
-    return result, lambda: levelled.figures(levelled.measured(fit, x))
+    return _completed(monitor, outcome, replace(choice, run=None), fit, solver)
 
 
-def _completed(result: Result, problem: Problem, solver: Solver) -> Result:
+def _completed(
+    monitor: Monitor, outcome: Outcome, choice: Choice, fit: Fit, solver: Solver
+) -> Result:
     """With what can be said of the last model alone."""
-    if result.beta is None:
+    x, ending, run = outcome
+    objective, optimality = run.objective, run.optimality
+    if objective.is_flow:
+        return monitor.result(x, objective, ending)
+    if objective.proximal:
+        x, is_obeyed = obeying(objective, x)
+        ending = (
+            ending
+            if is_obeyed or not ending.converged
+            else Ending("a constraint does not yet hold")
+        )
+    elif optimality is None and solver.tol:
+        optimality = optimality_of(objective, x)
+        if ending == SMALL_CHANGE and optimality > _FAR:
+            far = f"but x may be far from the minimiser: its optimality is {optimality:.2g}"
+            ending = Ending(f"{ending.message}, {far}", True)
+    left = residuals(objective, x)
+    lost = doubts_of_lost(objective, x, left["_residual"]) if choice.figures else []
+    for doubt in choice.doubts + lost:
+        check.warn(doubt)
+    result = monitor.result(x, objective, ending, optimality=optimality, **left, **choice.figures)
+    if choice.figures:
         return result
-    if problem.proximal:
-        x, is_obeyed = obeying(problem, result.x.ravel())
-        result = replace(result, x=x.reshape(problem.dims))
-        if result.converged and not is_obeyed:
-            result = replace(result, converged=False, message="a constraint does not yet hold")
-    elif result.optimality is None and solver.tol:
-        result = replace(result, optimality=optimality_of(problem, result.x))
-    scaled = weighted(problem, residual := residual_at(problem, result.x))
-    if not problem.priors and problem.sigma is None and problem.loss is None:
-        result = replace(result, sigma=noise_of_fit(problem, scaled, result.x))
-    return replace(result, residual=in_data_shape(problem, residual), _residual=scaled)
-
-
-def _finds_level(problem: Problem, solver: Solver) -> bool:
-    """The paper's methods start from the data, or their back-projection alone."""
-    is_ours_first = is_rule(problem.beta) and solver.tol > 0
-    return is_ours_first or not isinstance(solver, Descent | SplitBregman)
+    levelled, x = replace(choice.levelled, objective=objective), x.copy()
+    has_level = result.sigma is None and not objective.sets.whole.is_likelihood
+    names = ["freedom", "score"] + ["sigma"] * has_level
+    return measured_later(result, lambda: levelled.figures(levelled.measured(fit, x)), names)
 
 
 def _in_safe_precision(problem: Problem) -> Problem:
     if check.in_safe_precision(problem.data) is problem.data:
         return problem
     data = problem.arguments["data"]
-    double = [np.asanyarray(each) + np.float64(0) for each in (data if problem.terms else [data])]
-    return problem.replace(data=double if problem.terms else double[0])
+    double = [np.asanyarray(each) * np.float64(1) for each in (data if problem.terms else [data])]
+    return problem.replace(data=problem.sets.as_listed(double))
 
 
-def _as_stated(given: Problem, solved: Problem, meter: Meter, result: Result) -> Result:
-    """In the precision, the names and the units of the problem that was `given`."""
-    dtype = np.result_type(given.data.real, 1j if np.iscomplexobj(result.x) else 1.0)
-    x, beta, sigma = result.x, result.beta, given.stated_sigma(result.sigma)
-    if given.unknowns and solved.unknowns:
-        x = given.unknowns.joined(solved.unknowns.split(x))
-        x = x if given.bounds is None else x.clip(*given.bounds)  # The units have rounded it.
-        x = given.unknowns.split(x.astype(dtype))
-    if isinstance(beta, list) or not given.priors:
-        beta = given.stated_beta(beta or ())
-    x = x if isinstance(x, dict) else x.astype(dtype, copy=False)
-    return meter.with_cost(replace(result, x=x, beta=beta, sigma=sigma))
+def _for(problem: Problem, solver: Any) -> Solver:
+    return replace(solver, problem=problem) if hasattr(solver, "problem") else solver
 
 
-def _require_slope(problem: Problem, start: NDArray) -> None:
-    if not np.any(problem.operator.linearised(start) @ random_signs(start.size)):
+def _require_slope(objective: Objective, start: NDArray) -> None:
+    if not np.any(objective.operator.linearised(start) @ random_signs(start.size)):
         raise ValueError("x0 is needed: at the default start the Jacobian is zero")
+
+
+def report(result: Result, solver: Solver) -> None:
+    """Log the outcome, and warn if it is not the one asked for."""
+    logging.getLogger("invgd").info("%s: %r", solver.name, result)
+    if not (result.converged or result.was_stopped):
+        message = f"{solver.name} stopped after {result.iterations} steps: {result.message}"
+        check.warn(message, check.ConvergenceWarning)
 
 
 def iterate(
@@ -215,14 +225,18 @@ def iterate(
     `warn` says whether a run that does not converge raises a `ConvergenceWarning`.
     `overwrite_x0` saves a copy.
     """
-    solver = checked_solver(solver)
-    given, (problem, products) = problem, counted(problem)
-    shown = functools.partial(_as_stated, given, problem, meter := Meter(products))
-    x0 = x0.ravel() if overwrite_x0 else x0.flatten()
-    with watching(callback, progress, solver, meter, shown) as watch:
-        result = shown(finish(fastest_run(solver, problem.as_plain(), x0), watch))
+    monitor = Monitor(problem, callback)
+    method, objective = _for(monitor.problem, checked_solver(solver)), monitor.problem.lowered()
+    method.require_suited(objective)
+    try:
+        with monitor.running(method, progress):
+            run = method.start(objective, x0.ravel() if overwrite_x0 else x0.flatten())
+            x, ending, run = finish(run, monitor)
+        result = monitor.result(x, objective, ending, optimality=run.optimality)
+    except Stopped as stop:
+        result = monitor.so_far(stop.ending)
     if warn:
-        report(result, solver)
+        report(result, method)
     return result
 
 
@@ -242,6 +256,11 @@ def diffuse(
     other arguments are those of `solve`.
     """
     solver = checked_solver(solver) or GradientDescent("sd", tol=1e-3)
+    if not isinstance(solver, Descent):
+        raise TypeError(
+            f"a diffusion's solver must be GradientDescent(), NonlinearCG() or IRLS(), got "
+            f"{solver.name}"
+        )
     return solve(
         Flow(image, regularizer), solver, callback=callback, progress=progress, workers=workers
     )

@@ -6,156 +6,121 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from invgd import _checks as check
-from invgd._kernels import vectors
-from invgd._kernels.vectors import random_signs
-from invgd.objective.problem import Problem
+from invgd.linalg.backend import dot, random_signs
+from invgd.objective.lower import Objective
 from invgd.operators.base import backward, forward, is_ours
 from invgd.operators.blur import Blur
 from invgd.operators.differences import is_even
-from invgd.operators.nonlinear import NonlinearOperator, predict
+from invgd.operators.nonlinear import linearised
 
 
-def starting_model(problem: Problem, x0: ArrayLike | None, *, finds_level: bool = True) -> NDArray:
+def starting_model(objective: Objective, x0: ArrayLike | None, finds_level: bool = True) -> NDArray:
     """A new flat array, whose type is the model's.
 
     With `finds_level`, the start moves with the data if a constant is added to the model.
     """
-    precision = problem.data.real.dtype
-    wants_complex = any(
-        (part.operator.dtype.kind == "c" and is_ours(part.operator))
-        or np.iscomplexobj(part.reference)
-        for part in problem.parts
+    precision, dims = objective.data.real.dtype, objective.dims
+    is_complex = getattr(objective.operator, "is_complex", False) or any(
+        (term.operator.dtype.kind == "c" and is_ours(term.operator))
+        or np.iscomplexobj(term.reference)
+        for term in objective.smooth
     )
     if x0 is None:
-        start = _default_start(problem, finds_level)
+        start = _default_start(objective, finds_level)
     else:
         start = check.finite_array("x0", x0, allow_complex=True)
-        if not check.fits(start.shape, problem.dims):
-            raise ValueError(f"x0 has shape {start.shape}, but the model has shape {problem.dims}")
-        if problem.real and np.iscomplexobj(start):
+        if not check.fits(start.shape, dims):
+            raise ValueError(f"x0 has shape {start.shape}, but the model has shape {dims}")
+        if objective.is_real and np.iscomplexobj(start):
             raise ValueError("x0 is complex, but bounds or real=True make the model real")
-    if not problem.real and (wants_complex or np.iscomplexobj(start)):
+    if not objective.is_real and (is_complex or np.iscomplexobj(start)):
         return np.array(start, np.result_type(precision, 1j), order="C").ravel()
     return np.array(start.real, precision, order="C").ravel()
 
 
-def _default_start(problem: Problem, finds_level: bool) -> NDArray:
+def _default_start(objective: Objective, finds_level: bool) -> NDArray:
     """The data if they look like a model, else their back-projection at its best scale."""
-    operator, data = problem.operator, problem.data.ravel()
-    reference = _reference(problem)
-    if isinstance(operator, NonlinearOperator):
-        zeros = np.zeros(operator.shape[1], complex if operator.is_complex else float)
-        start = zeros if reference is None else zeros + reference
-        return start if problem.bounds is None else start.clip(*problem.bounds)
-    weights = np.ones((), bool) if problem.weights is None else problem.weights.ravel()
-    if problem.background is not None:
-        data = data - problem.background.ravel()
-    filled = (
-        np.where(weights, data, np.average(data, weights=weights)) if problem.has_holes else data
-    )
+    operator, reference = objective.operator, _reference(objective)
+    if objective.is_nonlinear:
+        return objective.clipped(
+            np.zeros(operator.shape[1]) + (0 if reference is None else reference)
+        )
+    data = filled = _signal(objective)
+    if objective.weights is not None and objective.count < data.size:
+        filled = np.where(objective.weights, data, np.average(data, weights=objective.weights))
     if operator is None or (isinstance(operator, Blur) and operator.dims == operator.dimsd):
-        return _without_outliers(filled, problem.dims) if problem.is_robust else filled
+        return filled
+    if objective.unknowns:  # One that starts with another's signal is slow to give it up.
+        return 0 * _back_projected(objective, None) + (0 if reference is None else reference)
 
-    if problem.unknowns:  # One that starts with another's signal is slow to give it up.
-        zeros = np.zeros_like(back_projected(problem, None))
-        return zeros if reference is None else zeros + reference
-    base = reference
-    if base is None and finds_level and problem.loss != "poisson":
-        base = _level(problem, data)
-    start = back_projected(problem, base)
-    same_kind = np.iscomplexobj(start) == np.iscomplexobj(data)
-    if same_kind and start.size == data.size and problem.parts and base is None:
-        costs = [
-            np.sum(weights * np.abs(forward(operator, x) - data) ** 2) for x in (start, filled)
-        ]
-        return filled if costs[1] < costs[0] else start
+    base = _level(objective, data) if reference is None and finds_level else reference
+    start = _back_projected(objective, base)
+    is_alike = np.iscomplexobj(start) == np.iscomplexobj(data) and start.size == data.size
+    if is_alike and objective.smooth and base is None:
+        return min(start, filled, key=lambda x: objective.squares(forward(operator, x) - data))
     return start
 
 
-def flat_start(problem: Problem, start: NDArray) -> NDArray:
+def flat_start(objective: Objective, start: NDArray) -> NDArray:
     """A model that costs the regularizer nothing. A nonlinear model may need its own start."""
-    if isinstance(problem.operator, NonlinearOperator):
+    if objective.is_nonlinear:
         return start
-    if (reference := _reference(problem)) is not None:
+    if (reference := _reference(objective)) is not None:
         return np.array(reference if np.iscomplexobj(start) else reference.real, start.dtype)
-    level = np.full_like(start, start.mean())
-    is_free = problem.has_denoiser or not any(p.output(level).any() for p in problem.all_parts)
-    return level * is_free
+    level, priors = np.full_like(start, start.mean()), objective.smooth + objective.proximal
+    return level * (objective.has_denoiser or not any(t.output(level).any() for t in priors))
 
 
-def _reference(problem: Problem) -> Any:
-    references = [part.reference for part in problem.parts if part.reference is not None]
+def rough_model(objective: Objective, start: NDArray) -> NDArray:
+    """A model about as rough as the solution: the start, or a step on from a flat one."""
+    outputs = (term.output(start).any() for term in objective.smooth)
+    is_flat = not (any(outputs) if objective.smooth else np.any(start != start[0]))
+    if not (is_flat or objective.is_nonlinear):
+        return start
+    rough = _back_projected(
+        objective, start if objective.smooth or objective.is_nonlinear else None
+    )
+    return (rough if np.iscomplexobj(start) else rough.real).astype(start.dtype)
+
+
+def _signal(objective: Objective) -> NDArray:
+    return objective.data if objective.background is None else objective.data - objective.background
+
+
+def _weighted(objective: Objective, values: NDArray) -> NDArray:
+    return values if objective.weights is None else objective.weights * values
+
+
+def _reference(objective: Objective) -> Any:
+    references = [term.reference for term in objective.smooth if term.reference is not None]
     reference: Any = references[0] if references else None
-    for other in references[1:] if problem.unknowns else ():
+    for other in references[1:] if objective.unknowns else ():
         reference = np.where(reference, reference, other)
     return reference
 
 
-def rough_model(problem: Problem, start: NDArray) -> NDArray:
-    """A model about as rough as the solution: the start, or a step on from a flat one."""
-    outputs = (part.output(start).any() for part in problem.parts)
-    is_flat = not (any(outputs) if problem.parts else np.any(start != start[0]))
-    is_nonlinear = isinstance(problem.operator, NonlinearOperator)
-    if is_flat or is_nonlinear:
-        base = start if problem.parts or is_nonlinear else None
-        rough = back_projected(problem, base)
-        return (rough if np.iscomplexobj(start) else rough.real).astype(start.dtype)
-    return start
-
-
-def back_projected(problem: Problem, base: Any) -> NDArray:
+def _back_projected(objective: Objective, base: Any) -> NDArray:
     """The best model on the line of steepest descent of the squared misfit, from `base` or zero."""
-    operator, left = problem.operator, problem.data.ravel()
-    weights = np.ones((), bool) if problem.weights is None else problem.weights.ravel()
-    if problem.background is not None:
-        left = left - problem.background.ravel()
-    if base is not None:
-        left = left - predict(operator, base)
-    if isinstance(operator, NonlinearOperator):
-        operator = operator.linearised(base)
-    elif operator is None:
-        return left if base is None else base + left
-    projection = np.array(backward(operator, weights * left, problem.real))
-    power = float(np.sum(weights * np.abs(forward(operator, projection)) ** 2, dtype=np.float64))
-    step = vectors.dot(projection, projection) / power * projection if power else 0 * projection
+    step = _signal(objective) - (0 if base is None else objective.output(base))
+    if (operator := linearised(objective.operator, base)) is not None:
+        step = np.array(backward(operator, _weighted(objective, step), objective.is_real))
+        power = objective.squares(forward(operator, step))
+        step *= dot(step, step) / power if power else 0
     return step if base is None else base + step
 
 
-def _level(problem: Problem, data: NDArray) -> NDArray | None:
+def _level(objective: Objective, data: NDArray) -> NDArray | None:
     """The constant model that fits best, if the regularizer ignores a constant."""
-    ones = np.ones(problem.operator.shape[1], data.real.dtype)
-    if not problem.parts or any(forward(part.operator, ones).any() for part in problem.parts):
+    operator, others = objective.operator, [term.operator for term in objective.smooth]
+    ones = np.ones(operator.shape[1], data.real.dtype)
+    if not others or any(forward(D, ones).any() for D in others):
         return None
-    ones[~_is_smoothed(problem)] = 0
-    weights = np.ones((), bool) if problem.weights is None else problem.weights.ravel()
-    signs = random_signs(ones.size, ones.dtype)
-    others = np.sum(weights * np.abs(forward(problem.operator, signs)) ** 2, dtype=np.float64)
-    seen = forward(problem.operator, ones)
-    power = np.sum(weights * np.abs(seen) ** 2, dtype=np.float64)
-    if power <= 1e-3 * others:  # The data do not tell the level either.
-        return None
-    level = np.sum(weights * seen.conj() * data) / power
-    if np.iscomplexobj(level) and not np.iscomplexobj(
-        backward(problem.operator, data, problem.real)
-    ):
-        level = level.real
-    return level * ones
-
-
-def _is_smoothed(problem: Problem) -> NDArray:
-    """For each entry of the model, whether the regularizer touches it."""
-    operators = [part.operator for part in problem.parts]
-    if any(map(is_even, operators)):
-        return np.ones(problem.operator.shape[1], bool)
-    draw = np.random.default_rng(0).standard_normal
-    return np.any([backward(D, draw(D.shape[0]), real=False) for D in operators], axis=0)
-
-
-def _without_outliers(data: NDArray, dims: tuple[int, ...]) -> NDArray:
-    """A start that already fits the outliers would stay there, under a loss that is not convex."""
-    from scipy.ndimage import median_filter
-
-    if np.iscomplexobj(data):
-        return _without_outliers(data.real, dims) + 1j * _without_outliers(data.imag, dims)
-    width = 5 if sum(side > 4 for side in dims) <= 2 else 3
-    return median_filter(data.reshape(dims), [width if side > 4 else 1 for side in dims]).ravel()
+    if not any(map(is_even, others)):  # An entry that no prior touches stays at zero.
+        draw = np.random.default_rng(0).standard_normal
+        ones *= np.any([backward(D, draw(D.shape[0]), real=False) for D in others], axis=0)
+    usual = objective.squares(forward(operator, random_signs(ones.size, ones.dtype)))
+    if (power := objective.squares(seen := forward(operator, ones))) <= 1e-3 * usual:
+        return None  # The data do not tell the level either.
+    level = np.sum(_weighted(objective, seen.conj() * data)) / power
+    is_real = np.isrealobj(level) or np.isrealobj(backward(operator, data, objective.is_real))
+    return (level.real if is_real else level) * ones

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from invgd._kernels.vectors import norm
+from invgd.linalg.backend import norm, spread
 
 
 class Ending(NamedTuple):
@@ -37,10 +37,6 @@ def allowed_distance(x: NDArray, widest: float, tol: float) -> float:
     size = norm(x)
     least = max(min(1e-2 * widest, 0.1 * size), 1e-9 * widest, 1e-10 * size)
     return tol * max(spread(x), least)
-
-
-def spread(x: NDArray) -> float:
-    return norm(x - x.mean())
 
 
 class Drift:
@@ -80,3 +76,7 @@ def is_at_rest(values: list[float], allowed: float) -> bool:
     """max − min ≤ allowed, over the last 30 % of the values."""
     recent = values[int(0.7 * len(values)) :]
     return max(recent) - min(recent) <= allowed
+
+
+def share_of(part: float, whole: float) -> float:
+    return part / whole if whole else math.inf if part else 0.0

@@ -10,13 +10,13 @@ from invgd import _checks as check
 from invgd.objective.betas import is_rule
 from invgd.objective.problem import Problem
 from invgd.objective.regularizer import checked_regularizer
+from invgd.objective.sets import per_set
 from invgd.solvers.beta import rules
 from invgd.solvers.beta.noise_levels import Levelled
 from invgd.solvers.beta.path import recorded, stage_of
-from invgd.solvers.named import as_plain
+from invgd.solvers.fit import Fit, default_solver
+from invgd.solvers.named import balanced
 from invgd.solvers.path import BetaPath
-from invgd.solvers.residual import residual_at
-from invgd.solvers.search import fit_for
 from invgd.solvers.solve import AnySolver, checked_solver, solve
 from invgd.solvers.start import starting_model
 
@@ -39,15 +39,17 @@ def beta_path(
         x0: The start for the largest β, as for `solve`.
         check_adjoint: As for `solve`.
     """
+
+    def at(weights: list[Any]) -> Problem:
+        return problem.replace(beta=problem.stated_beta(weights))
+
     checked_regularizer(problem.regularizer)
     moving = [k for k, beta in enumerate(problem.betas) if is_rule(beta)]
     moving = moving or [k for k, beta in enumerate(problem.betas) if beta] or [0]
-    weights = [1.0 if is_rule(beta) else beta for beta in problem.betas]
+    weights = list(problem.lowered().betas)
     if betas is None or (len(moving) > 1 and is_rule(problem.beta)):
         # As a function, the rule neither warns nor asks for many data.
-        opened = problem.with_betas(
-            [rules.auto if k in moving else w for k, w in enumerate(weights)]
-        )
+        opened = at([rules.auto if k in moving else w for k, w in enumerate(weights)])
         own = solve(opened, x0=x0, check_adjoint=check_adjoint)
         weights = list(problem.replace(beta=own.beta).betas)
         betas = betas if betas is not None else own.path.beta if own.path else weights[moving[0]]
@@ -58,19 +60,20 @@ def beta_path(
     results: list[Any] = []
     stages = []
     for beta in values[::-1].tolist():
-        stated = problem.with_betas(
-            [beta * ratios[k] if k in ratios else w for k, w in enumerate(weights)]
-        )
+        stated = at([beta * ratios[k] if k in ratios else w for k, w in enumerate(weights)])
         result = solve(
             stated, solver, x0=results[0].x if results else x0, check_adjoint=check_adjoint
         )
-        plain, x = as_plain(stated, result.x)
-        levels = {k: result.sigma[k] if plain.terms else result.sigma for k in plain.open_levels}
-        levelled, x = Levelled(plain, levels), starting_model(plain, x)
-        trial = levelled.measured(
-            fit_for(plain, checked_solver(solver), None, not check_adjoint), x
+        plain, x = balanced(stated, result.x)
+        objective = replace(plain.lowered(), is_lenient=not check_adjoint)
+        found, x = (
+            per_set(result.sigma, 1) if plain.sets.open_levels else (),
+            starting_model(objective, x),
         )
-        stages.append(stage_of(trial, moving, x, residual_at(plain, x)))
+        levelled = Levelled(objective).with_levels({k: found[k] for k in plain.sets.open_levels})
+        fit = Fit.by(checked_solver(solver) or default_solver(objective), objective)
+        trial = levelled.measured(fit, x)
+        stages.append(stage_of(trial, moving, x, objective.residual(objective.output(x))))
         figures: dict[str, Any] = levelled.figures(trial)
         results.insert(0, replace(result, **figures))
     scores = np.array([result.score for result in results])

@@ -81,8 +81,8 @@ def _blur_reach(plan: Recipe, problem: Problem, log: StageLog, axis: int) -> flo
 
 
 def _terms(problem: Problem, log: StageLog, slope: float) -> Iterator[tuple[Any, int, float]]:
-    """Each part's operator, the order of its differences, and its weight at this slope."""
-    for part, adapted in zip(problem.regularizer.parts, log.penalties, strict=True):
-        penalty = adapted[-1] if adapted else part.penalty
-        weight = part.scale * float(np.max(penalty.weight(np.array([slope]))))
-        yield part.operator, 2 if isinstance(part.operator, Hessian) else 1, weight
+    """Each term's operator, the order of its differences, and its weight at this slope."""
+    for term, adapted in zip(problem.regularizer.terms, log.penalties, strict=True):
+        penalty = adapted[-1] if adapted else term.penalty
+        weight = term.scale * float(np.max(penalty.weight(np.array([slope]))))
+        yield term.operator, 2 if isinstance(term.operator, Hessian) else 1, weight

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from invgd._kernels import vectors
 from invgd.imaging.recipe import Recipe
 from invgd.imaging.stages import Stages
-from invgd.objective import Problem
-from invgd.objective.part import Part
-from invgd.objective.penalties import Penalty, adapts
-from invgd.objective.state import State
+from invgd.objective import Problem, Regularizer
+from invgd.objective.frozen.state import State
+from invgd.objective.functions.magnitudes import PenaltyTerm
+from invgd.objective.functions.penalties import Penalty, adapts
 from invgd.solvers import GradientDescent, ScaledDescent, Solver
 
 # A threshold follows the mean slope, which takes many tiles to measure. Where nothing adapts, a
@@ -33,7 +33,7 @@ class StageLog:
 
     solver: Solver
     steps: tuple[float, ...]
-    #: For each part of the regularizer, the penalties that it adapted to, in turn.
+    #: For each term of the regularizer, the penalties that it adapted to, in turn.
     penalties: tuple[tuple[Penalty, ...], ...]
 
 
@@ -51,10 +51,10 @@ class Recording(Stages):
     ) -> NDArray:
         if problem.beta == math.inf:
             _require_replayable(solver)
-        parts = problem.regularizer.parts
-        chosen: list[list[Penalty]] = [[] for _ in parts]
+        terms = problem.regularizer.terms
+        chosen: list[list[Penalty]] = [[] for _ in terms]
         choosers = [
-            functools.partial(self._choose, *pair) for pair in zip(parts, chosen, strict=True)
+            functools.partial(self._choose, *pair) for pair in zip(terms, chosen, strict=True)
         ]
         x = super().solve(name, _directed(problem, choosers), solver, start, overwrite)
         steps = tuple(self.results[name].history["step"].tolist())
@@ -62,10 +62,10 @@ class Recording(Stages):
         self.problems[name] = problem
         return x
 
-    def _choose(self, part: Part, log: list[Penalty], mean: Callable[[], float]) -> Penalty:
-        """As the part would choose on the whole image, whose side enters the paper's threshold."""
-        penalty: Any = part.penalty
-        sides = [self.grid[axis - 2] for axis in part.operator.axes]
+    def _choose(self, term: PenaltyTerm, log: list[Penalty], mean: Callable[[], float]) -> Penalty:
+        """As the term would choose on the whole image, whose side enters the paper's threshold."""
+        penalty: Any = term.penalty
+        sides = [self.grid[axis - 2] for axis in term.operator.axes]
         threshold = penalty.adaptive_threshold(mean(), math.prod(sides) ** (1 / len(sides)))
         log.append(penalty.with_threshold(threshold or self.flat_threshold))
         return log[-1]
@@ -101,7 +101,7 @@ class Replay(Stages):
         self, name: str, problem: Problem, solver: Solver, start: NDArray, overwrite: bool = False
     ) -> NDArray:
         # A stage that the sample did not need adapts nothing.
-        log = self.logs.get(name) or StageLog(solver, (), ((),) * len(problem.regularizer.parts))
+        log = self.logs.get(name) or StageLog(solver, (), ((),) * len(problem.regularizer.terms))
         problem = _directed(problem, map(_in_turn, log.penalties))
         if problem.beta == math.inf:
             self.latest = _diffused(problem, start, log.steps, getattr(solver, "momentum", 0.0))
@@ -124,17 +124,17 @@ def _in_turn(penalties: Sequence[Penalty]) -> Chooser:
 
 def _diffused(flow: Problem, start: NDArray, steps: Sequence[float], momentum: float) -> NDArray:
     """A flow has no minimum for tiles to meet at, so all must take the very same steps."""
-    state = State(flow, start.flatten())
+    state = State(flow.lowered(), start.flatten())
     velocity = np.zeros_like(state.x)
     for step in steps:
         vectors.scale_and_add(velocity, momentum, state.gradient())
         state.move(step, velocity)
-    return state.model()
+    return state.model().reshape(flow.dims)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _DirectedPart(Part):
-    """A part whose adaptive threshold is chosen for it."""
+class _DirectedTerm(PenaltyTerm):
+    """A term whose adaptive threshold is chosen for it."""
 
     chooser: Chooser
 
@@ -143,9 +143,12 @@ class _DirectedPart(Part):
 
 
 def _directed(problem: Problem, choosers: Iterable[Chooser]) -> Problem:
-    pairs = zip(problem.regularizer.parts, choosers, strict=True)
-    parts = (_DirectedPart(**vars(part), chooser=chooser) for part, chooser in pairs)
-    return problem.replace(regularizer=problem.regularizer.with_parts(parts))
+    pairs = zip(problem.regularizer.terms, choosers, strict=True)
+    terms = (
+        _DirectedTerm(**{f.name: getattr(term, f.name) for f in fields(term)}, chooser=chooser)
+        for term, chooser in pairs
+    )
+    return problem.replace(regularizer=Regularizer.of(terms))
 
 
 def _require_replayable(solver: Solver) -> None:

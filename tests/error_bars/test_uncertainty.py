@@ -10,9 +10,9 @@ from scipy.optimize import curve_fit
 
 import invgd
 from invgd import Denoiser, Huber, Problem, Quadratic, Regularizer, solve, uncertainty
-from invgd.error_bars import estimate
+from invgd.error_bars import estimate, sampled
 from invgd.operators import Blur, Gradient, NonlinearOperator
-from invgd.solvers import beta_path, frozen_system
+from invgd.solvers import beta_path
 
 RADII = np.arange(60) + 0.5
 ABEL = 2 * np.diff(np.sqrt(np.maximum(np.arange(61.0) ** 2 - RADII[:, None] ** 2, 0)), axis=1)
@@ -26,7 +26,7 @@ SMOOTH, EDGES = (Regularizer(Gradient(60), penalty) for penalty in (Quadratic(),
 def rtol(request, monkeypatch):
     """Runs a test by both methods, and gives the error that each may have in a mean of `std`."""
     if request.param == "sampled":
-        monkeypatch.setattr(estimate, "_MOST_EXACT", 0)
+        monkeypatch.setattr(estimate, "MOST_AS_LAST_RESORT", 0)
     return 1e-6 if request.param == "exact" else 0.1
 
 
@@ -179,8 +179,8 @@ def test_a_large_image_is_sampled_by_its_seed_and_counted(rng):
 
 
 def test_an_unfinished_solve_warns(monkeypatch):
-    monkeypatch.setattr(estimate, "_MOST_EXACT", 0)
-    monkeypatch.setattr(frozen_system, "_MOST_STEPS", 3)
+    monkeypatch.setattr(estimate, "MOST_AS_LAST_RESORT", 0)
+    monkeypatch.setattr(sampled, "_MOST_STEPS", 3)
     with pytest.warns(invgd.ConvergenceWarning, match="did not finish"):
         bars_of(Problem(ABEL, DATA, SMOOTH, beta=20, sigma=0.5))
 

@@ -9,12 +9,11 @@ from numpy.testing import assert_allclose
 
 from invgd import Cauchy, Charbonnier, Huber, Lp, Problem, Quadratic, Regularizer, Tukey, solve
 from invgd._kernels import threads
-from invgd.objective.spectral import SpectralState
-from invgd.objective.swept import SweptState
-from invgd.objective.terms import FusedPenalty
+from invgd.objective.frozen.spectral import SpectralState
+from invgd.objective.frozen.swept import SweptState
+from invgd.objective.frozen.terms import FusedPenalty
 from invgd.operators import Blur, Gradient, Hessian, NonlocalGradient
 from invgd.solvers import GradientDescent, NonlinearCG
-from invgd.solvers.methods.fused import fastest_run
 
 opaque = pylops.LinearOperator
 PENALTIES = [Huber(0.5), Tukey(1.0), Charbonnier(0.3), Cauchy(), Lp(1.5, 0.1), Quadratic(), Tukey()]
@@ -57,7 +56,7 @@ def test_fused_kernels(kind, channels, grid, penalty, solver, weighted):
     data = rng.normal(size=(channels, *grid))
     weights = rng.uniform(0.5, 2, data.shape) if weighted else None
     fast, plain = fused_and_plain(data, kind, penalty, weights=weights)
-    assert isinstance(fastest_run(solver, fast, data.flatten()).state.penalties[0], FusedPenalty)
+    assert isinstance(solver.start(fast.lowered(), data.flatten()).state.penalties[0], FusedPenalty)
     assert_same_steps(fast, plain, solver)
 
 
@@ -106,7 +105,7 @@ def test_sweep_joins_blocks_and_slides_its_window(rng, shape):
 def test_plain_denoising_takes_the_single_sweep(rng):
     data = rng.normal(size=(1, 8, 8))
     fast, plain = fused_and_plain(data, "gradient", Huber(0.5))
-    assert isinstance(fastest_run(SOLVERS[0], fast, data.flatten()).state, SweptState)
+    assert isinstance(SOLVERS[0].start(fast.lowered(), data.flatten()).state, SweptState)
     assert_same_steps(fast, plain, GradientDescent(0.01, momentum=0.5, tol=0, max_iter=3))
 
 
@@ -118,7 +117,7 @@ def test_fourier_coordinates(rng, shape, weighted, solver):
     tv = Regularizer(Gradient(shape), Huber(0.5))
     weights = rng.random(shape) if weighted else None
     fast = Problem(blur, data, tv, beta=0.3, weights=weights)
-    assert isinstance(fastest_run(solver, fast, data.flatten()).state, SpectralState)
+    assert isinstance(solver.start(fast.lowered(), data.flatten()).state, SpectralState)
     plain = solve(Problem(opaque(blur), data, tv, beta=0.3, weights=weights), solver, x0=data)
     assert_allclose(solve(fast, solver).x, plain.x, atol=1e-9)
     assert_allclose(solve(fast, solver).history["misfit"], plain.history["misfit"])

@@ -6,7 +6,6 @@ import scenes
 from invgd import Huber, Problem, Quadratic, Regularizer, Tukey, psf, solve
 from invgd.operators import Blur, Gradient
 from invgd.solvers import NonlinearCG, beta_path, estimate_beta
-from invgd.solvers.beta.sample import sampled
 
 SHAPE = (64, 64)
 TV = Regularizer(Gradient(SHAPE), Huber())
@@ -97,8 +96,8 @@ def test_large_problems_are_sampled(photo, rng, psnr, blurred):
     data = (operator @ truth if blurred else truth) + rng.normal(0, 8, truth.shape).astype("f")
     tv = Regularizer(Gradient(truth.shape), Huber(1))
     problem = Problem(operator, data, tv, sigma=8)
-    assert sampled(problem, data.ravel())[0].data.size < data.size / 3
     result = solve(problem)
+    assert result.path.size < data.size / 3
     assert psnr(result, truth) > best_psnr(psnr, truth, result.beta, operator, data, tv) - 0.2
 
 

@@ -15,9 +15,9 @@ from numpy.testing import assert_allclose
 from scipy.optimize import lsq_linear
 
 from invgd import ConvergenceWarning, Huber, Problem, Quadratic, Regularizer, solve
+from invgd.linalg.box import box_minimum
 from invgd.operators import Gradient
 from invgd.solvers import AugmentedLagrangian, NonlinearCG
-from invgd.solvers.methods.box import box_minimum
 
 RECIPES = st.builds(
     convex.Recipe,

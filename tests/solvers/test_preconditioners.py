@@ -5,12 +5,12 @@ from numpy.testing import assert_allclose
 from skimage import data
 
 from invgd import Huber, Problem, Quadratic, Regularizer, diffuse, psf, solve
-from invgd.objective.state import State
+from invgd.linalg.gram import Gram, Space
+from invgd.linalg.sparse import sparse_matrix
+from invgd.objective.frozen.state import State
 from invgd.operators import Blur, Gradient
 from invgd.solvers import IRLS, GradientDescent, estimate_beta
-from invgd.solvers.preconditioners.frozen import FrozenInverse
-from invgd.solvers.preconditioners.gram import Gram
-from invgd.solvers.preconditioners.sparse import sparse_matrix
+from invgd.solvers.methods.preconditioning import FrozenInverse
 
 
 def tv(shape):
@@ -56,14 +56,16 @@ def test_auto_reads_the_operator(rng):
         (smooth, None, "regularizer"),
     ]:
         b = np.ones(shape if operator is None else operator.shape[0])
-        state = State(Problem(operator, b, tv(shape), beta=1, weights=weights), rng.random(280**2))
+        state = State(
+            Problem(operator, b, tv(shape), beta=1, weights=weights).lowered(), rng.random(280**2)
+        )
         assert FrozenInverse("auto", state, is_reused=True)._name == expected
 
 
 def test_diagonal_is_exact_where_known_and_unbiased_otherwise(rng):
     def diagonals(operator):
         weights = rng.random(operator.shape[0])
-        found = Gram(operator, weights, (20, 20), (0, 1), np.dtype(float)).diagonal
+        found = Gram(operator, weights, Space((20, 20), (0, 1), np.dtype(float))).diagonal
         return found, weights @ np.abs(operator.todense()) ** 2
 
     blur = Blur((20, 20), rng.random((3, 4)), boundary="zero")

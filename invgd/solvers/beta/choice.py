@@ -1,5 +1,6 @@
 """Choosing what a problem leaves open: its weights, its noise levels, or both in turn."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -7,18 +8,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgd.noise import Noise
-from invgd.objective.betas import is_rule
-from invgd.objective.losses import first_level
-from invgd.objective.problem import Problem
+from invgd.objective.betas import is_rule, leading_rule
+from invgd.objective.lower import Objective
 from invgd.solvers.beta import rules
 from invgd.solvers.beta.freedom import Trial
 from invgd.solvers.beta.noise_levels import Levelled
 from invgd.solvers.beta.sample import sampled
 from invgd.solvers.beta.weights import chosen_weights, depends_on_beta
 from invgd.solvers.fit import Fit
-from invgd.solvers.methods.admm import is_direct
+from invgd.solvers.loop import WarmRun
+from invgd.solvers.methods.one_step import is_one_step
 from invgd.solvers.path import BetaPath
-from invgd.solvers.run import WarmRun
 from invgd.solvers.start import rough_model
 
 FEWEST_DATA = 30  # To tell the noise level by.
@@ -34,51 +34,61 @@ class Choice:
     doubts: list[str] = field(default_factory=list)
 
     @property
-    def problem(self) -> Problem:
-        """With numbers for all that its objective depends on."""
-        return self.levelled.problem.with_levels(self.levelled.levels)
+    def objective(self) -> Objective:
+        return self.levelled.objective
+
+    def continued(self) -> WarmRun | None:
+        """A run on the objective from near its solution, if the fits have left one."""
+        return self.run and self.run.continued(self.run.objective)
 
 
-def choose(stated: Problem, fit: Fit, start: NDArray, may_sample: bool = True) -> Choice:
-    """`start` is a flat array."""
-    levels = {k: first_level(stated.sets[k]) for k in stated.open_levels}
-    if not (is_rule(stated.beta) or levels):
-        return Choice(Levelled(stated))
-    rough = rough_model(stated, start) if stated.proximal else start
-    weighty = [k for k, prior in enumerate(stated.priors) if depends_on_beta(prior, rough)]
-    free = [k for k in weighty if is_rule(stated.betas[k])]
-    betas = [1.0 if is_rule(beta) else beta for beta in stated.betas]
-    _require_enough_to_choose_by(stated, bool(free))
+def choose(
+    whole: Objective, stated: Sequence[Any], fit: Fit, start: NDArray, may_sample: bool = True
+) -> Choice:
+    """`stated` has a number or a rule for each weight."""
+    rule, levels = leading_rule(stated), whole.sets.open_levels
+    if not (rule or levels):
+        return Choice(Levelled(whole))
+    rough = rough_model(whole, start) if whole.proximal else start
+    weighty = [k for k, prior in enumerate(whole.priors) if depends_on_beta(prior, rough)]
+    free = [k for k in weighty if is_rule(stated[k])]
+    _require_enough_to_choose_by(whole, stated, rule if free else None)
     if not (free or levels):
-        return Choice(Levelled(stated.with_betas(betas)))
-    if (sigma := _level_for_our_denoiser(stated)) is not None:
-        beta = sigma**2 / stated.proximal[0].scale
-        return Choice(Levelled(stated.replace(sigma=sigma, beta=beta)))
+        return Choice(Levelled(whole))
+    if rule == "auto" and (sigma := _level_for_our_denoiser(whole)) is not None:
+        chosen = Levelled(whole.with_sets(whole.sets.with_levels({0: sigma})))
+        return Choice(chosen.with_betas([sigma**2 / whole.terms[0].scale] * len(stated)))
 
-    problem, start = sampled(stated, start) if may_sample else (stated, start)
-    levelled, path = Levelled(problem.with_betas(betas), levels), None
+    objective, start = sampled(whole, start) if may_sample else (whole, start)
+    levelled = Levelled(objective).with_levels({k: whole.sets.each[k].first_level for k in levels})
     if free:
-        levelled, trial, path = _in_turn(levelled, fit, start, free, stated.beta)
+        levelled, trial, path = _in_turn(levelled, fit, start, free, rule)
     else:
-        if problem.terms and (given := [k for k in weighty if betas[k]]):
+        if whole.sets.are_listed and (given := [k for k in weighty if whole.betas[k]]):
             # Under a given β, levels that take all the data for noise may bear themselves out too.
-            levelled = _in_turn(levelled, fit, start, given, "auto")[0].with_betas(betas)
+            trial = chosen_weights(levelled, fit, start, given, "auto", balances=False)[0]
+            shown = levelled.shown(trial)
+            levelled = levelled.with_levels({k: shown[k] or s for k, s in levelled.levels.items()})
         levelled, trial = levelled.settled(fit, start, None)
-    chosen = replace(levelled, problem=stated.with_betas(levelled.problem.betas))
-    run = trial.state.run if problem is stated else None
-    if path is None:
-        return Choice(chosen, run)
+    chosen, run = levelled, trial.state.run
+    if objective is not whole:
+        chosen = Levelled(whole.with_betas(trial.betas)).with_levels(levelled.levels)
+    choice = Choice(chosen, run if objective is whole and not whole.has_denoiser else None)
+    if not free:
+        return choice
 
     path, sigma = replace(path, score=path.score * levelled.unit), trial.gauge.sigma
     figures: dict[str, Any] = levelled.figures(trial, trusts_sigma=bool(path.sigma or not sigma))
-    if trial.gauge.is_robust or not trial.gauge.is_exact:  # The last fit was too brief to tell.
+    if trial.gauge.is_robust or not run.is_exact:  # The last fit was too brief to tell.
         read = {"freedom": path.freedom, "score": path.score}
-        read |= {"sigma": path.noise} if "sigma" in figures and problem.loss is None else {}
+        read |= {"sigma": path.noise} if "sigma" in figures and not trial.gauge.is_robust else {}
         logs = np.log(path.chosen), np.log(path.beta)
         figures |= {name: float(np.interp(*logs, each)) for name, each in read.items()}
-    figures |= {"path": path, "freedom": figures["freedom"] * stated.count / problem.count}
-    doubts = rules.doubts(path, stated.beta, sigma, is_counts=problem.loss == "poisson")
-    return Choice(chosen, run, figures, doubts)
+    figures |= {"path": path, "freedom": figures["freedom"] * whole.count / objective.count}
+    doubts = rules.doubts(
+        path, rule, sigma, whole.sets.whole.is_likelihood and whole.sets.whole.loss
+    )
+    return replace(choice, figures=figures, doubts=doubts)
 
 
 def _in_turn(
@@ -92,39 +102,38 @@ def _in_turn(
         levelled, trial = walked.settled(fit, start, trial, () if callable(rule) else free)
         if levelled.change_from(walked) < _SAME_PATH:
             break
-        start = trial.state.run.model().flatten()
+        start = trial.state.run.model().copy()
     factor = (beta := trial.betas[free[0]]) / path.chosen
     return levelled, trial, replace(path, beta=factor * path.beta, chosen=beta)
 
 
-def _require_enough_to_choose_by(problem: Problem, has_free_weight: bool) -> None:
-    for prior, beta in zip(problem.priors, problem.betas, strict=True):
-        for part in prior.proximal if is_rule(beta) else ():
-            if getattr(part.prior, "has_schedule", False):
+def _require_enough_to_choose_by(objective: Objective, stated: Sequence[Any], rule: Any) -> None:
+    for prior, beta in zip(objective.priors, stated, strict=True):
+        for term in prior:
+            if term.has_schedule and is_rule(beta):
                 raise ValueError(
-                    f"the weight of {part.prior!r} follows a schedule, so beta cannot be chosen "
-                    f"for it: give beta"
+                    f"the weight of {term!r} follows a schedule, so beta cannot be chosen for it: "
+                    f"give beta"
                 )
-    if not has_free_weight or problem.beta not in ("auto", "discrepancy"):
-        return
-    if problem.beta == "discrepancy" and any(t.loss not in (None, "poisson") for t in problem.sets):
+    sets = objective.sets.each
+    if rule == "discrepancy" and any(one.is_robust for one in sets):
         raise ValueError(
             "beta='discrepancy' needs Gaussian or Poisson noise; with a robust loss use 'auto'"
         )
-    is_unknown = all(term.sigma is None and term.loss != "poisson" for term in problem.sets)
-    if is_unknown and problem.count < FEWEST_DATA:
+    is_unknown = all(one.sigma is None and not one.is_likelihood for one in sets)
+    if rule in ("auto", "discrepancy") and is_unknown and objective.count < FEWEST_DATA:
         raise ValueError(
-            f"{problem.count} data are too few to tell the noise level: give sigma or beta"
+            f"{objective.count} data are too few to tell the noise level: give sigma or beta"
         )
 
 
-def _level_for_our_denoiser(problem: Problem) -> float | None:
+def _level_for_our_denoiser(objective: Objective) -> float | None:
     """If it has only to denoise, it needs no search: just the noise's level at low frequencies."""
-    prior: Any = problem.has_denoiser and is_direct(problem) and problem.proximal[0].prior
-    if not (prior and prior.is_ours and problem.beta == "auto") or np.iscomplexobj(problem.data):
+    if not (objective.has_denoiser and is_one_step(objective)) or np.iscomplexobj(objective.data):
         return None
-    if problem.sigma is not None or len(problem.dims) > 3:
-        return problem.sigma
-    image, axis = problem.data.reshape(problem.dims), prior.colour_axis(problem.dims)
-    field = Noise.measure(image, channel_axis=axis, spacing=1).field
+    (term,), dims, sigma = objective.terms, objective.dims, objective.sets.sigma
+    if term.function or sigma is not None or len(dims) > 3:
+        return None if term.function else sigma
+    image = objective.data.reshape(dims)
+    field = Noise.measure(image, channel_axis=term.colour_axis(dims), spacing=1).field
     return field.sigma * field.plateau

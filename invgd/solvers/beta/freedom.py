@@ -6,17 +6,16 @@ eᵀ·(Ax(b + εe) − Ax(b)) / ε for random signs e (Girard, 1989; Ramani, Blu
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from invgd._kernels.vectors import as_real, random_signs
-from invgd.objective.losses import loss_term
-from invgd.objective.problem import Problem
-from invgd.operators.nonlinear import predict
+from invgd.linalg.backend import as_real, random_signs
+from invgd.objective.lower import Objective
 from invgd.solvers.fit import Fit, State
-from invgd.solvers.run import WarmRun
+from invgd.solvers.loop import WarmRun
 
 _NUDGE = 0.3  # ε, in standard deviations: far above a solver's error, yet nearly linear.
 _STALE = 25.0  # ε is set again once the variance has changed by this factor.
@@ -69,40 +68,39 @@ def _mean(a: float, b: float) -> float:
 
 
 class Gauge:
-    """Measures the fits of one problem. `x` and `residual` are of any model."""
+    """Measures the fits of a run's objective. `x` and `residual` are of any model."""
 
     def __init__(
-        self, fit: Fit, run: WarmRun, x: NDArray, residual: NDArray, sets: Sequence[slice]
+        self, fit: Fit, run: WarmRun, x: NDArray, residual: NDArray, sigma: float | None
     ) -> None:
-        problem = fit.problem
-        self.fit, self._data, self.is_exact = fit, problem.data.ravel(), run.is_exact
+        self.fit, self.objective, self.is_exact = fit, run.objective, run.is_exact
+        self._data, objective = run.objective.data, run.objective
         self._dtype = np.result_type(self._data, residual)
-        self._loss = loss_term(problem.replace(background=None), self._dtype)
-        self.parts, self.is_robust = 1 + np.iscomplexobj(self._data), bool(self._loss.penalties)
-        self.sigma = None if self.is_robust else problem.sigma
+        self.loss = replace(objective, background=None).loss(np.empty(0, self._dtype))
+        self.parts, self.is_robust = 1 + np.iscomplexobj(self._data), bool(self.loss.robust)
+        self.sigma = None if self.is_robust else sigma
         #: Of the noise in one real number, if that is known.
         self.variance = self.sigma and self.sigma**2 / self.parts
-        self._draws = draws = _draws(run.linear.problem, sets)
-        self._copies = problem.count / (draws.max() + 1)
-        self.unit = self.parts / self._loss.at_zero / self._copies
+        self._draws = draws = _draws(run.linear.objective)
+        self._copies = objective.count / (draws.max() + 1)
+        self.unit = self.parts / self.loss.at_zero / self._copies
         signs = random_signs(self.parts * (draws.max() + 1), self._data.real.dtype, seed=100)
         self._signs = signs.view(self._data.dtype)[draws] * (draws >= 0)
         self._is_robust = np.zeros(draws.size, bool)
-        for where, _ in self._loss.penalties:
+        for where, _ in self.loss.robust:
             self._is_robust[where] = draws[where] >= 0
         self.unknowns = as_real(x).size
         self.first = self._of(residual)
 
     def nudged(self, variance: float) -> NDArray:
-        """b + εe. ε must stay above rounding, and must not saturate a datum."""
-        data, saturation = self._data, self.fit.problem.saturation
-        sizes = self._loss.nudges(_NUDGE * math.sqrt(variance))
-        sizes = np.maximum(sizes, 30 * np.finfo(data.dtype).eps * np.abs(data))
-        return data + self._signs * sizes * (saturation is None or data + sizes < saturation)
+        """b + εe. ε must stay above rounding."""
+        data, sizes = self._data, self.loss.nudges(_NUDGE * math.sqrt(variance))
+        least = 30 * np.finfo(data.dtype).eps * np.abs(data) * (sizes > 0)
+        return data + self._signs * np.maximum(sizes, least)
 
     def spoilt(self, residual: NDArray, variance: float) -> NDArray:
         """The data, with copies of this residual's outliers dealt to some of them."""
-        level, order = self._loss.nudges(1.0) * self._is_robust, np.argsort(self._draws)
+        level, order = self.loss.nudges(1.0) * self._is_robust, np.argsort(self._draws)
         outliers = self._outliers(residual, variance)[order]
         sizes = -outliers[outliers != 0] / level[order][outliers != 0]
         sizes = np.random.default_rng(0).permutation(sizes if self.parts == 2 else sizes.real)
@@ -142,22 +140,22 @@ class Gauge:
             return self.parts * np.sum(rows.conj() * shared, axis=1).real
         residual = state.run.residual()
         nudge, change = self._response(residual, state.variants[-1])
-        change = change * self._loss.gain(residual + self._data)
+        change = change * self.loss.gain(residual + self._data)
         return self.parts * np.divide(change, nudge, np.zeros_like(change), where=nudge != 0).real
 
     def _response(self, residual: NDArray, variant: WarmRun) -> tuple[NDArray, NDArray]:
         """The changes of the data and of their prediction."""
-        nudge = variant.problem.data.ravel() - self._data
+        nudge = variant.objective.data - self._data
         return nudge, variant.residual() - residual + nudge
 
     def _outliers(self, residual: NDArray, variance: float) -> NDArray:
-        limits = self._loss.nudges(_GROSS * math.sqrt(self.parts * variance))
+        limits = self.loss.nudges(_GROSS * math.sqrt(self.parts * variance))
         return residual * (self._is_robust & (np.abs(residual) > limits))
 
     def _of(self, residual: NDArray, freedom: float = 0.0) -> Reading:
-        loss, predicted = self._loss, (residual + self._data).astype(self._dtype, copy=False)
+        loss, predicted = self.loss, (residual + self._data).astype(self._dtype, copy=False)
         value, (scatter, size) = loss.deviance(predicted), loss.scatter(predicted)
-        count = self.fit.problem.count
+        count = self.objective.count
         sums = value, scatter / loss.at_zero, self.parts * size, freedom, self.parts * count
         return Reading(*(each / self._copies for each in sums))
 
@@ -172,7 +170,7 @@ class Trial(NamedTuple):
 
     @property
     def betas(self) -> tuple[float, ...]:
-        return self.state.run.problem.betas
+        return self.state.run.objective.betas
 
     def at(self, betas: Sequence[float], patience: int = 4, tries: int = 2) -> "Trial":
         """Step at other weights until the risk has changed little over `patience` steps.
@@ -199,7 +197,7 @@ class Trial(NamedTuple):
             for each in (self.spoilt, None if gauge.is_exact else gauge.nudged(variance))
             if each is not None
         ]
-        state = gauge.fit(betas, data, self.state, is_enough)
+        state = gauge.fit(gauge.objective.with_betas(betas), data, self.state, is_enough)
         reading, spoilt = gauge.read(state), self.spoilt
         if spoilt is not None and reading.followed < RESISTS:
             spoilt = gauge.spoilt(state.run.residual(), reading.variance)
@@ -211,23 +209,25 @@ class Trial(NamedTuple):
         return trial.at(betas, patience, tries - 1) if is_stale and patience and tries else trial
 
 
-def _draws(problem: Problem, sets: Sequence[slice]) -> NDArray:
+def _draws(objective: Objective) -> NDArray:
     """A number for each datum's draw of the noise, whatever the order of the data; −1 if missing.
 
     Data are numbered by what their rows make of a random model. A datum that is listed twice gets
     one number, unless different rows have equal values too, as rounded data do by chance.
     """
-    data, unknowns = problem.data.ravel(), problem.unknowns
-    sizes = map(math.prod, unknowns.dims.values() if unknowns else [problem.dims])
+    data, unknowns = objective.data, objective.unknowns
+    sizes = map(math.prod, unknowns.dims.values() if unknowns else [objective.dims])
     model = np.concatenate([np.random.default_rng(0).random(n, data.real.dtype) for n in sizes])
-    rows, draws = predict(problem.operator, model).real, np.full(data.size, -1)
+    rows, draws = objective.output(model).real, np.full(data.size, -1)
     places = np.arange(data.size)
-    is_known = places >= 0 if problem.weights is None else problem.weights.ravel() > 0
+    is_known = places >= 0 if objective.weights is None else objective.weights > 0
 
     def flatness(known: NDArray) -> float:
         return float(np.abs(data[known]).sum() / (np.linalg.norm(data[known]) or 1))
 
-    for known in sorted((places[where][is_known[where]] for where in sets), key=flatness):
+    for known in sorted(
+        (places[where][is_known[where]] for where in objective.sets.places), key=flatness
+    ):
         known = known[np.lexsort((rows[known], data[known]))]
         is_tied = np.diff(data[known]) == 0
         is_copy = is_tied & np.isclose(rows[known][1:], rows[known][:-1], rtol=1e-5, atol=0)

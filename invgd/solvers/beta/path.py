@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from invgd._kernels.vectors import as_real, random_signs
-from invgd.objective.regularizer import Regularizer
+from invgd.linalg.backend import as_real, norm, random_signs
 from invgd.solvers.beta import rules
 from invgd.solvers.beta.freedom import RESISTS, Gauge, Reading, Trial, risk_change
 from invgd.solvers.fit import State
@@ -32,14 +31,14 @@ class Stage(NamedTuple):
 
 
 def stage_of(trial: Trial, moving: Sequence[int], x: NDArray, residual: NDArray) -> Stage:
-    problem, x, beta = trial.state.run.problem, x.ravel(), trial.betas[moving[0]]
-    priors = [(trial.betas[k] / beta if beta else 1, problem.priors[k]) for k in moving]
-    penalty = math.nan if problem.has_denoiser else sum(w * penalty_of(R, x) for w, R in priors)
-    roughness = sum(
-        float(np.linalg.norm(part.output(x))) for _, R in priors for part in R.all_parts
-    )
-    weights = 1 if problem.weights is None else problem.weights.ravel()
-    misfit = math.sqrt(np.sum(weights * np.abs(residual) ** 2, dtype=float) / problem.count)
+    objective, beta = trial.gauge.objective, trial.betas[moving[0]]
+    penalty = roughness = 0.0
+    for k in moving:
+        for term in objective.priors[k]:
+            y, share = term.output(x), trial.betas[k] / beta if beta else 1
+            penalty += math.nan if term.is_denoiser else share * term.finite_value(y)
+            roughness += norm(y)
+    misfit = math.sqrt(objective.squares(residual) / objective.count)
     return Stage(beta, trial.reading, misfit, penalty, roughness, folded(x))
 
 
@@ -52,12 +51,6 @@ def folded(x: NDArray) -> NDArray:
     return padded.reshape(-1, _FOLDED).sum(axis=0)
 
 
-def penalty_of(prior: Regularizer, x: NDArray) -> float:
-    """R(x), without its constraints."""
-    smooth = sum(part.value(x.ravel()) for part in prior.parts)
-    return smooth + sum(part.finite_value(part.output(x.ravel())) for part in prior.proximal)
-
-
 def recorded(stages: Sequence[Stage], gauge: Gauge) -> BetaPath:
     """A given σ counts, unless no β brings the misfit near it."""
     given, parts = gauge.variance, gauge.parts
@@ -67,8 +60,8 @@ def recorded(stages: Sequence[Stage], gauge: Gauge) -> BetaPath:
     readings = [each.allowing_for(outliers) for each in found]
     variances = np.array([each.variance for each in readings])
     at_best = min(readings, key=lambda each: each.score(None)).variance
-    if gauge.fit.problem.loss == "poisson" and 1 / 1.25 < at_best < 1.25:
-        given = 1.0  # They are true counts, and not in a camera's units.
+    if gauge.loss.is_likelihood and 1 / 1.25 < at_best < 1.25:
+        given = 1.0  # The likelihood is right: counts are not in a camera's units, say.
     is_refuted = given and rules.refutes(variances, given, found[0].total)
     variance = None if is_refuted else given and max(given, variances.min())
     risk = np.cumsum([0.0, *(risk_change(*pair, variance) for pair in pairwise(readings))])
@@ -113,9 +106,9 @@ class Walk:
         """Find the flat end, and walk down. An iterative method gets there soonest from `flat`."""
         first, place = self._trials[0], 0.0
         gauge, run = first.gauge, first.state.run
-        unused = run.continued(run.problem) if flat is not None and run.is_gradual else None
+        unused = run.continued(run.objective) if flat is not None and run.is_gradual else None
         low = start = self._visit(place)
-        top = first._replace(state=State(unused.continued(run.problem, flat))) if unused else None
+        top = first._replace(state=State(unused.continued(run.objective, flat))) if unused else None
         del unused
         while place < highest:
             if top and place:  # A few steps are right only where the model is flat.
@@ -127,7 +120,7 @@ class Walk:
             if is_held and (top or high.reading.loss <= 1.2 * low.reading.loss):
                 break
             low = high
-        place, least = 0.0, 2 if run.problem.has_denoiser else max(self._finest, 1)
+        place, least = 0.0, 2 if run.objective.has_denoiser else max(self._finest, 1)
         while place > lowest and not _is_over(self.path, gauge.sigma, gauge.is_robust):
             self._visit(place := max(place - max(_stride(self.path), least), lowest))
             is_gaining = self.path.risk[1] > self.path.risk[0] + _RISE or not _has_moved(self.path)
@@ -176,6 +169,7 @@ class Walk:
             trials, best = self._trials | {place: trial}, self._place_of(rules.auto(self.path))
             kept = place, min(self._trials), min(trials, key=lambda other: abs(other - best))
             self._trials = {k: trials[k] for k in kept}
+            trial.gauge.fit.prefer(trials[kept[-1]].state.run)
         return self._stages[place]
 
     def _nearest(self, place: float) -> tuple[float, Trial]:

@@ -151,18 +151,21 @@ def refutes(implied: NDArray, variance: float, size: float) -> bool:
     return bool(implied.min() > 1.5 * (1 + 2 * math.sqrt(2 / size)) * variance)
 
 
-def doubts(path: BetaPath, rule: Any, sigma: float | None, is_counts: bool) -> list[str]:
-    """What the data cannot decide. `sigma` is the one that was given."""
+def doubts(path: BetaPath, rule: Any, sigma: float | None, likelihood: Any) -> list[str]:
+    """What the data cannot decide. `sigma` and `likelihood` are those that were given, if any."""
     noise, told = np.interp(path.chosen, path.beta, path.noise), []
     if sigma and not path.sigma:
         told.append(
             f"the misfit is {noise / sigma:.1f} times what sigma explains, so the "
             f"operator has errors too or sigma is too small; beta is chosen for the larger level"
         )
-    if is_counts and refutes(path.noise**2, 1.0, path.size):
+    if likelihood and refutes(path.noise**2, 1.0, path.size):
         told.append(
             f"the data are {noise:.1f} times noisier than photon counts, and beta allows for that: "
             f"check the operator, subtract the camera's offset and divide by its gain"
+            if likelihood == "poisson"
+            else f"the data are {noise:.1f} times noisier than the likelihood says, and beta "
+            f"allows for that: check it, and the operator"
         )
     if rule not in ("auto", "discrepancy"):
         return told

@@ -7,26 +7,24 @@ the current point. A move is accepted unless the objective blows up.
 import itertools
 import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from invgd.objective.bounded import BoundedState
-from invgd.objective.problem import Problem
-from invgd.objective.spectral import SpectralState, suits_fourier_coordinates
-from invgd.objective.state import State
-from invgd.solvers.preconditioners.choice import is_named
-from invgd.solvers.preconditioners.frozen import FrozenInverse
-from invgd.solvers.run import History, Run, Solver, require_finite
+from invgd.linalg.preconditioners.choice import is_named
+from invgd.objective.frozen.bounded import BoundedState
+from invgd.objective.frozen.spectral import SpectralState, suits_fourier_coordinates
+from invgd.objective.frozen.state import State
+from invgd.objective.lower import Objective
+from invgd.solvers.loop import Run, Solver, require_finite
+from invgd.solvers.methods.preconditioning import FrozenInverse
 from invgd.solvers.stopping import (
-    AS_ASKED,
     AT_PRECISION,
     NOT_DOWNHILL,
     SMALL_CHANGE,
-    STILL_CHANGING,
     Ending,
 )
 
@@ -44,6 +42,7 @@ class Move(NamedTuple):
     step: float
     exact: float | None = None  # The step to fall back on; `None` if `step` is not to be changed.
     gain: float = math.inf  # By how much the exact step should lower the objective.
+    notes: Mapping[str, float] = {}  # For the history.
 
 
 def exact_move(state: State, gradient: NDArray, direction: NDArray, stretch: float = 1.0) -> Move:
@@ -65,12 +64,14 @@ def preconditioned_gradients(state: State, choice: object) -> Gradients:
         yield gradient, state.restrict(preconditioner(gradient))
 
 
-def make_state(problem: Problem, x0: NDArray, preconditioner: Any) -> State:
+def make_state(objective: Objective, x0: NDArray, preconditioner: Any, *frozen: Any) -> State:
     """The fastest state that this preconditioner can work on."""
-    kind = State if problem.bounds is None else BoundedState
-    if is_named(preconditioner, None, "auto", "fourier") and suits_fourier_coordinates(problem, x0):
+    kind = State if objective.bounds is None else BoundedState
+    if is_named(preconditioner, None, "auto", "fourier") and suits_fourier_coordinates(
+        objective, x0
+    ):
         kind = SpectralState
-    return kind(problem, x0)
+    return kind(objective, x0, *frozen)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,8 +79,9 @@ class Descent(Solver):
     """A solver that stops on the paper's rule: when a step changes x by less than `tol`."""
 
     memory: ClassVar[int] = 1  # The objective may rise to the highest of this many last values.
+    starts_as_the_paper = True
 
-    def moves(self, state: State, history: History) -> Iterator[Move]:
+    def moves(self, state: State) -> Iterator[Move]:
         """Where to go from each point in turn."""
         raise NotImplementedError
 
@@ -88,8 +90,8 @@ class Descent(Solver):
         """How many times `tol` the exact step's change may be when the run stops."""
         return 1.0
 
-    def start(self, problem: Problem, x0: NDArray) -> Run:
-        return DescentRun(self, make_state(problem, x0, self.preconditioner))
+    def start(self, objective: Objective, x0: NDArray) -> Run:
+        return DescentRun(self, make_state(objective, x0, self.preconditioner))
 
 
 class DescentRun(Run):
@@ -97,48 +99,41 @@ class DescentRun(Run):
 
     def __init__(self, solver: Descent, state: State, moves: Iterator[Move] | None = None) -> None:
         require_finite(state.value, state.dtype)
-        super().__init__(state.problem)
-        self.solver, self.state = solver, state
-        self._moves = moves or solver.moves(state, self.history)
+        super().__init__(solver, state.objective)
+        self.state, self._moves = state, moves or solver.moves(state)
+        self._recent = deque([state.value], solver.memory)
 
     def model(self) -> NDArray:
         return self.state.model()
 
-    def steps(self) -> Iterator[Ending | None]:
-        state, solver = self.state, self.solver
-        recent = deque([state.value], solver.memory)
-        for move in itertools.islice(self._moves, solver.max_iter):
-            step = take(move, state, max(recent), self.is_lenient)
-            if isinstance(step, Ending):
-                yield step
-                return
-            per_step = move.length / (state.size or math.inf)
-            recent.append(state.value)
-            self.record(
-                step=step, misfit=state.misfit(), change=step * per_step, objective=state.value
-            )
-            yield None
-            # A step that is short only because it lags or was cut back says nothing of convergence.
-            if max(step, (move.exact or 0) / solver.allowed_lag) * per_step < solver.tol:
-                yield SMALL_CHANGE
-        if self.count < solver.max_iter:
-            yield Ending("the solver reached its own goal", True)
-        yield STILL_CHANGING if solver.tol else AS_ASKED
+    def step(self) -> Ending | None:
+        state, move = self.state, next(self._moves, None)
+        if move is None:
+            return Ending("the solver reached its own goal", True)
+        if isinstance(step := take(move, state, max(self._recent)), Ending):
+            return step
+        per_step = move.length / (state.size or math.inf)
+        self._recent.append(state.value)
+        self.record(step=step, misfit=state.misfit(), change=step * per_step, objective=state.value)
+        self.record(**move.notes)
+        # A step that is short only because it lags or was cut back says nothing of convergence.
+        self._change = max(step, (move.exact or 0) / self.solver.allowed_lag) * per_step
+        return None
+
+    def ending(self) -> Ending | None:
+        return SMALL_CHANGE if self._change < self.solver.tol else None
 
 
-def take(move: Move, state: State, highest: float, is_lenient: bool) -> float | Ending:
-    """Make the move, cut back while the objective is above `highest`. The step, or why none helps.
-
-    `is_lenient` is for a gradient that is not quite the objective's.
-    """
-    direction, length, step, exact, gain = move
+def take(move: Move, state: State, highest: float) -> float | Ending:
+    """Make the move, cut back while the value is above `highest`. The step, or why none helps."""
+    direction, length, step, exact, gain, _ = move
     if length == 0:
         return Ending("the gradient is zero", True)
     if not math.isfinite(step * length):
         return NOT_DOWNHILL
     rounding = float(np.finfo(state.dtype).eps)
     # An adaptive threshold moves the objective itself, so there only a doubling is a sure sign.
-    loose = is_lenient or state.adaptive or exact is None
+    loose = state.objective.is_lenient or state.adaptive or exact is None
     ceiling = highest + abs(highest) * (1.0 if loose else 8 * rounding)
     too_long = Ending("diverged: the step is too long")
     # Stepping back from far away would lose x to rounding, so an absurd step is never taken.
@@ -166,6 +161,6 @@ def take(move: Move, state: State, highest: float, is_lenient: bool) -> float | 
 
 def rounding_of_value(state: State) -> float:
     """How far rounding may move the objective: a residual is the difference of larger numbers."""
-    data, weights = np.abs(state.problem.data.ravel()), state.loss.weights
+    data, weights = np.abs(state.objective.data), state.loss.weights
     pull = math.sqrt(2 * abs(state.value) * np.sum(data**2.0 * (1 if weights is None else weights)))
     return 8 * float(np.finfo(state.dtype).eps) * (abs(state.value) + pull)

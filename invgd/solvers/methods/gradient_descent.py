@@ -5,25 +5,30 @@ Steepest descent takes the current one and falls into a slow zigzag. Taking an o
 zigzag at no cost, but the objective no longer falls at every step.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from invgd import _checks as check
-from invgd._kernels import vectors
-from invgd.objective.state import State
+from invgd.linalg import backend
+from invgd.linalg.preconditioners.choice import is_named
+from invgd.objective.frozen.state import State
+from invgd.objective.frozen.swept import HeavyBallState, SweptState, can_sweep
+from invgd.objective.lower import Objective
+from invgd.solvers.loop import Run
 from invgd.solvers.methods.descent import (
     Descent,
+    DescentRun,
     Gradients,
     Move,
     exact_move,
     preconditioned_gradients,
 )
-from invgd.solvers.preconditioners.choice import is_named
-from invgd.solvers.run import History
 
 StepRule = Callable[[Sequence[float]], float]
 
@@ -87,7 +92,19 @@ class GradientDescent(Descent):
         if self.momentum and not self._is_constant():
             raise ValueError(f"momentum needs a constant step, got step={self.step!r}")
 
-    def moves(self, state: State, history: History) -> Iterator[Move]:
+    def start(self, objective: Objective, x0: NDArray) -> Run:
+        """On a denoising problem, each step is one sweep through memory."""
+        if can_sweep(objective, x0):
+            if self.preconditioner is None and objective.weights is None:
+                return DescentRun(self, SweptState(objective, x0))
+            if self.is_local and not objective.is_flow:
+                step = float(self.step)  # type: ignore[arg-type]
+                state = HeavyBallState(objective, x0, step, self.momentum)
+                moves = (Move(state.next, state.length, step) for _ in itertools.count())
+                return DescentRun(self, state, moves)
+        return super().start(objective, x0)
+
+    def moves(self, state: State) -> Iterator[Move]:
         gradients = preconditioned_gradients(state, self.preconditioner)
         if isinstance(self.step, str):
             return _by_rule(state, gradients, STEP_RULES[self.step])
@@ -123,5 +140,5 @@ def _by_constant(
 ) -> Iterator[Move]:
     velocity = np.zeros_like(state.x)
     for _, direction in gradients:
-        squared_length = vectors.scale_and_add(state.restrict(velocity), momentum, direction)
+        squared_length = backend.scale_and_add(state.restrict(velocity), momentum, direction)
         yield Move(velocity, math.sqrt(squared_length), step)

@@ -8,11 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgd import _checks as check
-from invgd._kernels import vectors
-from invgd.objective.state import State
+from invgd.linalg import backend
+from invgd.objective.frozen.state import State
 from invgd.solvers.methods.descent import Descent, Move, exact_move
-from invgd.solvers.preconditioners.frozen import FrozenInverse
-from invgd.solvers.run import History
+from invgd.solvers.methods.preconditioning import FrozenInverse
 
 _MAX_INNER = 5000
 
@@ -41,17 +40,14 @@ class IRLS(Descent):
         if check.positive("inner_tol", self.inner_tol) >= 1:
             raise ValueError(f"inner_tol must be below 1, got {self.inner_tol}")
 
-    def moves(self, state: State, history: History) -> Iterator[Move]:
+    def moves(self, state: State) -> Iterator[Move]:
         preconditioner = FrozenInverse(self.preconditioner, state, is_reused=True)
-        counts = history["inner_iterations"]
         work = np.empty((4, state.x.size), state.x.dtype)
         while True:
             gradient = state.gradient()
             preconditioner.refresh()
-            counts.append(
-                _conjugate_gradients(state, preconditioner, gradient, self.inner_tol, *work)
-            )
-            yield exact_move(state, gradient, work[0])
+            count = _conjugate_gradients(state, preconditioner, gradient, self.inner_tol, *work)
+            yield exact_move(state, gradient, work[0])._replace(notes={"inner_iterations": count})
 
 
 def _conjugate_gradients(
@@ -69,20 +65,20 @@ def _conjugate_gradients(
     SciPy's CG would allocate at every step, sum float32 in float32 and wake the threads of BLAS.
     """
     solution[:], direction[:], residual[:] = 0, 0, target
-    squared_residual = vectors.dot(residual, residual)
+    squared_residual = backend.dot(residual, residual)
     goal, last_slope = tol**2 * squared_residual, np.inf
     for count in range(_MAX_INNER):
         if not squared_residual > goal:
             return count
         downhill = state.restrict(preconditioner(residual))
-        slope = vectors.dot(residual, downhill)
-        vectors.scale_and_add(direction, slope / last_slope, downhill)
-        curvature = vectors.dot(direction, state.apply(direction, image))
+        slope = backend.dot(residual, downhill)
+        backend.scale_and_add(direction, slope / last_slope, downhill)
+        curvature = backend.dot(direction, state.apply(direction, image))
         if not (curvature > 0 and slope > 0):  # Rounding has won, or an operator is at fault.
             if count == 0:
                 solution[:] = downhill
             return count
-        vectors.add_scaled(solution, slope / curvature, direction)
-        squared_residual = vectors.add_scaled(residual, -slope / curvature, image)
+        backend.add_scaled(solution, slope / curvature, direction)
+        squared_residual = backend.add_scaled(residual, -slope / curvature, image)
         last_slope = slope
     return _MAX_INNER

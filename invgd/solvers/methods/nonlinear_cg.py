@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from invgd._kernels import vectors
-from invgd.objective.state import State
+from invgd.linalg import backend
+from invgd.objective.frozen.state import State
 from invgd.solvers.methods.descent import (
     Descent,
     Gradients,
@@ -15,7 +15,6 @@ from invgd.solvers.methods.descent import (
     exact_move,
     preconditioned_gradients,
 )
-from invgd.solvers.run import History
 
 # Below two, a step still lowers an objective that its frozen quadratic bounds from above.
 _MOST_STRETCH = 1.9
@@ -38,7 +37,7 @@ class NonlinearCG(Descent):
 
     stretch: bool = False
 
-    def moves(self, state: State, history: History) -> Iterator[Move]:
+    def moves(self, state: State) -> Iterator[Move]:
         gradients = preconditioned_gradients(state, self.preconditioner)
         return conjugate_moves(state, gradients, self.stretch)
 
@@ -48,8 +47,8 @@ def conjugate_moves(state: State, gradients: Gradients, stretches: bool) -> Iter
     last_norm = last_slope = math.inf
     stretch = 1.0
     for gradient, downhill in gradients:
-        norm, overlap = vectors.dots(downhill, gradient, last_gradient)
-        slope_left = vectors.dot(gradient, state.restrict(direction))
+        norm, overlap = backend.dots(downhill, gradient, last_gradient)
+        slope_left = backend.dot(gradient, state.restrict(direction))
         if norm == 0:
             yield Move(direction, 0.0, 0.0)
             continue
@@ -59,7 +58,7 @@ def conjugate_moves(state: State, gradients: Gradients, stretches: bool) -> Iter
         if stretches:
             share_gone = max(1 - slope_left / last_slope, 0.1)
             stretch = min(max(stretch / share_gone, 1.0), _MOST_STRETCH)
-        vectors.scale_and_add(direction, memory, downhill)
+        backend.scale_and_add(direction, memory, downhill)
         last_gradient, last_norm, last_slope = gradient, norm, norm + memory * slope_left
         del downhill
         yield exact_move(state, gradient, direction, stretch)

@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 from invgd import _checks as check
 from invgd._kernels import counts
 from invgd._kernels.threads import run
-from invgd.objective.problem import Problem
-from invgd.objective.state import State
+from invgd.objective.frozen.state import State
+from invgd.objective.functions.poisson import Poisson
+from invgd.objective.lower import Objective
 from invgd.operators.base import backward
+from invgd.solvers.loop import Run
 from invgd.solvers.methods.descent import Descent, DescentRun, Move, exact_move
-from invgd.solvers.run import History, Run
 
 _MOST_FALL = 0.9  # Of the light above the bound, in one step.
 _LEAST_LIGHT = 0.01  # At the start, beside the mean: a scaled step never leaves the bound.
@@ -50,27 +51,22 @@ class ScaledDescent(Descent):
     def allowed_lag(self) -> float:
         return 10.0
 
-    def start(self, problem: Problem, x0: NDArray) -> Run:
-        low, high = problem.bounds or (-np.inf, np.inf)
-        is_linear = not hasattr(problem.operator, "linearised")
-        if not (
-            problem.loss == "poisson"
-            and is_linear
-            and np.all(low > -np.inf)
-            and np.all(high == np.inf)
-        ):
+    def start(self, objective: Objective, x0: NDArray) -> Run:
+        low, high = objective.bounds or (-np.inf, np.inf)
+        is_counts = objective.make_loss is Poisson and not objective.is_nonlinear
+        if not (is_counts and np.all(low > -np.inf) and np.all(high == np.inf)):
             raise ValueError(
                 "ScaledDescent needs loss='poisson', a linear operator, and a lower bound alone"
             )
         light = np.maximum(x0 - np.asarray(low, x0.dtype), 0)
         np.maximum(light, _LEAST_LIGHT * (light.mean() or 1), out=x0)
         x0 += np.asarray(low, x0.dtype)
-        return DescentRun(self, State(problem, x0))
+        return DescentRun(self, State(objective, x0))
 
-    def moves(self, state: State, history: History) -> Iterator[Move]:
-        problem, x = state.problem, state.x
-        low = np.broadcast_to(np.asarray((problem.bounds or [0])[0], x.dtype), x.shape)
-        gains, direction, step = _inverse_weights(problem, x.dtype), np.empty_like(x), 1.0
+    def moves(self, state: State) -> Iterator[Move]:
+        objective, x = state.objective, state.x
+        low = np.broadcast_to(np.asarray((objective.bounds or [0])[0], x.dtype), x.shape)
+        gains, direction, step = _inverse_weights(objective, x.dtype), np.empty_like(x), 1.0
         for count in range(self.max_iter):
             if not self.tol and count >= self.max_iter - _CALMING_STEPS:
                 step = min(step, 1.0)
@@ -83,10 +79,10 @@ class ScaledDescent(Descent):
             step = min(move.step, _LONGEST)
 
 
-def _inverse_weights(problem: Problem, dtype: np.dtype) -> NDArray:
+def _inverse_weights(objective: Objective, dtype: np.dtype) -> NDArray:
     """One over the weight with which the data see each entry of the model."""
-    weights = np.ones(problem.data.size) if problem.weights is None else problem.weights.ravel()
+    weights = np.ones(objective.data.size) if objective.weights is None else objective.weights
     seen = weights.astype(dtype)
-    if problem.operator is not None:
-        seen = backward(problem.operator, seen, real=True)
+    if objective.operator is not None:
+        seen = backward(objective.operator, seen, real=True)
     return (1 / np.maximum(seen, _LEAST_SEEN * seen.max())).astype(dtype, copy=False)

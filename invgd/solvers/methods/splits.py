@@ -1,235 +1,139 @@
-"""The terms of an objective as ADMM sees them: a quadratic spring, and a proximal step.
+"""A term f(y) as ADMM sees it: a copy z of y, a multiplier u in the units of y, and a penalty μ.
 
-A term f(y) on an output y gets a copy z, and a multiplier u in the units of y. One step is
+    v = α·y + (1 − α)·z + u,    z = argmin f(z) + ½μ‖z − v‖²,    u = v − z
 
-    v = α·y + (1 − α)·z + u,    z = argmin f(z) + ½ρ‖z − v‖²,    u = v − z,
-
-after which x sees the spring ½ρ‖y − (z − u)‖². Only u + (1 − α)·z is kept from step to step.
+After that step, x sees ½μ‖y − z + u‖² in the term's place.
 """
 
 import copy
 import math
-from dataclasses import replace
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from invgd._kernels import splitting, vectors
-from invgd._kernels.vectors import norm
-from invgd.objective.losses import LeastSquares
-from invgd.objective.part import Part
-from invgd.objective.penalties import Quadratic, is_kinked
-from invgd.objective.proximal import ProximalPart
-from invgd.solvers.optimality import share_of
-from invgd.solvers.stopping import spread
+from invgd.linalg.backend import add_scaled, norm, relax, spread
+from invgd.solvers.stopping import share_of
 
-# ρ tends to this multiple of ‖multiplier‖ / ‖output‖, which balances the two halves of the error
-# (He, Yang and Wang, 2000). Only a few entries feel a bound, so theirs must be stiffer.
+RELAXATION = 1.8  # α (Eckstein and Bertsekas, 1992).
+# μ tends to this multiple of ‖μu‖ / ‖y‖, which balances the two halves of the error (He, Yang and
+# Wang, 2000). Only a few entries feel a bound, so theirs must be larger.
 _BALANCE, _BOUNDS_BALANCE = 1.5, 10.0
-_FASTEST_CHANGE = 1.5  # Of ρ, in one step.
+_FASTEST_CHANGE = 1.5  # Of μ, in one step.
 _OF_FREE, _OF_UNBOUNDED, _REWEIGH_EVERY = 0.01, 1e-8, 32
 _CYCLING = 3e-3  # A gap that, if it stays, shows a prior that is not convex.
 _VANISHED = 1e-3  # An output counts as no smaller than this share of its largest.
 
 
 class Split:
-    """The base. `stiffness` is ρ, and `gap` is ‖y − z‖ beside the size of y."""
+    """Between steps it carries only u + (1 − α)·z."""
 
-    relaxation = 1.8  # α (Eckstein and Bertsekas, 1992).
-    gap = 0.0
-    operator: Any = None  # From x to y; `None` is the identity.
-    weights: Any = None  # Of the norms on y.
-
-    def __init__(self, stiffness: float) -> None:
-        self.stiffness = stiffness
+    def __init__(self, mu: float, relaxation: float = 1.0) -> None:
+        self.mu, self._relaxation = mu, relaxation
         self._carried: Any = None
 
-    def force(self, y: NDArray, stiffness: float | None = None) -> NDArray:
-        """Take the step, go on with a new ρ if one is given, and return the spring's gradient."""
-        v = self._carried
-        if v is None:
+    def step(self, prox: Callable[[NDArray, float], NDArray], y: NDArray, mu: float) -> NDArray:
+        """Go on with a new μ afterwards. Returns μ·(y − z + u)."""
+        if (v := self._carried) is None:
             v = self._carried = y.copy()
         else:
-            vectors.add_scaled(v, self.relaxation, y)
-        z = self._proximal_point(v, y)
-        softening = self.stiffness / (stiffness or self.stiffness)
-        self.stiffness /= softening
-        force, self._apart, self._multiplier = splitting.relax(
-            y, z, v, self.relaxation, softening, self.stiffness
-        )
-        if self.weights is not None:
-            shaped = force.reshape(self.weights.shape if self.operator is None else self._shape)
-            shaped *= self.weights
+            add_scaled(v, self._relaxation, y)
+        z = prox(v, 1 / self.mu)
+        force, self._apart, self._multiplier = relax(y, z, v, self._relaxation, self.mu / mu, mu)
+        self.mu = mu
         return force
 
+    def rescale(self, mu: float) -> None:
+        """Take the next step with this μ already. It needs α = 1."""
+        if self._carried is not None:
+            self._carried *= self.mu / mu
+        self.mu = mu
+
     def copied(self, factor: float) -> Self:
-        """For a β that is `factor` times as large."""
+        """For a term that weighs `factor` times as much."""
         other = copy.copy(self)
-        other.stiffness *= factor
+        other.mu *= factor
         other._carried = None if self._carried is None else self._carried.copy()
         return other
 
     def draw_near(self, other: Self, share: float) -> None:
-        self.stiffness += (1 - share) * (other.stiffness - self.stiffness)
+        self.mu += (1 - share) * (other.mu - self.mu)
         if self._carried is not None:
             self._carried += (1 - share) * (other._carried - self._carried)
-
-    @property
-    def _shape(self) -> tuple[int, ...]:
-        return tuple(self.operator.dimsd)
-
-    def _proximal_point(self, v: NDArray, y: NDArray) -> NDArray:
-        raise NotImplementedError
+            self._multiplier += (1 - share) * (other._multiplier - self._multiplier)
 
 
-class LossSplit(Split):
-    """On the residual. With ρ = 1 the spring of least squares is the loss itself.
+class TermSplit(Split):
+    """One that finds its own μ. `gap` is ‖y − z‖ beside the size of y."""
 
-    A softer one lets the multiplier do the fitting, which makes a tiny β as quick as any other
-    (Osher et al., 2005).
-    """
+    balance, gap = _BALANCE, 0.0
 
-    relaxation = 1.0
+    def __init__(self, term: Any, mu: float, y: NDArray) -> None:
+        super().__init__(mu, RELAXATION)
+        self.term, self.metric = (
+            term,
+            None if term.metric is None else term.metric.astype(y.real.dtype),
+        )
+        self.is_quadratic, self._is_convex = term.is_quadratic, term.is_convex
+        self._largest, self._multiplier = self._size(y), math.nan
+        self._least = 1e-12  # The least μ, beside the present one.
+        self.z: Any = None if term.is_smooth else y.copy()  # A smooth term has no need of it.
 
-    def __init__(self, loss: LeastSquares) -> None:
-        super().__init__(1.0)
-        self.loss, self.weights = loss, loss.usual_weights()
-
-    def _proximal_point(self, v: NDArray, y: NDArray) -> NDArray:
-        return self.loss.proximal_point(v, self.stiffness, y)
-
-
-class PriorSplit(Split):
-    """One that finds its own ρ."""
-
-    balance = _BALANCE
-    part: Any = None
-    may_cycle = False
-    is_quadratic = False
-    may_soften = True
-    may_reweigh = False  # Not while a twin shares the linear system.
-
-    def __init__(self, stiffness: float, size: float) -> None:
-        super().__init__(stiffness)
-        self._largest, self._multiplier = size, math.nan
-        self._least = 1e-12  # The least ρ, beside the present one.
-
-    def for_part(self, part: Any) -> Self:
-        """A copy for the same part under another β, which ρ follows."""
-        other = self.copied(part.scale / self.part.scale if self.part.scale else 1.0)
-        other.part = replace(self.part, scale=part.scale)
+    def for_term(self, term: Any, factor: float | None = None) -> Self:
+        """A copy for the same term under another β, which μ follows unless `factor` is given."""
+        other = self.copied(factor or (term.scale / self.term.scale if self.term.scale else 1.0))
+        other.term = term
         return other
 
-    def output(self, x: NDArray) -> NDArray:
-        return x
-
-    def value(self, y: NDArray) -> float:
-        return 0.0
-
-    def force(self, y: NDArray, stiffness: float | None = None) -> NDArray:
+    def force(self, y: NDArray) -> NDArray:
+        """Take the step. A quadratic term needs none, since x can see it as it is."""
+        if self.is_quadratic:
+            return self.mu * y
         size = self._size(y)
         self._largest = max(self._largest, size)
         size = max(size, _VANISHED * self._largest)
         change = self.balance * self._multiplier / size if size and self._multiplier >= 0 else 1.0
-        slowest = 1 / _FASTEST_CHANGE if self.may_soften else 1.0
-        change = min(max(change, slowest, self._least), _FASTEST_CHANGE)
+        change = min(max(change, 1 / _FASTEST_CHANGE, self._least), _FASTEST_CHANGE)
         self._least /= change
-        force = super().force(y, change * self.stiffness)
+        force = self.step(lambda v, step: self._prox(v, step, y), y, change * self.mu)
         self.gap = share_of(self._apart, size)
         return force
 
-    def draw_near(self, other: Self, share: float) -> None:
-        super().draw_near(other, share)
-        self._multiplier += (1 - share) * (other._multiplier - self._multiplier)
+    def value(self, y: NDArray) -> float:
+        return self.term.finite_value(y if self.z is None else self.z)
 
-    def stiffen(self) -> None:
+    def damp_cycles(self) -> None:
         """Under a prior that is not convex the steps go round in circles, unless they are short."""
-        self._least = 2.0
+        if not self._is_convex and (self.term.is_smooth or self.gap > _CYCLING):
+            self._least = 2.0
 
-    def _size(self, y: NDArray) -> float:
-        return spread(y) or norm(y)
-
-
-class PenaltySplit(PriorSplit):
-    """On the output of a part of the regularizer, whose scale includes β."""
-
-    def __init__(self, part: Part, rough: NDArray) -> None:
-        """`rough` is a model about as rough as the solution."""
-        self.part, self.operator = part, part.operator
-        self.weights = None if np.all(part.gains == 1) else part.gains.astype(rough.real.dtype)
-        self.is_quadratic = type(part.penalty) is Quadratic
-        self.may_cycle = not (is_kinked(part.penalty) or self.is_quadratic)
-        output = self.output(rough)
-        self._mean = part.mean_magnitude(output) or 1.0
-        penalty: Any = part.fixed_penalty(lambda: self._mean)
-        usual = np.array([self._mean * (0.5 if self.may_cycle else 2)])
-        super().__init__(part.scale * float(np.mean(penalty.weight(usual))), norm(output))
-
-    def output(self, x: NDArray) -> NDArray:
-        return np.ascontiguousarray(y := self.part.output(x), _like(x, y))
-
-    def value(self, y: NDArray) -> float:
-        return self.part.scale * self.part.weigh_output(y)[0]
-
-    def force(self, y: NDArray, stiffness: float | None = None) -> NDArray:
-        if not self.is_quadratic:
-            return super().force(y)
-        weights = self.stiffness if self.weights is None else self.stiffness * self.weights
-        return (y.reshape(self._shape) * weights).ravel()
-
-    def _proximal_point(self, v: NDArray, y: NDArray) -> NDArray:
-        part = self.part
-        penalty = part.fixed_penalty(lambda: max(part.mean_magnitude(y), 1e-9 * self._mean))
-        return part.shrunk(v, penalty, part.scale / self.stiffness, y)
-
-    def _size(self, y: NDArray) -> float:
-        return norm(y)
-
-
-class ProximalSplit(PriorSplit):
-    """On the model or an operator's output, for a `ProxOperator` whose scale includes β."""
-
-    def __init__(self, part: ProximalPart, x: NDArray) -> None:
-        self.part, self.operator, self.copy = part, part.operator, part.output(x).copy()
-        super().__init__(1.0, self._size(self.copy))
-
-    def output(self, x: NDArray) -> NDArray:
-        return self.part.output(x)
-
-    def value(self, y: NDArray) -> float:
-        return self.part.finite_value(self.copy)
-
-    def _proximal_point(self, v: NDArray, y: NDArray) -> NDArray:
-        self.may_cycle = self.gap > _CYCLING  # Whether it is convex is not known.
-        self.copy = self.part.step(v, 1 / self.stiffness)
-        return self.copy
-
-
-class BoundsSplit(PriorSplit):
-    """A spring only slows a free entry, so those get weaker ones."""
-
-    balance, _count = _BOUNDS_BALANCE, 0
-
-    def __init__(self, bounds: tuple[Any, Any], stiffness: float, x: NDArray) -> None:
-        super().__init__(stiffness, self._size(x))
-        self._bounds = [np.asarray(end, x.dtype) for end in bounds]
-        self.copy = x.clip(*self._bounds)
-        is_bounded = np.isfinite(bounds[0]) | np.isfinite(bounds[1])
-        self._least_weights = np.where(is_bounded, _OF_FREE, _OF_UNBOUNDED).astype(x.dtype)
-        if not is_bounded.all():
-            self.weights = np.where(is_bounded, 1, self._least_weights)
-
-    def _proximal_point(self, v: NDArray, y: NDArray) -> NDArray:
-        self.copy = z = v.clip(*self._bounds)
-        self._count += 1
-        if self.may_reweigh and self._count % _REWEIGH_EVERY == 0:
-            before = 1.0 if self.weights is None else self.weights
-            self.weights = np.where(z == v, self._least_weights, 1.0).astype(v.dtype)
-            v[:] = z + (v - z) * (before / self.weights)
+    def _prox(self, v: NDArray, step: float, y: NDArray) -> NDArray:
+        z = self.term.prox(v, step, y)
+        self.z = None if self.z is None else z
         return z
 
+    def _size(self, y: NDArray) -> float:
+        return (0.0 if self.term.is_smooth else spread(y)) or norm(y)
 
-def _like(x: NDArray, y: NDArray) -> np.dtype:
-    """The type of y, in the precision of x."""
-    return np.result_type(x.real.dtype, 1j if np.iscomplexobj(y) else 1.0)
+
+class BoundsSplit(TermSplit):
+    """Its quadratic only slows an entry that is off its bounds, so those weigh less."""
+
+    balance, _count = _BOUNDS_BALANCE, 0
+    may_reweigh = False  # Not while another run shares the linear system.
+
+    def __init__(self, term: Any, mu: float, x: NDArray) -> None:
+        super().__init__(term, mu, term.prox(x, 1.0))
+        is_bounded = np.isfinite(term.low) | np.isfinite(term.high)
+        self._least_weights = np.where(is_bounded, _OF_FREE, _OF_UNBOUNDED).astype(x.dtype)
+        self.metric = None if is_bounded.all() else np.where(is_bounded, 1, self._least_weights)
+
+    def _prox(self, v: NDArray, step: float, y: NDArray) -> NDArray:
+        z = super()._prox(v, step, y)
+        self._count += 1
+        if self.may_reweigh and self._count % _REWEIGH_EVERY == 0:
+            before = 1.0 if self.metric is None else self.metric
+            self.metric = np.where(z == v, self._least_weights, 1.0).astype(v.dtype)
+            v[:] = z + (v - z) * (before / self.metric)
+        return z

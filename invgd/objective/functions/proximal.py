@@ -1,0 +1,64 @@
+"""PyProximal's operators, and any others that have only a value and a proximal step."""
+
+import copy
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from invgd import _checks as check
+from invgd.objective.term import Term
+
+
+def is_prox_operator(candidate: Any) -> bool:
+    """By its method, so that PyProximal need not be installed."""
+    return callable(getattr(candidate, "prox", None)) and not isinstance(candidate, type)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ProximalTerm(Term):
+    function: Any
+
+    @property
+    def has_schedule(self) -> bool:
+        """PyProximal lets a weight be a function of the number of calls so far."""
+        return callable(getattr(self.function, "sigma", None))
+
+    def value(self, y: NDArray) -> float:
+        value = self.function(y.flatten()) if self.scale else True
+        if isinstance(value, bool | np.bool_):  # A constraint says whether it holds.
+            return 0.0 if value else math.inf
+        return self.scale * float(np.real(value))
+
+    def finite_value(self, y: NDArray) -> float:
+        try:
+            value = self.value(y)
+        except NotImplementedError:
+            return 0.0
+        return value if value < math.inf else 0.0
+
+    def prox(self, v: NDArray, step: float, near: Any = None) -> NDArray:
+        # A constraint holds at a weight of zero too, but PyProximal refuses that.
+        weight = self.scale * step or 1e-12 * float(np.abs(v).max() or 1)
+        return checked_step(f"the prox of {self!r}", self.function.prox(v.flatten(), weight), v)
+
+    def unused(self) -> "ProximalTerm":
+        """A copy, whose steps a schedule does not count."""
+        return replace(self, function=copy.copy(self.function))
+
+    def __repr__(self) -> str:
+        return type(self.function).__name__
+
+
+def checked_step(name: str, result: Any, point: NDArray) -> NDArray:
+    """What a user's function made of `point`, as a new array like it. It may be flat."""
+    if result is None:
+        raise TypeError(f"{name} returned None, but must return an array of shape {point.shape}")
+    array = check.numeric_array(f"the result of {name}", result, allow_complex=True)
+    if array.shape not in (point.shape, (point.size,)):
+        raise ValueError(f"{name} returned shape {array.shape} for a model of shape {point.shape}")
+    check.require_finite(f"the result of {name}", array)
+    array = array if np.iscomplexobj(point) else array.real
+    return np.array(array, point.dtype).reshape(point.shape)
