@@ -14,9 +14,18 @@ def python_blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
+# Each release's programs are kept, and run unless a page of today begins with the same ones.
+CURRENT = list(filter(python_blocks, PAGES))
+RELEASED = [
+    old
+    for old in sorted(ROOT.glob("tests/released/manuals/*.md"))
+    if not any("".join(python_blocks(new)).startswith("".join(python_blocks(old))) for new in PAGES)
+]
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
-@pytest.mark.parametrize("page", list(filter(python_blocks, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", CURRENT + RELEASED, ids=lambda page: page.name)
 def test_code_runs_from_top_to_bottom_with_no_warning(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.optimize import brentq
 
 from invgd.linalg.gram import Gram
-from invgd.linalg.preconditioners.choice import kind_of
+from invgd.linalg.preconditioners.choice import FEW_DIRECTIONS, kind_of
 from invgd.linalg.quadratic import DATA, PRIORS, QuadraticForm
 from invgd.linalg.subspace import Subspace
 from invgd.operators.base import forward
@@ -69,6 +69,8 @@ class RecycledCG:
         That mean is the share of all directions that the preconditioner takes the data to decide.
         If it is more than they can, the others seem stiffer than they are, and would barely move.
         """
+        if self.grams[0].effective_rank < FEW_DIRECTIONS:  # The subspace comes to hold them all.
+            return 1.0
         form = self.form(np.append(1.0, factors[1:]))
         both = (form.total(self._kind.approximation, of) for of in (DATA, PRIORS))
         of_data, of_priors = (

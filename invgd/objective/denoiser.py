@@ -25,6 +25,7 @@ class Denoiser(Regularizer):
         channel_axis: The axis of colour channels; by default a last one of up to four entries,
             after two others.
 
+    >>> import numpy as np
     >>> stripes = np.kron(np.ones((64, 8)), [0.0, 0, 0, 0, 50, 50, 50, 50])
     >>> noisy = stripes + np.random.default_rng(0).normal(0, 10, stripes.shape)
     >>> bool(np.std(Denoiser()(noisy, 10) - stripes) < 2)

@@ -1,9 +1,10 @@
 """A start for a penalty that is not convex, and never wins back what it has cut off.
 
-A robust loss of that kind also leaves β and the noise level to its convex stand-in, as an
-MM-estimate does (Yohai, 1987): one that ignores data could shrink its own threshold without end.
+A robust loss of that kind also leaves the noise level to its convex stand-in, as an MM-estimate
+does (Yohai, 1987): one that ignores data could shrink its own threshold without end.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,23 +17,32 @@ from invgd.solvers.fit import Fit
 from invgd.solvers.loop import finish
 
 
-def with_convex_losses(objective: Objective, are_convexified: bool = True) -> Objective:
-    """The same object, if its losses are all convex as they were stated."""
-    sets = objective.sets
-    if all(is_convex(one.penalty()) for one in sets.each if one.is_robust):
-        return objective
-    return objective.with_sets(replace(sets, are_convexified=are_convexified))
+def convex_start(
+    objective: Objective, stated: Sequence[Any], fit: Fit, start: NDArray, needs_model: bool
+) -> tuple[Objective, NDArray | None]:
+    """The objective with the noise levels that its stand-in finds; and that one's solution.
 
-
-def under_convex_priors(objective: Objective, fit: Fit, start: NDArray) -> NDArray | None:
-    """The solution with Huber's penalty for each prior that cuts off, if any does."""
+    The stand-in chooses its own weights, so neither depends on whether β was given.
+    """
 
     def stand_in(term: Any) -> Any:
         return replace(term, penalty=Huber()) if term.is_smooth and cuts_off(term.penalty) else term
 
-    is_needed = any(stand_in(term) is not term for term in objective.smooth)
-    if not is_needed or objective.count < FEWEST_DATA:
-        return None
-    convex = objective.with_terms([stand_in(term) for prior in objective.priors for term in prior])
-    choice = choose(convex, ["auto"], fit, start)
-    return finish(choice.continued() or fit.begin(choice.objective, start.copy()), fit.watch).x
+    sets, can_choose = objective.sets, objective.count >= FEWEST_DATA
+    is_bent = not all(is_convex(one.penalty()) for one in sets.each if one.is_robust)
+    is_cut = can_choose and any(stand_in(term) is not term for term in objective.smooth)
+    if not ((is_bent and sets.open_levels) or (needs_model and (is_bent or is_cut))):
+        return objective, None
+    convex = objective.with_sets(replace(sets, are_convexified=True))
+    if can_choose:
+        priors = tuple(tuple(map(stand_in, prior)) for prior in objective.priors)
+        if not any(term.has_schedule for term in objective.terms):
+            stated = [beta and "auto" for beta in stated]
+        convex = replace(convex, priors=priors)
+    choice = choose(convex, stated, fit, start)
+    if is_bent:
+        objective = objective.with_sets(sets.with_levels(choice.levelled.levels))
+    if not needs_model:
+        return objective, None
+    run = choice.continued() or fit.begin(choice.objective, start.copy())
+    return objective, finish(run, fit.watch).x

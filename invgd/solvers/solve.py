@@ -21,7 +21,7 @@ from invgd.solvers.beta.choice import Choice, choose
 from invgd.solvers.beta.path import folded
 from invgd.solvers.beta.rules import is_belied
 from invgd.solvers.constraints import obeying
-from invgd.solvers.convex_start import under_convex_priors, with_convex_losses
+from invgd.solvers.convex_start import convex_start
 from invgd.solvers.derivatives import check_derivatives
 from invgd.solvers.fit import Fit, default_solver
 from invgd.solvers.loop import Outcome, Solver, finish
@@ -125,26 +125,21 @@ def _solved(monitor: Monitor, solver: Solver, x0: Any, is_checked: bool) -> Resu
         obeying(objective, start, _STEPS_TO_REFUSE)
 
     is_ours = solver.is_warm and solver.tol > 0
-    convex, fit = with_convex_losses(objective), Fit.by(solver, objective, start)
+    fit = Fit.by(solver, objective, start)
     aside = replace(fit, watch=monitor.aside, prefer=monitor.prefer)
-    better = under_convex_priors(convex, aside, start) if x0 is None and is_ours else None
-    x0, start = (x0, start) if better is None else (better, better)
+    objective, better = convex_start(objective, problem.betas, aside, start, x0 is None and is_ours)
+    start = start if better is None else better
     may_sample = isinstance(solver.preconditioner, str | None)  # A user's fits only the whole.
     # If the solution is far from the path, the fits along that were cut short, and get more steps.
     for patience in (1, 4):
         shown = replace(aside, watch=monitor if is_ours else monitor.aside, patience=patience)
-        choice = choose(convex, problem.betas, shown, start, may_sample)
+        choice = choose(objective, problem.betas, shown, start, may_sample)
         # Where there are several minima, it must find the one that it would if β had been given.
-        run: Any = choice.continued() if is_ours and better is None else None
-        chosen, first = choice.objective, start
+        run = choice.continued() if is_ours and better is None else None
         monitor.prefer(None)
-        if convex is not objective and x0 is None:
-            first = finish(run or fit.begin(chosen, start.copy()), shown.watch).x
-        elif is_ours_first and solver.starts_as_the_paper:
-            first = starting_model(chosen, x0, finds_level=False)
-        if convex is not objective:
-            chosen, run = with_convex_losses(chosen, False), None
-        outcome = finish(run or solver.start(chosen, first.copy()), monitor)
+        if is_ours_first and solver.starts_as_the_paper:
+            start = starting_model(objective, x0, finds_level=False)
+        outcome = finish(run or solver.start(choice.objective, start.copy()), monitor)
         path = choice.figures.get("path")
         if not (run and path and outcome.ending.converged and is_belied(path, folded(outcome.x))):
             break

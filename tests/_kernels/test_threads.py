@@ -59,8 +59,8 @@ def test_steps_allocate_no_arrays(kinds):
     growth = []
 
     class Measured(GradientDescent):
-        def moves(self, state, history):
-            for move in super().moves(state, history):
+        def moves(self, state):
+            for move in super().moves(state):
                 current, peak = tracemalloc.get_traced_memory()
                 growth.append(peak - current)
                 tracemalloc.reset_peak()

@@ -115,6 +115,7 @@ def test_a_signal_during_the_write_leaves_nothing(cli, truth, monkeypatch, numbe
         signal.raise_signal(number)
 
     monkeypatch.setattr(png, "write", write_half)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background job ignores it.
     run = cli("degrade truth.png -o out.png --sigma 1")
     assert (run.code, run.error) == (128 + number, "invgd: error: interrupted")
     assert [path.name for path in Path().iterdir()] == ["truth.png"]

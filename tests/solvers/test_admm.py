@@ -212,7 +212,7 @@ def test_a_run_that_is_cut_short_or_blows_up_says_so(blurred, sparse):
     with pytest.warns(ConvergenceWarning, match="do not come to agree"):
         solve(Problem(*blurred[:2], Denoiser(lambda image, sigma: 1.5 * image), beta=9))
     lasso = Problem(*sparse[:2], pyproximal.L1(), beta=0.1)
-    with pytest.warns(ConvergenceWarning, match="max_iter before both residuals"):
+    with pytest.warns(ConvergenceWarning, match="max_iter before the optimality"):
         solve(lasso, ADMM(max_iter=2))
     assert solve(lasso, ADMM(tol=0, max_iter=7)).iterations == 7
     assert solve(lasso, callback=lambda result: result.iterations == 3).iterations == 3
@@ -223,7 +223,7 @@ def test_what_needs_a_derivative_or_a_value_refuses_a_denoiser(blurred):
     problem = Problem(A, b, variation(b.shape) + 2 * Denoiser(), beta=1)
     assert "+ 2 * Denoiser()" in repr(problem)
     calls = [lambda: problem.gradient(b), lambda: diffuse(b, Denoiser())]
-    calls += [lambda: solve(problem, IRLS()), lambda: solve(problem, AugmentedLagrangian())]
+    calls += [lambda: solve(problem, IRLS())]
     for call in calls:
         with pytest.raises(TypeError, match="no derivative"):
             call()

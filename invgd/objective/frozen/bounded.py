@@ -1,6 +1,7 @@
 """Bounds on the model: entries that push against one are held, and each move is clipped."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,12 +14,12 @@ from invgd.objective.lower import Objective
 
 
 class BoundedState(State):
-    def __init__(self, objective: Objective, start: NDArray) -> None:
+    def __init__(self, objective: Objective, start: NDArray, *frozen: Any) -> None:
         self.low, self.high = (
             np.broadcast_to(np.asarray(end, start.dtype), start.shape)
             for end in objective.bounds or ()
         )
-        super().__init__(objective, np.clip(start, self.low, self.high, out=start))
+        super().__init__(objective, np.clip(start, self.low, self.high, out=start), *frozen)
 
     def gradient(self) -> NDArray:
         gradient, x, self.free = self.full_gradient(), self.x, np.empty(self.x.size, bool)

@@ -66,9 +66,8 @@ def choose(
     else:
         if whole.sets.are_listed and (given := [k for k in weighty if whole.betas[k]]):
             # Under a given β, levels that take all the data for noise may bear themselves out too.
-            trial = chosen_weights(levelled, fit, start, given, "auto", balances=False)[0]
-            shown = levelled.shown(trial)
-            levelled = levelled.with_levels({k: shown[k] or s for k, s in levelled.levels.items()})
+            levelled = _in_turn(levelled, fit, start, given, "auto", False)[0]
+            levelled = levelled.with_betas(whole.betas)
         levelled, trial = levelled.settled(fit, start, None)
     chosen, run = levelled, trial.state.run
     if objective is not whole:
@@ -92,11 +91,11 @@ def choose(
 
 
 def _in_turn(
-    levelled: Levelled, fit: Fit, start: NDArray, free: list[int], rule: Any
+    levelled: Levelled, fit: Fit, start: NDArray, free: list[int], rule: Any, balances: bool = True
 ) -> tuple[Levelled, Trial, BetaPath]:
     """Choose the weights in `free`, and take the levels from that fit, until those stay."""
     for _ in range(_MOST_ROUNDS):
-        trial, path = chosen_weights(levelled, fit, start, free, rule)
+        trial, path = chosen_weights(levelled, fit, start, free, rule, balances)
         walked = levelled.with_betas(trial.betas)
         # A change of the levels changes the units of β, but a user's rule keeps its number.
         levelled, trial = walked.settled(fit, start, trial, () if callable(rule) else free)

@@ -26,6 +26,7 @@ _GAP_SHARE = 0.3  # Each output must agree with its copy to this share of the to
 _FIRST_MU = 0.1  # Of a term that is not smooth, beside another's curvature.
 _USUAL_STEPS, _USUAL_TOL = 3000, 0.01  # Stricter limits do not make x less well determined.
 _CONFIRMING = 30.0  # The factor on the loss's μ by which a solution is confirmed.
+_LAGGING = 20.0  # Above this optimality x lags far behind, and a smaller μ would let in errors.
 _FOLLOWS = 0.7  # A residual that goes with a higher power of β is taken to go with β itself.
 _PATIENCE = 25  # Steps without progress, after which a prior may be going round in circles.
 
@@ -60,7 +61,9 @@ class ADMMRun(WarmRun):
         for term in objective.terms:
             self._splits.append(split := self._split(term, rough, grams))
             grams.append(Gram(term.operator, split.metric, self._space))
-            if not term.is_smooth and term in objective.proximal:
+            if term.is_smooth and not term.is_quadratic:  # It softens only as x settles.
+                split.mu = max(split.mu, _FIRST_MU**2 * _like_data(grams, -1))
+            elif term in objective.proximal:
                 split.mu = _FIRST_MU * _like_data(grams, -1)
         self._system = RecycledCG(grams, self._mus, solver.preconditioner, x0, self._residual)
         # All runs on the system share the loss's μ: the least allowed, the most, and the present.
@@ -102,7 +105,7 @@ class ADMMRun(WarmRun):
         outputs, self._outputs = self._outputs or [each.term.output(x) for each in splits], []
         gradient, pull = np.zeros_like(x), 0.0
         for number, split in enumerate(splits, 1):
-            force = split.force(outputs.pop(0))
+            force = split.force(outputs.pop(0), may_soften=self.optimality < _LAGGING)
             if split.metric is not system.grams[number].weights:
                 system.replace(number, Gram(None, split.metric, self._space), self._mus)
             gram = system.grams[number]

@@ -76,7 +76,7 @@ class NewtonRun(WarmRun):
         ]
         before = earlier._curvatures if earlier else [None] * len(curved)
         self._curvatures: Any = [
-            Curvature(*now, old) for now, old in zip(curved, before, strict=True)
+            Curvature(a, b, c, old) for (a, b, c), old in zip(curved, before, strict=True)
         ]
         count = len(objective.smooth)
         self._envelopes = list(map(Envelope, objective.proximal, rows[count:], mus))

@@ -86,7 +86,7 @@ class TermSplit(Split):
         other.term = term
         return other
 
-    def force(self, y: NDArray) -> NDArray:
+    def force(self, y: NDArray, may_soften: bool) -> NDArray:
         """Take the step. A quadratic term needs none, since x can see it as it is."""
         if self.is_quadratic:
             return self.mu * y
@@ -94,7 +94,7 @@ class TermSplit(Split):
         self._largest = max(self._largest, size)
         size = max(size, _VANISHED * self._largest)
         change = self.balance * self._multiplier / size if size and self._multiplier >= 0 else 1.0
-        change = min(max(change, 1 / _FASTEST_CHANGE, self._least), _FASTEST_CHANGE)
+        change = min(max(change, _FASTEST_CHANGE**-may_soften, self._least), _FASTEST_CHANGE)
         self._least /= change
         force = self.step(lambda v, step: self._prox(v, step, y), y, change * self.mu)
         self.gap = share_of(self._apart, size)
