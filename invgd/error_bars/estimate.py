@@ -12,13 +12,15 @@ from invgd.error_bars.gaussian import Gaussian, Inverter, Posterior
 from invgd.error_bars.noise_level import NoiseLevel
 from invgd.error_bars.outcome import Uncertainty
 from invgd.error_bars.sampled import Sampled
-from invgd.linalg.direct import MOST_AS_LAST_RESORT, is_small
+from invgd.linalg.backend import as_real
+from invgd.linalg.sparse import MOST_ENTRIES
 from invgd.objective.betas import is_rule
 from invgd.objective.problem import Problem
 from invgd.operators.nonlinear import linearised
 from invgd.solvers import Result, balanced, counted
 
 _EXACT_SAMPLES, _SAMPLES = 200, 32
+_MOST_EXACT = 2000  # Real unknowns.
 
 
 def uncertainty(
@@ -63,7 +65,8 @@ def uncertainty(
     is_complex, output = np.iscomplexobj(output), output.astype(loss.data.dtype)
     weights = loss.information(output).astype(float)
     gaussian = Gaussian(objective, x, jacobian, weights, is_complex, objective.smooth)
-    is_exact = is_small([jacobian, *(t.operator for t in objective.terms)], x, MOST_AS_LAST_RESORT)
+    size, rows = as_real(x).size, [t.operator.shape[0] for t in objective.smooth]
+    is_exact = size <= _MOST_EXACT and size * max([output.size, *rows]) <= MOST_ENTRIES
     usual = _EXACT_SAMPLES if is_exact else _SAMPLES
     count = usual if samples is None else check.integer("samples", samples, minimum=2)
     inverter: Inverter = Exact(gaussian) if is_exact else Sampled(gaussian, count)

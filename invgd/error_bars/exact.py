@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 
 from invgd.error_bars.gaussian import Gaussian
 from invgd.linalg.backend import as_real
-from invgd.linalg.direct import Inverse, real_matrix
+from invgd.linalg.dense import Inverse
+from invgd.linalg.sparse import dense
 
 
 class Exact:
@@ -15,12 +16,15 @@ class Exact:
 
     def __init__(self, gaussian: Gaussian) -> None:
         x = self._x = gaussian.x
-        matrix = real_matrix(gaussian.jacobian, x, gaussian.is_complex)[0]
+        known = gaussian.objective.matrices
+        data = known.of(gaussian.jacobian, x, is_costly=True)
+        matrix = dense((data.complexified() if gaussian.is_complex else data).rows)
         self._data = np.asarray(np.linalg.qr(_weighted(matrix, gaussian.weights), "r"))
-        self._priors = [real_matrix(term.operator, x)[0] for term in gaussian.terms]
+        self._priors = [dense(known.of(term.operator, x).rows) for term in gaussian.terms]
 
     def set_priors(self, weights: list[NDArray]) -> None:
-        self._inverse = Inverse(np.vstack([self._data, *map(_weighted, self._priors, weights)]))
+        root = np.vstack([self._data, *map(_weighted, self._priors, weights)])
+        self._inverse = Inverse(root.T @ root, lambda: root)
         self._half = np.ascontiguousarray(self._inverse.half(np.eye(self._data.shape[1])))
 
     def directions(self) -> NDArray:

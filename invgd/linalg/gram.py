@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse
@@ -18,7 +19,7 @@ from numpy.typing import NDArray
 from invgd._kernels import fft
 from invgd._kernels.loops import Loops
 from invgd.linalg.backend import dot, random_signs
-from invgd.linalg.sparse import sparse_matrix
+from invgd.linalg.sparse import LONGEST_ROW, known_matrix
 from invgd.operators.base import Differences, backward, factors, forward, matrix_of
 from invgd.operators.blocks import BlockRow
 from invgd.operators.blur import Blur, transfer_function
@@ -26,6 +27,7 @@ from invgd.operators.mixing import ChannelRotation
 
 _PROBES = 6
 _SCATTER = 4.0, 10.0  # A mean of so few squares is seldom further above the truth, or below it.
+_SPARSE: WeakKeyDictionary = WeakKeyDictionary()  # The matrices of operators, once probed.
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,8 +135,16 @@ class Gram:
         weights = scipy.sparse.diags_array(self._all_weights().ravel().astype(float), format="csr")
         if self.operator is None:
             return weights
-        rows = sparse_matrix(self.operator)
+        rows = self._rows
         return None if rows is None else (rows.conj().T @ weights @ rows).real.tocsr()
+
+    @cached_property
+    def _rows(self) -> Any:
+        if self.operator not in _SPARSE:
+            rows = known_matrix(self.operator)
+            is_sparse = rows is not None and rows.size <= LONGEST_ROW * rows.shape[0]
+            _SPARSE[self.operator] = scipy.sparse.csr_array(rows) if is_sparse else None
+        return _SPARSE[self.operator]
 
     @cached_property
     def effective_rank(self) -> float:

@@ -2,13 +2,14 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from invgd.linalg.gram import Space
+from invgd.linalg.matrices import Matrices
 from invgd.objective.functions.bounds import BoundsTerm
 from invgd.objective.functions.losses import LeastSquares, MakeLoss
 from invgd.objective.sets import Sets
@@ -39,6 +40,7 @@ class Objective:
     is_real: bool = False  # Whether the model must be.
     is_flow: bool = False  # Whether the loss is left out, as in a diffusion.
     is_lenient: bool = False  # Whether the adjoint, and so the gradient, may be a little off.
+    matrices: Matrices = field(default_factory=Matrices)  # All that are made from this share them.
 
     @functools.cached_property
     def terms(self) -> tuple[Any, ...]:
@@ -69,6 +71,12 @@ class Objective:
     @property
     def is_least_squares(self) -> bool:
         return self.make_loss is LeastSquares
+
+    @functools.cached_property
+    def is_quadratic(self) -> bool:
+        """But for its bounds and limits."""
+        others = [*self.smooth, *self.proximal]
+        return self.is_least_squares and all(term.is_quadratic or term.limits for term in others)
 
     @property
     def count(self) -> int:

@@ -28,6 +28,7 @@ class Term:
     is_quadratic: ClassVar[Any] = False
     is_convex: ClassVar[Any] = False  # As far as is known.
     has_schedule: ClassVar[Any] = False  # Whether each proximal step changes its weight.
+    limits: ClassVar[Any] = None  # (low, high), if it only holds each entry of y between them.
     metric: ClassVar[Any] = None  # The weights of the norm on y, if any.
 
     @property

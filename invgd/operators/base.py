@@ -105,6 +105,15 @@ def as_operator(name: str, operator: Any) -> pylops.LinearOperator:
     return pylops.MatrixMult(matrix, dtype=np.result_type(matrix.dtype, np.float32))
 
 
+def by_rows(values: NDArray, columns: NDArray, size: int) -> scipy.sparse.csr_array:
+    """From equally many entries for each row, of which some may be zero or share a column."""
+    starts = np.arange(0, values.size + 1, values.shape[1], np.int32)
+    matrix = scipy.sparse.csr_array((values.ravel(), columns.ravel(), starts), (len(values), size))
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix
+
+
 def is_matrix(candidate: Any) -> bool:
     """Whether it is an array to NumPy. A list of operators is not, but one of rows is."""
     if not isinstance(candidate, list | tuple):

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 from invgd import _checks as check
 from invgd._checks import shape_text
 from invgd._kernels import fft, spectra
-from invgd.operators.base import Operator
+from invgd.operators.base import Operator, by_rows
 
 BOUNDARIES = ("periodic", "reflect", "zero", "valid")
 
@@ -56,6 +56,26 @@ class Blur(Operator):
             *map(self._lay_out, range(len(dims))), strict=True
         )
         self._transfers: dict[np.dtype, NDArray] = {}
+
+    @property
+    def reach(self) -> int:
+        """The fewest pixels that the kernel spans along any of `axes`."""
+        return min(self.psf.shape[axis] for axis in self.axes) - 1
+
+    def sparse(self) -> Any:
+        """Its matrix; `None` if that would be far larger than a model."""
+        if self.psf.size * self.shape[0] > max(128 * self.shape[0], 1 << 22):
+            return None
+        places = np.arange(1, self.shape[1] + 1, dtype=np.int32).reshape(self.dims)
+        if self.boundary != "valid":
+            mode: Any = {"periodic": "wrap", "reflect": "symmetric", "zero": "constant"}[
+                self.boundary
+            ]
+            places = np.pad(places, [((k - 1) // 2, k // 2) for k in self.psf.shape], mode)
+        places = np.lib.stride_tricks.sliding_window_view(places, self.psf.shape)
+        places = places.reshape(-1, self.psf.size)
+        values = (places > 0) * self.psf.ravel()[::-1].astype(float)
+        return by_rows(values, (places - 1).clip(0), self.shape[1])
 
     def _lay_out(self, axis: int) -> tuple[tuple[int, int], int, slice]:
         """For one axis: the margins to add, the FFT's length and the window to cut out."""

@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 from invgd import _checks as check
 from invgd._kernels import gradient, stencil
 from invgd._kernels.loops import Loops
-from invgd.operators.base import Differences
+from invgd.operators.base import Differences, by_rows
 from invgd.operators.grids import checked_labels, checked_steps
 
 Offset = tuple[int, ...]
@@ -99,6 +99,16 @@ class Stencil(Differences):
             for factor, window in reads:
                 _add_multiple(x[window], factor, y[k][inside])
         return x
+
+    def sparse(self) -> scipy.sparse.csr_array:
+        most = max(map(len, self._taps))
+        places = np.arange(self.shape[1], dtype=np.int32).reshape(self.dims)
+        columns, values = np.zeros((*self.dimsd, most), np.int32), np.zeros((*self.dimsd, most))
+        for k, inside, reads in self._windows():
+            for tap, (factor, window) in enumerate(reads):
+                columns[k, *inside, tap], values[k, *inside, tap] = places[window], factor
+        values = values if self.factors is None else values * self.factors[..., None]
+        return by_rows(values.reshape(-1, most), columns, self.shape[1])
 
     def gram(self, weights: NDArray) -> scipy.sparse.csr_array:
         strides = _strides(self.dims)
@@ -244,6 +254,8 @@ class Hessian(Stencil):
     >>> Hessian(4) @ np.array([0.0, 1, 3, 6])
     array([[0., 1., 1., 0.]])
     """
+
+    reach = 2
 
     def _make_taps(self) -> list[Taps]:
         steps = list(zip(self.axes, self.spacing, strict=True))

@@ -105,7 +105,7 @@ class Run:
 class WarmRun(Run):
     """A run that can go on with another β or other data, and so follow a path."""
 
-    is_exact = False  # Whether it knows its `influence`.
+    is_exact = False  # Whether it knows its `leverages`.
     is_gradual = False  # Whether it can be judged after any step, and can `advance`.
     is_faithful = True  # Whether `residual` is near the true one, if it is a linearisation's.
 
@@ -117,8 +117,8 @@ class WarmRun(Run):
         """The prediction less the data."""
         return self.objective.residual(self.objective.output(self.model()))
 
-    def influence(self) -> NDArray:
-        """G, for which GᴴG is the sensitivity of the weighted fit to the data."""
+    def leverages(self) -> NDArray:
+        """Each datum's ∂(Ax)/∂b. A complex one counts twice."""
         raise NotImplementedError
 
     @property

@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike, NDArray
 from invgd import _checks as check
 from invgd._kernels.threads import limited_to
 from invgd.linalg.backend import random_signs
-from invgd.linalg.direct import MOST_UNKNOWNS
 from invgd.objective.betas import is_rule
 from invgd.objective.lower import Objective
 from invgd.objective.problem import Flow, Problem
@@ -91,8 +90,7 @@ def solve(
     if max_seconds is not None:
         check.positive("max_seconds", max_seconds)
     if max_products is not None and check.integer("max_products", max_products) and method.is_warm:
-        # Forming a matrix takes a product for each unknown.
-        method = replace(method, _most_unknowns=min(MOST_UNKNOWNS, max_products / 2))
+        method = replace(method, _most_formed=max_products / 2)
     monitor = Monitor(problem, callback, (max_products, max_seconds))
     try:
         with limited_to(workers), monitor.running(method, progress):

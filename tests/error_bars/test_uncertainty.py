@@ -26,7 +26,7 @@ SMOOTH, EDGES = (Regularizer(Gradient(60), penalty) for penalty in (Quadratic(),
 def rtol(request, monkeypatch):
     """Runs a test by both methods, and gives the error that each may have in a mean of `std`."""
     if request.param == "sampled":
-        monkeypatch.setattr(estimate, "MOST_AS_LAST_RESORT", 0)
+        monkeypatch.setattr(estimate, "_MOST_EXACT", 0)
     return 1e-6 if request.param == "exact" else 0.1
 
 
@@ -179,7 +179,7 @@ def test_a_large_image_is_sampled_by_its_seed_and_counted(rng):
 
 
 def test_an_unfinished_solve_warns(monkeypatch):
-    monkeypatch.setattr(estimate, "MOST_AS_LAST_RESORT", 0)
+    monkeypatch.setattr(estimate, "_MOST_EXACT", 0)
     monkeypatch.setattr(sampled, "_MOST_STEPS", 3)
     with pytest.warns(invgd.ConvergenceWarning, match="did not finish"):
         bars_of(Problem(ABEL, DATA, SMOOTH, beta=20, sigma=0.5))

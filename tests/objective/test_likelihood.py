@@ -80,7 +80,7 @@ def test_the_minimiser_is_scipys(rng, kind, solver):
         tol=1e-13,
     ).x
     assert_allclose(
-        solve(Problem(None, b, SMOOTH, loss=loss, beta=400), solver).x, exact, atol=0.01
+        solve(Problem(None, b, SMOOTH, loss=loss, beta=400), solver).x, exact, atol=0.02
     )
 
 

@@ -19,7 +19,7 @@ from invgd import (
     solve,
 )
 from invgd.operators import Blur, Gradient
-from invgd.solvers import ADMM, IRLS, AugmentedLagrangian
+from invgd.solvers import ADMM, IRLS
 
 
 @pytest.fixture

@@ -15,7 +15,6 @@ from numpy.testing import assert_allclose
 from scipy.optimize import lsq_linear
 
 from invgd import ConvergenceWarning, Huber, Problem, Quadratic, Regularizer, solve
-from invgd.linalg.box import box_minimum
 from invgd.operators import Gradient
 from invgd.solvers import AugmentedLagrangian, NonlinearCG
 
@@ -221,6 +220,6 @@ def test_minimum_in_a_box(seed, condition, is_one_sided):
     matrix = np.logspace(0, -condition, 20)[:, None] * np.linalg.qr(rng.normal(size=(20, 20)))[0]
     target, low = rng.normal(size=20), -rng.random(20).round(1)
     high = np.full(20, np.inf) if is_one_sided else rng.random(20) + 0.01
-    found = box_minimum(matrix, -matrix.T @ target, low, high)
+    found = solve(Problem(matrix, target, bounds=(low, high))).x
     exact = lsq_linear(matrix, target, (low, high), "bvls", tol=1e-14, max_iter=1000).x
     assert relative(found, exact) < 1e-3

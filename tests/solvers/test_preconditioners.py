@@ -6,7 +6,7 @@ from skimage import data
 
 from invgd import Huber, Problem, Quadratic, Regularizer, diffuse, psf, solve
 from invgd.linalg.gram import Gram, Space
-from invgd.linalg.sparse import sparse_matrix
+from invgd.linalg.sparse import known_matrix
 from invgd.objective.frozen.state import State
 from invgd.operators import Blur, Gradient
 from invgd.solvers import IRLS, GradientDescent, estimate_beta
@@ -86,12 +86,12 @@ def test_diagonal_is_exact_where_known_and_unbiased_otherwise(rng):
     ids=lambda operator: type(operator).__name__,
 )
 def test_a_sparse_matrix_is_found_from_products(operator):
-    assert_allclose(sparse_matrix(operator).toarray(), operator.todense(), atol=1e-6)
+    assert_allclose(known_matrix(operator).toarray(), operator.todense(), atol=1e-6)
 
 
 def test_multigrid_serves_any_sparse_regularizer_and_says_when_it_cannot(rng):
     noisy, theirs = rng.normal(np.tri(80), 0.2), pylops.Gradient((80, 80), kind="forward")
-    for operator in theirs, sparse_matrix(Gradient((80, 80))):
+    for operator in theirs, known_matrix(Gradient((80, 80))):
         prior = Regularizer(operator, Huber(0.002), components=2)
         problem = Problem(None, noisy.ravel(), prior, beta=1)
         assert (

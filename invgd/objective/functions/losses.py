@@ -24,6 +24,7 @@ class LeastSquares:
 
     varies = False  # Whether the frozen `weights` depend on the prediction.
     is_likelihood = False  # Whether the loss itself tells how large the noise is.
+    has_gain = False  # Whether it does so only up to a factor, as for counts in a camera's units.
     at_zero = 1.0  # The weight of a small residual.
     robust: Sequence[tuple[slice, "Robust"]] = ()  # The robust losses in it, and their data.
 

@@ -20,6 +20,7 @@ from invgd.objective.functions.penalties import (
     is_convex,
     is_quadratic,
     value_and_weights,
+    weight_at,
 )
 from invgd.objective.term import Term
 from invgd.operators.base import backward, factors
@@ -46,9 +47,27 @@ class PenaltyTerm(Term):
     def is_convex(self) -> bool:
         return is_convex(self.penalty)
 
-    @property
+    @functools.cached_property
+    def weight_at_zero(self) -> float:
+        return weight_at(self.penalty, 0.0)
+
+    @functools.cached_property
     def metric(self) -> NDArray | None:
         return None if np.all(self.gains == 1) else self.gains
+
+    @functools.cached_property
+    def groups(self) -> NDArray | None:
+        """The number of each output's group; `None` if each is alone."""
+        if (count := math.prod(self.grid)) == self.operator.shape[0]:
+            return None
+        numbers = np.arange(count).reshape(self.weights_shape)
+        return np.broadcast_to(numbers, self.operator.dimsd).ravel()
+
+    def times(self, factor: float) -> "PenaltyTerm":
+        other = super().times(factor)
+        # What does not depend on the weight is not probed again.
+        vars(other).update(is_quadratic=self.is_quadratic, is_convex=self.is_convex)
+        return other
 
     @property
     def weights_shape(self) -> tuple[int, ...]:

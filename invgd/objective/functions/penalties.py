@@ -194,6 +194,8 @@ def _slopes(penalty: Any) -> NDArray:
     """ρ′ at each power of ten. A penalty is known by these, so a user's is treated as ours are."""
     penalty = penalty.with_threshold(1.0) if adapts(penalty) else penalty
     with np.errstate(all="ignore"):
+        if np.size(penalty.weight(np.ones(1))) == 1:
+            return _DECADES * penalty.weight(_DECADES)
         return _DECADES * [weight_at(penalty, s) for s in _DECADES]
 
 
@@ -237,9 +239,16 @@ class ConvexStandIn:
 
 
 def value_and_weights(penalty: Penalty, s: NDArray) -> tuple[float, NDArray]:
-    """Σρ(s) and ρ′(s)/s, with a clear error if a penalty gives weights that no solver can use."""
+    """Σρ(s) and ρ′(s)/s."""
     with np.errstate(all="ignore"):
-        value = float(np.sum(penalty.value(s), dtype=np.float64))
+        return float(np.sum(penalty.value(s), dtype=np.float64)), checked_weights(penalty, s)
+
+
+def checked_weights(penalty: Penalty, s: NDArray) -> NDArray:
+    """With a clear error if a user's penalty gives weights that no solver can use."""
+    if is_compiled(penalty):
+        return penalty.weight(s)
+    with np.errstate(all="ignore"):
         weight = np.broadcast_to(np.asarray(penalty.weight(s), s.dtype), s.shape)
     usable = np.isfinite(weight) & (weight >= 0)
     if not usable.all() and np.isfinite(at := s[~usable][0]):
@@ -247,7 +256,7 @@ def value_and_weights(penalty: Penalty, s: NDArray) -> tuple[float, NDArray]:
             f"{type(penalty).__name__}.weight(s) must be finite and not negative, "
             f"but is {weight[~usable][0]} at s = {at}"
         )
-    return value, weight
+    return weight
 
 
 _RULES = {

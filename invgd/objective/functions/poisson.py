@@ -19,7 +19,7 @@ class Poisson(LeastSquares):
     slope to climb back from, never an infinity.
     """
 
-    varies = is_likelihood = True
+    varies = is_likelihood = has_gain = True
 
     def __init__(self, data: NDArray, weights: NDArray | None, background: Any) -> None:
         super().__init__(data := data.real.copy(), weights, None)

@@ -1,6 +1,7 @@
 """PyProximal's operators, and any others that have only a value and a proximal step."""
 
 import copy
+import functools
 import math
 from dataclasses import dataclass, replace
 from typing import Any
@@ -25,6 +26,18 @@ class ProximalTerm(Term):
     def has_schedule(self) -> bool:
         """PyProximal lets a weight be a function of the number of calls so far."""
         return callable(getattr(self.function, "sigma", None))
+
+    @functools.cached_property
+    def limits(self) -> Any:
+        """PyProximal's `Box` has them by these names. A probe shows that they mean the same."""
+        ends = [getattr(self.function, name, None) for name in ("lower", "upper")]
+        if any(end is None for end in ends):
+            return None
+        low, high = (np.ravel(end).astype(float) for end in ends)
+        size = self.operator.shape[0] if self.operator else max(low.size, high.size)
+        points = (np.full(size, each) for each in (-1e30, 1e30))
+        is_clip = all(np.array_equal(self.prox(v, 1.0), v.clip(low, high)) for v in points)
+        return (low, high) if is_clip else None
 
     def value(self, y: NDArray) -> float:
         value = self.function(y.flatten()) if self.scale else True

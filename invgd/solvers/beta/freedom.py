@@ -132,12 +132,8 @@ class Gauge:
     def leverages(self, state: State) -> NDArray:
         """Each datum's share of the degrees of freedom."""
         if self.is_exact:
-            rows = shared = state.run.influence().T
-            if self._copies > 1:
-                shared = np.zeros_like(rows)
-                np.add.at(shared, self._draws, rows)
-                shared = shared[self._draws]
-            return self.parts * np.sum(rows.conj() * shared, axis=1).real
+            copies = np.bincount(self._draws + 1)[self._draws + 1] if self._copies > 1 else 1
+            return state.run.leverages() * copies
         residual = state.run.residual()
         nudge, change = self._response(residual, state.variants[-1])
         change = change * self.loss.gain(residual + self._data)

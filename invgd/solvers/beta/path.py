@@ -1,5 +1,6 @@
 """The walk along β, from a flat model down to where no deeper minimum of the risk can lie."""
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -47,8 +48,11 @@ def folded(x: NDArray) -> NDArray:
     model = as_real(np.ascontiguousarray(x).ravel()).astype(float)
     if model.size <= _FOLDED:
         return model
-    padded = np.pad(model * random_signs(model.size), (0, -model.size % _FOLDED))
+    padded = np.pad(model * _signs(model.size), (0, -model.size % _FOLDED))
     return padded.reshape(-1, _FOLDED).sum(axis=0)
+
+
+_signs = functools.lru_cache(1)(functools.partial(random_signs, dtype=np.int8))
 
 
 def recorded(stages: Sequence[Stage], gauge: Gauge) -> BetaPath:
@@ -60,7 +64,7 @@ def recorded(stages: Sequence[Stage], gauge: Gauge) -> BetaPath:
     readings = [each.allowing_for(outliers) for each in found]
     variances = np.array([each.variance for each in readings])
     at_best = min(readings, key=lambda each: each.score(None)).variance
-    if gauge.loss.is_likelihood and 1 / 1.25 < at_best < 1.25:
+    if gauge.loss.is_likelihood and (1 / 1.25 < at_best < 1.25 or not gauge.loss.has_gain):
         given = 1.0  # The likelihood is right: counts are not in a camera's units, say.
     is_refuted = given and rules.refutes(variances, given, found[0].total)
     variance = None if is_refuted else given and max(given, variances.min())
@@ -101,7 +105,7 @@ class Walk:
         self._patience = 8 if len(trial.betas) > 1 or trial.gauge.is_robust else 4
 
     def to_the_end(
-        self, lowest: float = -60, highest: float = 40, flat: NDArray | None = None
+        self, lowest: float = -60, highest: float = 80, flat: NDArray | None = None
     ) -> None:
         """Find the flat end, and walk down. An iterative method gets there soonest from `flat`."""
         first, place = self._trials[0], 0.0
@@ -113,10 +117,12 @@ class Walk:
         while place < highest:
             if top and place:  # A few steps are right only where the model is flat.
                 del self._stages[place]
-            high = self._visit(place := min(place + (2 * _LONG if top else _LONG), highest), top)
+            is_far = top or self.path.risk[-1] > _RISE + 2 * low.reading.freedom + self.path.size
+            high = self._visit(place := min(place + (2 * _LONG if is_far else _LONG), highest), top)
             is_held = high.roughness <= max(
                 low.roughness / (64 if top else 4), 1e-4 * start.roughness
             )
+            is_held &= not run.is_exact or low.reading.freedom < 1.1 * high.reading.freedom + 0.5
             if is_held and (top or high.reading.loss <= 1.2 * low.reading.loss):
                 break
             low = high
@@ -166,7 +172,10 @@ class Walk:
         self._stages[place] = stage_of(trial, self._moving, run.model(), run.residual())
         self.path = recorded(list(self._stages.values()), trial.gauge)
         if not top:  # A trial holds copies of the model, so only those are kept that may serve.
-            trials, best = self._trials | {place: trial}, self._place_of(rules.auto(self.path))
+            path, trials = self.path, self._trials | {place: trial}
+            best = self._place_of(
+                path.beta[np.argmin(path.risk)] if run.is_exact else rules.auto(path)
+            )
             kept = place, min(self._trials), min(trials, key=lambda other: abs(other - best))
             self._trials = {k: trials[k] for k in kept}
             trial.gauge.fit.prefer(trials[kept[-1]].state.run)
@@ -215,10 +224,12 @@ def _is_over(path: BetaPath, sigma: float | None, is_robust: bool) -> bool:
     rests = is_still and abs(freedom[0] - freedom[far]) < max(0.03 * freedom[0], 0.5)
 
     # Signal may swell the model too, but then each degree of freedom gains much.
-    chosen = np.searchsorted(path.beta[:-1], rules.auto(path))
     begun = np.sum(path.misfit <= np.hypot(*path.misfit[[0, -1]]) / 2**0.5) - 1
-    is_swollen = sizes[0] > 10 * max(sizes[chosen], sizes[begun])
-    blows_up = is_swollen and risk[near] - risk[0] < 4 * abs(freedom[0] - freedom[near])
+    blows_up = (
+        sizes[0] > 10 * sizes[begun]
+        and risk[near] - risk[0] < 4 * abs(freedom[0] - freedom[near])
+        and sizes[0] > 10 * sizes[np.searchsorted(path.beta[:-1], rules.auto(path))]
+    )
 
     # Once most data are fitted or the least risk is behind, a rising misfit is the solver's error.
     is_falling = path.misfit[0] < path.misfit[1]

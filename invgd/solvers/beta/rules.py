@@ -141,8 +141,9 @@ def _finely(path: BetaPath, values: NDArray) -> tuple[NDArray, NDArray]:
     curve = np.interp(fine, octaves, values)
     if 0 < k < len(values) - 1:
         near = (octaves[k - 1] < fine) & (fine < octaves[k + 1])
-        parabola = np.polyfit(octaves[k - 1 : k + 2] - octaves[k], values[k - 1 : k + 2], 2)
-        curve[near] = np.polyval(parabola, fine[near] - octaves[k])
+        (a, b, c), (f, g, h), t = octaves[k - 1 : k + 2], values[k - 1 : k + 2], fine[near]
+        left, right = (g - f) / (b - a), (h - g) / (c - b)
+        curve[near] = f + (t - a) * (left + (t - b) * (right - left) / (c - a))
     return 2**fine, curve
 
 
@@ -204,5 +205,6 @@ def is_belied(path: BetaPath, model: NDArray) -> bool:
 
 def _shares(path: BetaPath, betas: NDArray) -> NDArray:
     """The matrix that interpolates along log β."""
-    logs = np.log(path.beta)
-    return np.array([np.interp(np.log(betas), logs, each) for each in np.eye(len(logs))]).T
+    numbers = np.arange(len(path.beta))
+    places = np.interp(np.log(betas), np.log(path.beta), numbers)
+    return np.maximum(1 - np.abs(places[:, None] - numbers), 0)

@@ -38,7 +38,7 @@ def chosen_weights(
     trial = _balanced(trial, free) if balances and len(free) > 1 else trial
     walk = Walk(trial, free, 0.5 if trial.gauge.is_robust else 1)  # Outliers enter at a cliff.
     # A denoiser never turns flat, and its first guess is as near to that as it comes.
-    highest = 0 if objective.has_denoiser else 40
+    highest = 0 if objective.has_denoiser else 80
     walk.to_the_end(highest=highest, flat=None if len(free) > 1 else flat)
     path = walk.choose(rule)
     return walk.fitted(path.chosen), path

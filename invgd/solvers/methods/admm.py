@@ -9,15 +9,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgd.linalg.backend import add_scaled, as_real, in_precision, norm, spread
-from invgd.linalg.direct import MOST_AS_LAST_RESORT
 from invgd.linalg.gram import Gram
+from invgd.linalg.preconditioners.choice import is_named
 from invgd.linalg.recycling import RecycledCG
 from invgd.objective.functions.penalties import weight_at
 from invgd.objective.lower import Objective
 from invgd.solvers import stopping
 from invgd.solvers.loop import Run, Solver, WarmRun, require_finite
-from invgd.solvers.methods.newton import NewtonRun, suits_newton
+from invgd.solvers.methods.newton import NewtonRun
 from invgd.solvers.methods.splits import BoundsSplit, Split, TermSplit
+from invgd.solvers.methods.structure import USUAL_PRODUCTS, structure_within
 from invgd.solvers.optimality import WITHOUT_PRIOR
 from invgd.solvers.start import rough_model
 from invgd.solvers.stopping import Drift, Ending, share_of
@@ -28,6 +29,7 @@ _USUAL_STEPS, _USUAL_TOL = 3000, 0.01  # Stricter limits do not make x less well
 _CONFIRMING = 30.0  # The factor on the loss's μ by which a solution is confirmed.
 _LAGGING = 20.0  # Above this optimality x lags far behind, and a smaller μ would let in errors.
 _FOLLOWS = 0.7  # A residual that goes with a higher power of β is taken to go with β itself.
+_LAST_RESORT = 50_000  # The products that finishing a run is worth, if these steps cannot.
 _PATIENCE = 25  # Steps without progress, after which a prior may be going round in circles.
 
 
@@ -192,20 +194,22 @@ class ADMMRun(WarmRun):
         return False
 
     def sequel(self, ending: Ending | None) -> Run | None:
-        """Where these steps are slow, Newton's repay their cost on larger problems too."""
-        objective, solver, x = self.objective, self.solver, self._x
-        patience = 100 + x.size**2 // 1000  # These steps cost about as much as Newton's.
-        is_slow = ending == stopping.BARELY_DETERMINED or self.count == patience
-        if not (is_slow and solver.tol) or any(term.has_schedule for term in objective.terms):
+        """Newton's method takes over once these steps have cost as much as it would."""
+        objective, solver, x, count = self.objective, self.solver, self._x, self.count
+        is_stalled = ending == stopping.BARELY_DETERMINED or count == _USUAL_STEPS // 2
+        is_due = is_stalled or (not ending and count >= 128 and count & (count - 1) == 0)
+        if not (is_due and solver.tol and is_named(solver.preconditioner, "auto")):
             return None
+        terms = [term for term in objective.proximal if not term.limits]
         # Unlike a set's, the proximal step of a term with a value may be an SVD.
-        is_costly = any(term.finite_value(term.output(x)) for term in objective.proximal)
-        most = solver._most_unknowns if is_costly else MOST_AS_LAST_RESORT
-        if not suits_newton(solver, objective, x, most):
+        is_costly = any(term.finite_value(term.output(x)) for term in terms)
+        products = USUAL_PRODUCTS if is_costly else _LAST_RESORT if is_stalled else 2 * count
+        if any(term.has_schedule for term in terms):
             return None
-        first = 1 + len(objective.smooth)
-        mus = [_like_data(self._system.grams, first + k) for k in range(len(objective.proximal))]
-        return NewtonRun(replace(solver, max_iter=solver.max_iter - self.count), objective, x, mus)
+        if not structure_within(objective, x, max(products, USUAL_PRODUCTS), solver._most_formed):
+            return None
+        mus = [_like_data(self._system.grams, 1 + objective.terms.index(term)) for term in terms]
+        return NewtonRun(replace(solver, max_iter=solver.max_iter - count), objective, x, mus)
 
     def model(self) -> NDArray:
         """With each copy that has exact zeros or bounds in its place."""

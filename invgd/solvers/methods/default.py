@@ -1,5 +1,6 @@
 """The default solver, which picks the method that suits an objective."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,14 +8,15 @@ from typing import Any
 from numpy.typing import NDArray
 
 from invgd import _checks as check
-from invgd.linalg.direct import MOST_UNKNOWNS
+from invgd.linalg.preconditioners.choice import is_named
 from invgd.objective.lower import Objective
 from invgd.solvers.loop import Solver, WarmRun
 from invgd.solvers.methods.admm import ADMMRun
 from invgd.solvers.methods.gauss_newton import GaussNewtonRun
-from invgd.solvers.methods.newton import NewtonRun, suits_newton
+from invgd.solvers.methods.newton import NewtonRun
 from invgd.solvers.methods.one_step import OneStepRun, is_one_step
 from invgd.solvers.methods.plug_and_play import DenoiserRun
+from invgd.solvers.methods.structure import USUAL_PRODUCTS, structure_within
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,8 +28,8 @@ class AugmentedLagrangian(Solver):
         z = prox(Dx + u, 1/μ),    u ← u + Dx − z,    x = argmin Σ ½μ‖Dx − z + u‖².
 
     The last minimum is over one new preconditioned direction and those of earlier steps, so a step
-    costs one product and one adjoint. Up to 400 unknowns take Newton's steps instead. A nonlinear
-    model is linearised as Gauss and Newton do, with many steps on each Jacobian.
+    costs one product and one adjoint. Where a dense or banded factorisation is cheaper, it takes
+    Newton's steps instead. A nonlinear model is linearised as Gauss and Newton do.
 
     Args:
         tol: Stop when `Result.optimality` is below this, and x has settled to within this share
@@ -39,8 +41,8 @@ class AugmentedLagrangian(Solver):
     tol: float = 0.01
     max_iter: int = 3000
     preconditioner: Any = "auto"
-    #: The most real unknowns for which Newton's method comes first. A budget may lower it.
-    _most_unknowns: float = field(default=MOST_UNKNOWNS, repr=False)
+    #: The most products that may go to forming a matrix, under a budget.
+    _most_formed: float = field(default=math.inf, repr=False)
     is_warm = True
 
     def require_suited(self, objective: Objective) -> None:
@@ -53,7 +55,10 @@ class AugmentedLagrangian(Solver):
             return DenoiserRun(self, objective, x0, AugmentedLagrangian(tol=0.05, max_iter=60))
         if objective.is_nonlinear:
             return GaussNewtonRun(self, objective, x0)
-        if suits_newton(self, objective, x0, self._most_unknowns) and not objective.proximal:
+        may_factorise = is_named(self.preconditioner, "auto") and all(
+            t.limits for t in objective.proximal
+        )
+        if may_factorise and structure_within(objective, x0, USUAL_PRODUCTS, self._most_formed):
             return NewtonRun(self, objective, x0)
         return ADMMRun(self, objective, x0)
 

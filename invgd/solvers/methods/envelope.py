@@ -21,8 +21,8 @@ class Envelope:
     Its curvature is μ·(I − J), where J is the Jacobian of the proximal step.
     """
 
-    def __init__(self, term: Term, rows: NDArray, mu: float) -> None:
-        self.stated, self._rows, self._mu, self.gap = term, rows, mu, np.inf
+    def __init__(self, term: Term, mu: float) -> None:
+        self.term, self._mu, self.gap = term, mu, np.inf
         self._most_mu = _MOST_GROWTH * mu
         self._multiplier: Any = 0.0
         self._size: Any = None
@@ -35,13 +35,13 @@ class Envelope:
         return self._mu * (self._point - self.z)
 
     def value(self) -> float:
-        return self.stated.finite_value(self.z)
+        return self.term.finite_value(self.z)
 
-    def root(self, damping: float) -> NDArray:
-        """B, for which BᵀB is the Hessian. J is taken by finite differences."""
+    def hessian(self, matrix: Any, damping: float) -> tuple[Any, Any]:
+        """M and W, for which MᵀWM is the Hessian. J is taken by finite differences."""
         v, z = as_real(self._point), as_real(self.z)
         if np.array_equal(v, z):  # A constraint that holds has no curvature.
-            return self._rows[:0]
+            return matrix, 0.0
         steps = np.where(v < z, -_NUDGE, _NUDGE) * (np.abs(v).mean() or 1.0)
 
         def slope(along: NDArray) -> NDArray:
@@ -49,12 +49,12 @@ class Envelope:
 
         diagonal, some = slope(np.ones(v.size)), np.random.default_rng(0).random(v.size)
         if np.allclose(slope(some), diagonal * some, atol=1e-4):  # It acts on each entry alone.
-            return np.sqrt(self._mu * _rounded(1 - diagonal))[:, None] * self._rows
+            return matrix, self._mu * _rounded(1 - diagonal)
         identity = np.eye(v.size)
         bend = identity - np.array([slope(unit) for unit in identity]) * np.outer(1 / steps, steps)
         values, vectors = np.linalg.eigh((bend + bend.T) / 2)
         values = _rounded(values)
-        return np.sqrt(self._mu * values[values > 0, None]) * (vectors.T[values > 0] @ self._rows)
+        return vectors.T[values > 0] @ matrix, self._mu * values[values > 0]
 
     def update(self) -> None:
         """The step of the method of multipliers."""
@@ -65,7 +65,7 @@ class Envelope:
         self._mu, self._multiplier = growth * self._mu, multiplier / growth
 
     def _step(self, v: NDArray) -> NDArray:
-        return self.stated.prox(v, 1 / self._mu)
+        return self.term.prox(v, 1 / self._mu)
 
 
 def _rounded(curvatures: NDArray) -> NDArray:

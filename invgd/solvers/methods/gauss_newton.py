@@ -63,8 +63,8 @@ class GaussNewtonRun(WarmRun):
     def residual(self) -> NDArray:
         return self._inner.residual()
 
-    def influence(self) -> NDArray:
-        return self._inner.influence()
+    def leverages(self) -> NDArray:
+        return self._inner.leverages()
 
     def step(self) -> None:
         is_due = self._inner_steps >= max(_INNER_STEPS, self.count / 2)

@@ -1,5 +1,6 @@
-"""Newton's method for a small problem, on the matrices of its operators."""
+"""Newton's method, for an objective whose matrices can be factorised."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -7,15 +8,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from invgd.linalg.backend import as_real, norm, spread
-from invgd.linalg.box import box_minimum
-from invgd.linalg.direct import Inverse, is_small, real_matrix
-from invgd.linalg.preconditioners.choice import is_named
+from invgd.linalg.backend import as_real, dot, norm, spread
+from invgd.linalg.constrained import Program
+from invgd.linalg.direct import MatrixForm
+from invgd.linalg.sparse import squared
 from invgd.objective.lower import Objective
 from invgd.solvers import stopping
 from invgd.solvers.loop import Solver, WarmRun, require_finite
 from invgd.solvers.methods.curvature import Curvature
 from invgd.solvers.methods.envelope import AGREED, Envelope
+from invgd.solvers.methods.structure import ordered_terms, structure_of
 from invgd.solvers.stopping import Ending, share_of
 
 # Kinks are rounded over a share of the mean magnitude: after a nearby solve, and at last.
@@ -25,16 +27,11 @@ _BALANCED = 1e-3  # The optimality at which multipliers take their next step.
 _MOST_STEPS = 300
 
 
-def suits_newton(solver: Solver, objective: Objective, x: NDArray, most: float) -> bool:
-    operators = [objective.operator, *(term.operator for term in objective.terms)]
-    return is_named(solver.preconditioner, "auto") and is_small(operators, x, most)
-
-
 class NewtonRun(WarmRun):
     """Primal–dual Newton steps, with kinks that sharpen whenever a full step is taken.
 
-    Each term that is not smooth becomes its envelope, for one of `mus`. `tie` adds
-    ½‖tie·(x − x0)‖² to the objective.
+    Each step meets the bounds and the limits exactly. Any other term that is not smooth becomes
+    its envelope, for one of `mus`. `tie` adds ½‖tie·(x − x0)‖² to the objective.
     """
 
     accuracy = 0.01  # The last step's length, beside the tolerance. The one after would be tiny.
@@ -52,71 +49,72 @@ class NewtonRun(WarmRun):
         super().__init__(solver, objective)
         self._dtype: np.dtype = earlier._dtype if earlier else x0.dtype
         self._x = x = objective.clipped(x0.astype(np.result_type(x0.dtype, float)))
-        self._start, self._damping = as_real(x).copy(), _FIRST_DAMPING
+        self._start, self._damping = as_real(x), _FIRST_DAMPING
         self._share = _WARM_ROUNDING if earlier else 1.0
         self._widest: float = earlier._widest if earlier else spread(x)
-        terms = objective.smooth + objective.proximal
-        is_known = earlier and earlier.objective.operator is objective.operator
-        is_complex = np.iscomplexobj(objective.data)
-        self._data: Any = (
-            earlier._data if is_known else real_matrix(objective.operator, x, is_complex)
-        )
-        self._matrices: Any = (
-            earlier._matrices if earlier else [real_matrix(t.operator, x) for t in terms]
-        )
-        self._matrix, self._loss = self._data.matrix, objective.loss(self._data(x))
+        self._structure: Any = structure_of(objective, x)
+        self._matrices, self._terms = self._structure.matrices, ordered_terms(objective)
+        self._outputs = self._outputs_at(x)
+        self._loss = objective.loss(self._outputs[0])
 
-        by_datum = self._matrix.reshape(objective.data.size, -1, self._matrix.shape[1])
-        rows = [rows for rows, _ in self._matrices]
-        curved: list[Any] = [
-            (term, each, None) for term, each in zip(objective.smooth, rows, strict=False)
-        ]
-        curved += [
-            (it.term, np.concatenate(by_datum[at]), it.given) for at, it in self._loss.robust
-        ]
+        curved = [(term, None) for term in objective.smooth]
+        curved += [(loss.term, loss.given) for _, loss in self._loss.robust]
         before = earlier._curvatures if earlier else [None] * len(curved)
         self._curvatures: Any = [
-            Curvature(a, b, c, old) for (a, b, c), old in zip(curved, before, strict=True)
+            Curvature(term, given, old) for (term, given), old in zip(curved, before, strict=True)
         ]
         count = len(objective.smooth)
-        self._envelopes = list(map(Envelope, objective.proximal, rows[count:], mus))
+        self._envelopes = list(map(Envelope, self._terms[count:], mus))
         self._priors = self._curvatures[:count] + self._envelopes
         self._robust = list(zip(self._loss.robust, self._curvatures[count:], strict=True))
-        self._gradient(x)
-        require_finite(self._value(), x.dtype)
+        self._limits = self._terms[len(self._priors) :]
+        self._sides: Any = earlier._sides if earlier else None
+        self._program: Any = None
+        self._gradient: Any = None
 
     def continued(self, objective: Objective, x0: NDArray | None = None) -> "NewtonRun":
         return NewtonRun(self.solver, objective, self._x if x0 is None else x0, earlier=self)
 
     def step(self) -> None:
-        x, damping, envelopes = self._x, self._damping, self._envelopes
-        is_rounded = any([curvature.round_kink(self._share) for curvature in self._curvatures])  # noqa: C419
-        gradient, value = self._gradient(x)[0], self._value()
-        move = self._newton_move(gradient)
-        gain = -float(gradient @ move)
-        step = self._searched(move, -gain) if gain > 0 else 0.0
+        if self._gradient is None:
+            self._freeze()
+            require_finite(self._value, self._x.dtype)
+        x, value, was_rounded = self._x, self._value, self._is_rounded
+        move, reaction, is_feasible = self._newton_move()
+        changes = [matrix(move) for matrix in self._matrices[: 1 + len(self._priors)]]
+        for curvature, change in self._with_curvatures(changes):
+            curvature.expect(change)
+        gain, step = -dot(self._gradient, move), 1.0
+        if is_feasible and not self.objective.is_quadratic:
+            step = self._searched(move, changes, -gain) if gain > 0 else 0.0
         self._x = x = self.objective.clipped(x + step * move.view(x.dtype))
-        self._widest = max(self._widest, spread(x))
-        gradient, pull = self._gradient(x)
+        self._widest, self._outputs = max(self._widest, spread(x)), self._outputs_at(x)
+
+        is_sharp = not was_rounded or self._share <= _LAST_ROUNDING
+        is_full, damping = step > 0.9 or gain <= 0, self._damping
+        self._damping = min(max(damping * (0.2 if is_full else 3), 1e-12), 1)
+        self._share = max(self._share / 5, _LAST_ROUNDING) if is_full else self._share
+        pull = self._freeze()
         self.record(
             step=step,
             misfit=math.sqrt(self._loss.squared_misfit / self.objective.count),
             change=step * norm(move) / (norm(x) or math.inf),
-            objective=self._value(),
+            objective=self._value,
         )
 
-        of_gain = math.sqrt(share_of(max(gain, 0), abs(value)))
-        self.optimality = share_of(norm(gradient * self._free(gradient)), pull) if pull else of_gain
-        is_sharp = not is_rounded or self._share <= _LAST_ROUNDING
-        is_sharp &= all(envelope.gap <= AGREED for envelope in envelopes)
+        of_gain = math.sqrt(share_of(abs(gain), abs(value)))
+        left = self._free_part(self._gradient + reaction)
+        self.optimality = share_of(norm(left), pull) if pull else of_gain
+        is_sharp &= all(envelope.gap <= AGREED for envelope in self._envelopes)
         # A proximal step that is itself iterative has errors far above rounding.
-        is_stuck = step < 1e-6 and bool(envelopes)
-        self._has_ended = is_sharp and (is_stuck or self._has_arrived(move, of_gain))
-        is_full = step > 0.9 or gain <= 0
-        self._damping = min(max(damping * (0.2 if is_full else 3), 1e-12), 1)
-        self._share = max(self._share / 5, _LAST_ROUNDING) if is_full else self._share
-        for envelope in envelopes if self.optimality < _BALANCED or is_stuck else ():
-            envelope.update()
+        is_stuck = step < 1e-6 and bool(self._envelopes)
+        self._has_ended = is_sharp and (
+            is_stuck or self._has_arrived(move, changes[0], of_gain, damping)
+        )
+        if self._envelopes and (self.optimality < _BALANCED or is_stuck):
+            for envelope in self._envelopes:
+                envelope.update()
+            self._freeze()
 
     def ending(self) -> Ending | None:
         if self._has_ended:
@@ -125,57 +123,67 @@ class NewtonRun(WarmRun):
 
     def model(self) -> NDArray:
         x = self._x.astype(self._dtype)
-        for envelope in reversed(self._envelopes):
-            envelope.stated.impose(envelope.z, x)
+        for envelope in reversed(self._envelopes if self.count else []):
+            envelope.term.impose(envelope.z, x)
         return x
 
     def residual(self) -> NDArray:
-        return self.objective.residual(self._output)
+        return self.objective.residual(self._outputs[0])
 
-    def influence(self) -> NDArray:
-        free, weights = self._free(self._gradient(self._x)[0]), self._data_weights()
-        for curvature in self._curvatures:
-            curvature.expect(None)
+    def leverages(self) -> NDArray:
+        if self._gradient is None:
+            self._freeze()
+        program, weights = self._linearised(1e-9), self._data_weights()
         for (where, _), curvature in self._robust:  # An outlier has no influence.
-            weights[where] *= 1 - curvature.flattening(0.0)[:, None]
-        inverse = Inverse(self._root(1e-9)[:, free])
-        half = inverse.half(self._matrix[:, free].T * np.sqrt(weights.ravel()))
-        if not self._data.is_complex:
-            return half
-        half = np.ascontiguousarray(half).view(complex)  # A complex datum is two numbers.
-        return half / 2**0.5 if np.iscomplexobj(self.objective.data) else half.real
+            weights[where] *= 1 - curvature.bend(0.0)[:, None]
+        inverse = (
+            program.inverse(self._sides) if self._sides is not None else program.form.inverse()
+        )
+        each = weights * inverse.variances(self._matrices[0].rows).reshape(weights.shape)
+        return each.sum(axis=1) if np.iscomplexobj(self.objective.data) else each[:, 0]
 
     def column_norms(self) -> NDArray:
         """Of the weighted operator."""
-        return np.sqrt(self._data_weights().ravel() @ self._matrix**2)
+        self._loss.freeze(self._outputs[0])
+        return np.sqrt(self._data_weights().ravel() @ squared(self._matrices[0].rows))
 
-    def _has_arrived(self, move: NDArray, of_gain: float) -> bool:
+    def _has_arrived(self, move: NDArray, change: NDArray, of_gain: float, damping: float) -> bool:
         """Whether the move is short, and changes neither the objective nor the fit."""
         accuracy = self.solver.tol * self.accuracy
-        is_bent = any(curvature.flattening(0.0).any() for curvature in self._curvatures)
-        distance = norm(move) * max(is_bent * self._damping / _SMALL_DAMPING, 1)
-        is_lost = norm(self._matrix @ move) <= 1e-13 * norm(self._output)
+        if self.objective.is_quadratic and self.optimality < accuracy**2:
+            return True
+        is_bent = any(curvature.is_bent for curvature in self._curvatures)
+        distance = norm(move) * max(is_bent * damping / _SMALL_DAMPING, 1)
+        is_lost = norm(change) <= 1e-13 * norm(self._outputs[0])
         is_near = distance <= stopping.allowed_distance(self._x, self._widest, accuracy)
         return is_near and (of_gain <= accuracy or is_lost)
 
-    def _newton_move(self, gradient: NDArray) -> NDArray:
-        root, bounds = self._root(self._damping), self.objective.bounds
-        if bounds is None:
-            move = -Inverse(root)(gradient)
-        else:
-            low, high = (end - self._x for end in bounds)
-            move = box_minimum(root, gradient, low, high)
-            # A little too far, so that clipping puts them exactly on their bounds.
-            move = np.where((move == low) | (move == high), move * (1 + 1e-12), move)
-        for curvature in self._curvatures:
-            curvature.expect(move)
-        return move
+    def _newton_move(self) -> tuple[NDArray, Any, bool]:
+        """Beside it, the limits' share of the gradient, and whether x is within them now."""
+        program = self._linearised(self._damping)
+        if not (self._limits or self.objective.bounds):
+            return -program.form.inverse()(self._gradient), 0.0, True
+        ends = [self.objective.bounds or (-np.inf, np.inf), *(term.limits for term in self._limits)]
+        outputs = [as_real(self._x), *self._outputs[1 + len(self._priors) :]]
+        low, high = (
+            np.concatenate([pair[k] - y for pair, y in zip(ends, outputs, strict=True)])
+            for k in (0, 1)
+        )
+        guess = (high <= 0) * 1 - (low >= 0) if self._sides is None else self._sides
+        move, self._sides, forces = program.minimum(self._gradient, low, high, guess)
+        # A little too far, so that clipping puts them exactly on their bounds.
+        move = move * (1 + 1e-12 * (self._sides[: move.size] != 0))
+        size = max(np.abs(y).max() for y in outputs)
+        return move, program.pull(forces), max(low.max(), -high.min()) <= 1e-9 * size
 
-    def _searched(self, move: NDArray, first: float) -> float:
+    def _searched(self, move: NDArray, changes: list[NDArray], first: float) -> float:
         """The step, up to 1, at which the slope has fallen to a tenth. Values are too coarse."""
 
         def slope(step: float) -> float:
-            return float(self._gradient(self._x + step * move.view(self._x.dtype))[0] @ move)
+            pairs = zip(self._outputs, changes, strict=False)
+            fluxes = self._fluxes([y + step * change for y, change in pairs])
+            of_tie = 0.0 if self.tie is None else dot(self._tied(step * move), move)
+            return sum(map(dot, fluxes, changes)) + of_tie
 
         low, high, at_low, at_high = 0.0, 1.0, first, slope(1.0)
         if at_high <= -1e-3 * first:
@@ -190,39 +198,72 @@ class NewtonRun(WarmRun):
                 high, at_high = step, found
         return low
 
-    def _gradient(self, x: NDArray) -> tuple[NDArray, float]:
-        """At x, where all terms are then frozen; and the norm of the priors' share."""
-        pull = np.zeros(self._matrix.shape[1])
-        for prior, dense in zip(self._priors, self._matrices, strict=True):
-            pull += as_real(prior.flux(dense(prior.stated.centred(x)))) @ dense.matrix
-        self._output = y = self._data(x)
+    def _freeze(self) -> float:
+        """Take the value and the gradient at x. Returns the norm of the priors' share of that."""
+        pairs = self._with_curvatures(self._outputs, are_residuals=True)
+        self._is_rounded = sum(curvature.round_kink(y, self._share) for curvature, y in pairs) > 0
+        pairs = zip(self._fluxes(self._outputs), self._matrices, strict=False)
+        of_data, *of_priors = (matrix.pulled_back(flux) for flux, matrix in pairs)
+        pull = functools.reduce(np.add, of_priors) if of_priors else np.zeros(1)
+        self._gradient = of_data + (pull if self.tie is None else pull + self._tied(0.0))
+        values = (
+            term.value(y) for term, y in zip(self.objective.smooth, self._outputs[1:], strict=False)
+        )
+        self._value = self._of_loss + sum(values) + sum(each.value() for each in self._envelopes)
+        return norm(pull)
+
+    def _fluxes(self, outputs: list[NDArray]) -> list[NDArray]:
+        """The gradient of the loss and of each prior by its output, where it is then frozen."""
+        y = outputs[0]
         self._of_loss = self._loss.freeze(y)
         self._loss.gradient(y, flux := np.empty_like(y))
         for (where, loss), curvature in self._robust:
             flux[where] = curvature.flux(y[where] - loss.data)
-        gradient = pull + as_real(flux) @ self._matrix
-        if self.tie is not None:
-            gradient += self.tie**2 * (as_real(x) - self._start)
-        return gradient, norm(pull)
+        return [flux, *(prior.flux(y) for prior, y in zip(self._priors, outputs[1:], strict=False))]
 
-    def _value(self) -> float:
-        return self._of_loss + sum(prior.value() for prior in self._priors)
+    def _linearised(self, damping: float) -> Program:
+        """With the Hessian at x. A quadratic's stays, and so does its factorisation."""
+        if self._program and self.objective.is_quadratic:
+            return self._program
+        rows, weights = [matrix.rows for matrix in self._matrices], self._data_weights()
+        width = weights.shape[1]
+        for (where, _), curvature in self._robust:
+            first, last, _ = where.indices(len(weights))
+            rows[0], own = curvature.hessian(rows[0], damping, slice(width * first, width * last))
+            weights[where] = np.reshape(own, (-1, width)) if np.ndim(own) else own
+        each = [1.0 if self._loss.weights is None else weights.ravel()]
+        for number, prior in enumerate(self._priors, 1):
+            rows[number], own = prior.hessian(rows[number], damping)
+            each.append(own)
+        each += [0.0] * len(self._limits)
+        form = MatrixForm(
+            self._structure.factoriser, rows, each, 0.0 if self.tie is None else self.tie**2
+        )
+        self._program = Program(form, len(self._limits))
+        return self._program
 
-    def _root(self, damping: float) -> NDArray:
-        """B, for which BᵀB is the Hessian."""
-        weights = self._data_weights()
-        for where, _ in self._loss.robust:
-            weights[where] = 0
-        roots = [(self._matrix * np.sqrt(weights).reshape(-1, 1))] if weights.any() else []
-        roots += [each.root(damping) for each in self._curvatures + self._envelopes]
-        return np.vstack(roots if self.tie is None else [*roots, np.diag(self.tie)])
+    def _outputs_at(self, x: NDArray) -> list[NDArray]:
+        points = [x, *(term.centred(x) for term in self._terms)]
+        return [matrix(point) for matrix, point in zip(self._matrices, points, strict=True)]
+
+    def _with_curvatures(self, outputs: list[NDArray], are_residuals: bool = False) -> Any:
+        """Each smooth prior's and each robust loss's, with its own part of the outputs."""
+        of_data = [outputs[0][at] - are_residuals * loss.data for at, loss in self._loss.robust]
+        return zip(
+            self._curvatures, outputs[1 : 1 + len(self.objective.smooth)] + of_data, strict=True
+        )
+
+    def _tied(self, move: Any) -> NDArray:
+        return np.square(self.tie) * (as_real(self._x) + move - self._start)
 
     def _data_weights(self) -> NDArray:
         """A row for each datum, and a column for each of its real numbers."""
         weights = 1.0 if self._loss.weights is None else self._loss.weights[:, None]
-        return weights * np.ones((self.objective.data.size, 1 + self._data.is_complex))
+        return weights * np.ones((self.objective.data.size, 1 + self._matrices[0].is_complex))
 
-    def _free(self, gradient: NDArray) -> NDArray:
-        """The entries that do not push against a bound."""
-        (low, high), x = self.objective.bounds or (-np.inf, np.inf), as_real(self._x)
-        return ~(((x <= low) & (gradient > 0)) | ((x >= high) & (gradient < 0)))
+    def _free_part(self, gradient: NDArray) -> NDArray:
+        """Without the entries that push against a bound."""
+        if self.objective.bounds is None:
+            return gradient
+        (low, high), x = self.objective.bounds, self._x
+        return gradient * ~(((x <= low) & (gradient > 0)) | ((x >= high) & (gradient < 0)))

@@ -1,0 +1,139 @@
+"""Banded factorisations of Σ MᵀWM, which also serve block-diagonal and sparse matrices.
+
+The unknowns are ordered once (Cuthill and McKee, 1969), so the fill is known before any is made.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+from scipy.linalg import lapack
+
+from invgd._kernels import bands
+from invgd.linalg.backend import random_signs
+from invgd.linalg.dense import WELL_CONDITIONED, csr_parts, gram_cost
+from invgd.linalg.sparse import dense
+
+_NARROW = 12  # Up to this width, rotations are quicker than LAPACK's calls for each column.
+
+
+class Banded:
+    """For matrices whose patterns stay. The first is the data's, and must be sparse.
+
+    Another with fewer rows than it has entries in one, such as a sum over the model, is kept out
+    of the band.
+    """
+
+    def __init__(self, matrices: Sequence[Any]) -> None:
+        self._size = size = matrices[0].shape[1]
+        self._wide = [k for k, each in enumerate(matrices) if k and _is_wide(each)]
+        self._narrow = [k for k in range(len(matrices)) if k not in self._wide]
+        self._matrices = [matrices[k] for k in self._narrow]
+        whole = scipy.sparse.vstack(list(map(scipy.sparse.csr_array, self._matrices)), "csr")
+        self._values, self._columns, self._starts = csr_parts(whole)
+        self._firsts, reach = bands.extents(self._columns, self._starts)
+        self.order: Any = None
+        if reach > 2 * np.diff(self._starts).max() and gram_cost(whole) < 1e-5 * size:
+            from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+            whole.data = np.ones(whole.nnz)
+            order = reverse_cuthill_mckee((whole.T @ whole).tocsr(), symmetric_mode=True)
+            columns = np.argsort(order).astype(np.int32)[self._columns]
+            if (found := bands.extents(columns, self._starts))[1] < reach:
+                self.order, self._columns, (self._firsts, reach) = order, columns, found
+        self._rows = np.argsort(self._firsts, kind="stable")
+        self._firsts, self._width = self._firsts[self._rows], reach + 1
+        outside = sum(matrices[k].shape[0] for k in self._wide)
+        self.entries = size * (self._width + outside)
+        #: Nominal seconds for one factorisation, and for forming each matrix's Gram matrix.
+        self.cost = gram_cost(whole) + self.entries * (1e-8 + 1e-10 * (self._width + outside))
+        self.forming = [0.0] * len(matrices)
+
+    def inverse(
+        self, matrices: Sequence[Any], weights: Sequence[Any], diagonal: Any, free: Any
+    ) -> Any:
+        values = self._values
+        if any(matrices[k] is not own for k, own in zip(self._narrow, self._matrices, strict=True)):
+            values = np.concatenate(
+                [scipy.sparse.csr_array(matrices[k]).data for k in self._narrow]
+            )
+        each = np.concatenate(
+            [np.broadcast_to(weights[k], matrices[k].shape[0]) for k in self._narrow], dtype=float
+        )
+        first = np.zeros(self._size) + self._ridge(matrices, weights) + diagonal
+        first = first if free is None else np.where(free, first, 1e200)
+        first = first if self.order is None else first[self.order]
+        rows = values, self._columns, self._starts, each
+        band = self._by_cholesky(rows, first) if self._width > _NARROW else None
+        if band is None:
+            band = self._begun(first)
+            bands.rotate_in(*rows, self._rows, self._firsts, band)
+        roots = [np.sqrt(np.reshape(weights[k], (-1, 1))) * dense(matrices[k]) for k in self._wide]
+        return _Inverse(band, self.order, free, np.vstack(roots) if roots else None)
+
+    def _begun(self, diagonal: NDArray) -> NDArray:
+        band = np.zeros((self._size, self._width))
+        band[:, 0] = diagonal
+        return band
+
+    def _by_cholesky(self, rows: tuple[NDArray, ...], diagonal: NDArray) -> NDArray | None:
+        """`None` if forming the matrix loses too much of it."""
+        bands.add_gram(*rows, band := self._begun(diagonal), 1)
+        scale = np.sqrt(band[:, 0])
+        band, failed = lapack.dpbtrf(band.T, lower=True, overwrite_ab=True)
+        if failed:
+            return None
+        band = band.T
+        pivots = band[:, 0].copy()
+        band /= pivots[:, None]
+        band[:, 0] = pivots**2
+        probe = scale * (1 + random_signs(self._size))
+        growth = np.abs(scale * _Inverse(band, None, None, None)(probe)).max()
+        return band if growth * WELL_CONDITIONED < 1 else None
+
+    def _ridge(self, matrices: Sequence[Any], weights: Sequence[Any]) -> float:
+        """So faint beside the weakest term that it only leaves alone what none decides."""
+        means = []
+        for matrix, w in zip(matrices, weights, strict=True):
+            entries = matrix.data if scipy.sparse.issparse(matrix) else matrix.ravel()
+            means.append(np.mean(w) * (entries @ entries) / self._size)
+        return 1e-12 * min(filter(None, means), default=1.0)
+
+
+class _Inverse:
+    """Of B + EᵀE, where B has the factors `band`, by Woodbury's formula."""
+
+    def __init__(self, band: NDArray, order: Any, free: Any, extra: NDArray | None) -> None:
+        self._band, self._order, self._free = band, order, free
+        self._correction = np.zeros((0, len(band)))
+        if extra is not None and extra.any():
+            solved = np.array([self(row) for row in extra])
+            values, vectors = np.linalg.eigh(extra @ solved.T)
+            self._correction = (vectors / np.sqrt(1 + values.clip(0))).T @ solved
+
+    def __call__(self, v: NDArray) -> NDArray:
+        size, width = self._band.shape
+        work = np.zeros(size + width)
+        work[:size] = v if self._order is None else v[self._order]
+        bands.solve(self._band, work)
+        found = work[:size]
+        if self._order is not None:
+            found = np.empty(size)
+            found[self._order] = work[:size]
+        if len(self._correction):
+            found -= self._correction @ v @ self._correction
+        return found if self._free is None else found * self._free
+
+    def variances(self, matrix: Any) -> NDArray:
+        """mᵀH⁻¹m for each row m of a matrix that is within the band."""
+        values, columns, starts = csr_parts(matrix)
+        if self._order is not None:
+            columns = np.argsort(self._order).astype(np.int32)[columns]
+        forms = bands.quadratic_forms(values, columns, starts, bands.invert(self._band))
+        return forms - np.sum((matrix @ self._correction.T) ** 2, axis=1)
+
+
+def _is_wide(matrix: Any) -> bool:
+    return not scipy.sparse.issparse(matrix) or matrix.shape[0] < np.diff(matrix.indptr).max()
