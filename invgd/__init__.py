@@ -32,6 +32,7 @@ __all__ = [
     "psf",
     "restore_file",
     "solve",
+    "solve_each",
     "uncertainty",
 ]
 
@@ -53,7 +54,7 @@ if TYPE_CHECKING:
     )
     from invgd.operators import psf
     from invgd.recipes import deblur, deblur_blind, denoise, estimate_noise
-    from invgd.solvers import Interrupted, Result
+    from invgd.solvers import Interrupted, Result, solve_each
     from invgd.solvers.solve import diffuse, solve
 
 # Names load on first use: PyLops and Numba take a second to import, and `--help` needs neither.
@@ -68,7 +69,7 @@ _HOMES = {
         *("Denoiser", "Problem", "Regularizer"),
     ],
     "operators": ["psf"],
-    "solvers": ["Interrupted", "Result", "diffuse", "solve"],
+    "solvers": ["Interrupted", "Result", "diffuse", "solve", "solve_each"],
 }
 
 

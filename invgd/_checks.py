@@ -4,7 +4,8 @@ import math
 import numbers
 import sys
 import warnings
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
@@ -26,12 +27,27 @@ class NotFinite(ValueError):
     """An argument, or what a user's function has returned, holds NaN or infinity."""
 
 
+_collected: ContextVar[Any] = ContextVar("collected", default=None)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[tuple[str, type]]]:
+    """Keep ours from being shown. Unlike `catch_warnings`, it leaves other threads alone."""
+    token = _collected.set(said := list[tuple[str, type]]())
+    try:
+        yield said
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the first caller outside this package, however deep the call has gone."""
     level, frame = 1, sys._getframe()
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == "invgd":
         level, frame = level + 1, frame.f_back
-    warnings.warn(rewording.get()(message), category, stacklevel=level)
+    if (said := _collected.get()) is not None:
+        return said.append((message, category))
+    return warnings.warn(rewording.get()(message), category, stacklevel=level)
 
 
 def working_dtype(dtype: DTypeLike) -> np.dtype:

@@ -25,14 +25,24 @@ def box_minima(
     size = len(hessian)
     factor, free, work = np.zeros((size, size)), np.zeros(size, np.int64), np.zeros(size)
     traces = np.full(len(points), np.nan)
+    count, trace = -1, math.nan
     for row in range(len(points)):
-        count = _descend(hessian, slopes[row], low, high, points[row], factor, free, work)
-        if count >= 0:
-            traces[row] = 0.0
+        x, inside = points[row], 0
+        for j in range(size):
+            inside += low[j] < x[j] < high[j]
+        is_kept = inside == count  # The last row's factor serves if the same entries are free.
+        for a in range(count):
+            is_kept &= low[free[a]] < x[free[a]] < high[free[a]]
+        count, has_changed = _descend(
+            hessian, slopes[row], low, high, x, factor, free, work, count if is_kept else -1
+        )
+        if count >= 0 and has_changed:
+            trace = 0.0
             for each in range(len(inner)):
                 for a in range(count):
                     work[a] = inner[each, free[a]]
-                traces[row] += _substitute(factor, count, work)
+                trace += _substitute(factor, count, work)
+        traces[row] = trace if count >= 0 else math.nan
     return traces
 
 
@@ -46,14 +56,17 @@ def _descend(
     factor: NDArray,
     free: NDArray,
     work: NDArray,
-) -> int:
-    """Returns the number of free entries, or −1."""
-    size, count, gained = x.size, 0, 0.0
-    for j in range(size):
-        if low[j] < x[j] < high[j]:
-            if not _append(hessian, j, factor, free, count, work):
-                return -1
-            count += 1
+    count: int,
+) -> tuple[int, bool]:
+    """From `count` free entries, or −1 to find them. Returns the same, and whether they changed."""
+    size, gained, has_changed = x.size, 0.0, count < 0
+    if has_changed:
+        count = 0
+        for j in range(size):
+            if low[j] < x[j] < high[j]:
+                if not _append(hessian, j, factor, free, count, work):
+                    return -1, True
+                count += 1
     for _ in range(20 * size):
         for a in range(count):
             work[a] = -slope[free[a]]
@@ -77,7 +90,7 @@ def _descend(
         if blocked >= 0:
             x[free[blocked]] = high[free[blocked]] if work[blocked] > 0 else low[free[blocked]]
             _remove(blocked, factor, free, count)
-            count -= 1
+            count, has_changed = count - 1, True
             continue
         best, most = -1, 1e-22 * gained
         for j in range(size):
@@ -85,11 +98,11 @@ def _descend(
             if is_pulled and slope[j] ** 2 > most * hessian[j, j]:
                 best, most = j, slope[j] ** 2 / hessian[j, j]
         if best < 0:
-            return count
+            return count, has_changed
         if not _append(hessian, best, factor, free, count, work):
-            return -1
-        count += 1
-    return -1
+            return -1, True
+        count, has_changed = count + 1, True
+    return -1, True
 
 
 @helper

@@ -26,20 +26,32 @@ class Banded:
     of the band.
     """
 
+    last: Any = None
+
     def __init__(self, matrices: Sequence[Any]) -> None:
         self._size = size = matrices[0].shape[1]
         self._wide = [k for k, each in enumerate(matrices) if k and _is_wide(each)]
         self._narrow = [k for k in range(len(matrices)) if k not in self._wide]
         self._matrices = [matrices[k] for k in self._narrow]
-        whole = scipy.sparse.vstack(list(map(scipy.sparse.csr_array, self._matrices)), "csr")
+        whole = scipy.sparse.vstack(self._matrices, "csr")
         self._values, self._columns, self._starts = csr_parts(whole)
+        ends = np.cumsum([0] + [each.shape[0] for each in self._matrices]).tolist()
+        self._parts = [
+            (k, slice(first, last), float(np.sum(each.data**2)) / size)
+            for k, each, first, last in zip(
+                self._narrow, self._matrices, ends, ends[1:], strict=False
+            )
+        ]
         self._firsts, reach = bands.extents(self._columns, self._starts)
         self.order: Any = None
-        if reach > 2 * np.diff(self._starts).max() and gram_cost(whole) < 1e-5 * size:
+        if reach > 2 * np.diff(self._starts).max():
             from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-            whole.data = np.ones(whole.nnz)
-            order = reverse_cuthill_mckee((whole.T @ whole).tocsr(), symmetric_mode=True)
+            # Rows are nodes too, so that the graph has no more edges than the matrix has entries.
+            whole.data = np.ones(whole.nnz, bool)
+            graph = scipy.sparse.block_array([[None, whole.T], [whole, None]], format="csr")
+            order = reverse_cuthill_mckee(graph, symmetric_mode=True)
+            order = order[order < size]
             columns = np.argsort(order).astype(np.int32)[self._columns]
             if (found := bands.extents(columns, self._starts))[1] < reach:
                 self.order, self._columns, (self._firsts, reach) = order, columns, found
@@ -48,39 +60,54 @@ class Banded:
         outside = sum(matrices[k].shape[0] for k in self._wide)
         self.entries = size * (self._width + outside)
         #: Nominal seconds for one factorisation, and for forming each matrix's Gram matrix.
-        self.cost = gram_cost(whole) + self.entries * (1e-8 + 1e-10 * (self._width + outside))
-        self.forming = [0.0] * len(matrices)
+        self.cost = self.entries * (1e-8 + 1e-10 * (self._width + outside))
+        self.forming = [gram_cost(each) * (k in self._narrow) for k, each in enumerate(matrices)]
+        self._of_data: Any = None  # Its part of the band, which may stay.
 
     def inverse(
-        self, matrices: Sequence[Any], weights: Sequence[Any], diagonal: Any, free: Any
+        self,
+        matrices: Sequence[Any],
+        weights: Sequence[Any],
+        diagonal: Any,
+        free: Any,
+        is_rough: bool,
     ) -> Any:
         values = self._values
         if any(matrices[k] is not own for k, own in zip(self._narrow, self._matrices, strict=True)):
-            values = np.concatenate(
-                [scipy.sparse.csr_array(matrices[k]).data for k in self._narrow]
-            )
-        each = np.concatenate(
-            [np.broadcast_to(weights[k], matrices[k].shape[0]) for k in self._narrow], dtype=float
-        )
-        first = np.zeros(self._size) + self._ridge(matrices, weights) + diagonal
+            values = np.concatenate([matrices[k].data for k in self._narrow])
+        each, means = np.empty(self._starts.size - 1), []
+        for k, place, squares in self._parts:
+            each[place] = weights[k]
+            means.append(squares * each[place].sum() / (place.stop - place.start))
+        # A ridge, so faint beside the weakest term that it only leaves alone what none decides.
+        first = np.full(self._size, 1e-12 * min(filter(None, means), default=1.0)) + diagonal
         first = first if free is None else np.where(free, first, 1e200)
         first = first if self.order is None else first[self.order]
         rows = values, self._columns, self._starts, each
-        band = self._by_cholesky(rows, first) if self._width > _NARROW else None
+        band = self._by_cholesky(rows, first, is_rough) if self._width > _NARROW else None
         if band is None:
             band = self._begun(first)
             bands.rotate_in(*rows, self._rows, self._firsts, band)
         roots = [np.sqrt(np.reshape(weights[k], (-1, 1))) * dense(matrices[k]) for k in self._wide]
         return _Inverse(band, self.order, free, np.vstack(roots) if roots else None)
 
-    def _begun(self, diagonal: NDArray) -> NDArray:
+    def _begun(self, diagonal: Any) -> NDArray:
         band = np.zeros((self._size, self._width))
         band[:, 0] = diagonal
         return band
 
-    def _by_cholesky(self, rows: tuple[NDArray, ...], diagonal: NDArray) -> NDArray | None:
+    def _by_cholesky(
+        self, rows: tuple[NDArray, ...], diagonal: NDArray, is_rough: bool
+    ) -> NDArray | None:
         """`None` if forming the matrix loses too much of it."""
-        bands.add_gram(*rows, band := self._begun(diagonal), 1)
+        (values, columns, starts, weights), count = rows, self._matrices[0].shape[0]
+        known = self._of_data
+        if not (known and known[0] is values and np.array_equal(known[1], weights[:count])):
+            bands.add_gram(values, columns, starts, weights[:count], band := self._begun(0.0), 1)
+            known = self._of_data = values, weights[:count], band
+        band = known[2].copy()
+        band[:, 0] += diagonal
+        bands.add_gram(values, columns, starts[count:], weights[count:], band, 1)
         scale = np.sqrt(band[:, 0])
         band, failed = lapack.dpbtrf(band.T, lower=True, overwrite_ab=True)
         if failed:
@@ -89,17 +116,11 @@ class Banded:
         pivots = band[:, 0].copy()
         band /= pivots[:, None]
         band[:, 0] = pivots**2
+        if is_rough:
+            return band
         probe = scale * (1 + random_signs(self._size))
         growth = np.abs(scale * _Inverse(band, None, None, None)(probe)).max()
         return band if growth * WELL_CONDITIONED < 1 else None
-
-    def _ridge(self, matrices: Sequence[Any], weights: Sequence[Any]) -> float:
-        """So faint beside the weakest term that it only leaves alone what none decides."""
-        means = []
-        for matrix, w in zip(matrices, weights, strict=True):
-            entries = matrix.data if scipy.sparse.issparse(matrix) else matrix.ravel()
-            means.append(np.mean(w) * (entries @ entries) / self._size)
-        return 1e-12 * min(filter(None, means), default=1.0)
 
 
 class _Inverse:

@@ -1,5 +1,6 @@
 """The minimum of a convex quadratic within bounds on x, and limits on rows times x."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ from invgd._kernels.active_set import box_minima
 from invgd.linalg.direct import MatrixForm
 from invgd.linalg.sparse import identity, squared
 
-_GUESSES, _MOST_BARRIER_STEPS = 3, 80
+_MOST_BARRIER_STEPS = 80
 _STIFFNESS = 1e8  # Of a row that is held, beside the quadratic's own curvature along it.
 
 
@@ -60,7 +61,8 @@ class Program:
         """A few primal–dual active-set steps (Hintermüller, Ito and Kunisch, 2002)."""
         low, high, size = self._low, self._high, self._size
         sides = np.where(low == high, -1, sides)
-        for _ in range(_GUESSES):
+        counts: list[int] = []  # Of the corrections, which must keep falling.
+        while len(counts) < 3 or counts[-1] < 0.7 * counts[-3]:
             ends = np.where(sides < 0, low, np.where(sides > 0, high, 0))
             d, inverse, stiffness = ends[:size], self.inverse(sides), self._stiffness(sides)
             forces = np.zeros(stiffness.size)
@@ -75,8 +77,7 @@ class Program:
             found = np.where(sides == 0, crossed, sides * ((sides * pushes >= 0) | (low == high)))
             if np.array_equal(found, sides):
                 return Face(d, sides, forces)
-            if np.count_nonzero(found != sides) > 0.1 * sides.size + 20:
-                break
+            counts.append(np.count_nonzero(found != sides))
             sides = found
         return None
 
@@ -85,7 +86,7 @@ class Program:
         form, size, total = self.form, self._size, self._low.size
         lower, upper = np.flatnonzero(self._low > -np.inf), np.flatnonzero(self._high < np.inf)
         places, signs = np.append(lower, upper), np.repeat([1.0, -1.0], [lower.size, upper.size])
-        gains = signs * np.append(form.curvatures, self._row_curvatures())[places] ** 0.5
+        gains = signs * np.append(form.curvatures, self._row_curvatures)[places] ** 0.5
         whole = scipy.sparse.vstack(
             [identity(size), *map(scipy.sparse.csr_array, self._limited)], "csr"
         )
@@ -99,10 +100,12 @@ class Program:
         force = reach**2 / slack
         miss, first = -ends - slack, slack @ force
         for _ in range(_MOST_BARRIER_STEPS):
-            if (gap := slack @ force) < 1e-16 * first:
+            if (gap := slack @ force) < 1e-14 * first:
                 break
             ratios = force / slack
-            inverse = self._tied(np.bincount(places, gains**2 * ratios, total)).inverse()
+            inverse = self._tied(np.bincount(places, gains**2 * ratios, total)).inverse(
+                is_rough=True
+            )
             target: Any = 0.0
             for is_corrector in (False, True):
                 move = inverse(columns @ (target - ratios * miss) - slope)
@@ -135,8 +138,9 @@ class Program:
 
     def _stiffness(self, sides: NDArray) -> NDArray:
         is_held = sides[self._size :] != 0
-        return _STIFFNESS * self._row_curvatures() * is_held if is_held.any() else 0.0 * is_held
+        return _STIFFNESS * self._row_curvatures * is_held if is_held.any() else 0.0 * is_held
 
+    @functools.cached_property
     def _row_curvatures(self) -> NDArray:
         """The weight at which each row would be as stiff as the form is, were that diagonal."""
         yields = np.concatenate(

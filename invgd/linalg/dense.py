@@ -20,10 +20,13 @@ _UNSEEN = 1e-14  # A singular value that is only rounding, beside the largest.
 class Inverse:
     """Of BᵀB, whatever the units of B's columns; if it is singular, the pseudo-inverse.
 
-    Only the `free` columns count. `root` gives B, and is called only if `gram` is too coarse.
+    Only the `free` columns count. `root` gives B, and is called only if `gram` is too coarse,
+    which it seldom is for one that may be rough.
     """
 
-    def __init__(self, gram: NDArray, root: Callable[[], NDArray], free: Any = None) -> None:
+    def __init__(
+        self, gram: NDArray, root: Callable[[], NDArray], free: Any = None, is_rough: bool = False
+    ) -> None:
         self._size, self._free = len(gram), slice(None) if free is None else free
         gram = gram if free is None else gram[free][:, free]
         is_touched = gram.diagonal() > 0
@@ -39,9 +42,13 @@ class Inverse:
         size = lapack.dlange("1", gram.T)
         self._factor, failed = lapack.dpotrf(gram.T, lower=True, clean=False, overwrite_a=True)
         self.condition = 0.0 if failed else lapack.dpocon(self._factor, size, "L")[0]
-        if self.condition < WELL_CONDITIONED:
+        if self.condition < (1e-17 if is_rough else WELL_CONDITIONED):
             # Forming BᵀB squares the condition number, so work on B itself.
-            _, values, rows = np.linalg.svd(np.linalg.qr(root()[:, self._free] * scale, "r"))
+            triangle = np.linalg.qr(root()[:, self._free] * scale, "r")
+            if len(triangle) == len(gram) and lapack.dtrcon(triangle)[0] > 100 * _UNSEEN:
+                self._factor = np.asfortranarray(triangle.T)
+                return
+            _, values, rows = np.linalg.svd(triangle)
             rank = np.count_nonzero(values > _UNSEEN * values[0])
             half = rows[:rank] * scale / values[:rank, None]
             unseen = np.linalg.qr((rows[rank:] * scale).T)[0]
@@ -110,6 +117,8 @@ class _Shifted:
 class Dense:
     """For matrices of which the first is the data's. It keeps what their weights leave as it is."""
 
+    last: Any = None
+
     def __init__(self, matrices: Sequence[Any]) -> None:
         self._size = size = matrices[0].shape[1]
         self._grams: dict[int, tuple[Any, Any, NDArray]] = {}
@@ -130,7 +139,12 @@ class Dense:
         return total
 
     def inverse(
-        self, matrices: Sequence[Any], weights: Sequence[Any], diagonal: Any, free: Any
+        self,
+        matrices: Sequence[Any],
+        weights: Sequence[Any],
+        diagonal: Any,
+        free: Any,
+        is_rough: bool,
     ) -> Any:
         def root() -> NDArray:
             pairs = zip(matrices, weights, strict=True)
@@ -141,7 +155,7 @@ class Dense:
         is_plain = free is None and not np.any(diagonal) and not any(map(np.ndim, weights[1:]))
         if is_plain and (t := self._shift(weights)):
             return _Shifted(self._base[2](), t)
-        inverse = Inverse(self.gram(matrices, weights, diagonal), root, free)
+        inverse = Inverse(self.gram(matrices, weights, diagonal), root, free, is_rough)
         if is_plain and inverse.condition > WELL_CONDITIONED:
             data = self.gram(matrices[:1], weights[:1], 0.0)
             pencil = functools.cache(lambda: _Pencil(inverse, data, matrices[0]))

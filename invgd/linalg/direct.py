@@ -1,6 +1,7 @@
 """A quadratic whose matrices are at hand, and the factorisation that is cheapest for it."""
 
 import functools
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -36,14 +37,24 @@ class MatrixForm:
         pairs = zip(self.matrices, self.weights, strict=True)
         return sum(((w * (m @ v)) @ m for m, w in pairs if np.any(w)), self.diagonal * v)
 
-    def inverse(self, free: NDArray | None = None) -> Any:
+    def inverse(self, free: NDArray | None = None, is_rough: bool = False) -> Any:
         """On the entries that are `free`; the others stay. The last one is kept."""
         free = None if free is None or free.all() else free
         if (key := b"" if free is None else free.tobytes()) not in self._inverses:
             self._inverses.clear()
-            arguments = self.matrices, self.weights, self.diagonal, free
-            self._inverses[key] = self.factoriser.inverse(*arguments)
+            arguments = self.matrices, self.weights, self.diagonal, free, is_rough
+            self._inverses[key] = self._last_inverse(key) or self.factoriser.inverse(*arguments)
+            if not any(map(np.ndim, [*self.weights[1:], self.diagonal])) and not key:
+                self.factoriser.last = self.matrices, self.weights, self._inverses[key]
         return self._inverses[key]
+
+    def _last_inverse(self, key: bytes) -> Any:
+        """That of the last quadratic problem, which serves again if only the data have changed."""
+        if key or np.ndim(self.diagonal) or not self.factoriser.last:
+            return None
+        matrices, weights, inverse = self.factoriser.last
+        is_same = all(map(operator.is_, matrices, self.matrices))
+        return inverse if is_same and all(map(np.array_equal, weights, self.weights)) else None
 
     @functools.cached_property
     def curvatures(self) -> NDArray:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -39,8 +39,9 @@ class Objective:
     unknowns: Unknowns | None = None
     is_real: bool = False  # Whether the model must be.
     is_flow: bool = False  # Whether the loss is left out, as in a diffusion.
+    is_linearised: bool = False  # Whether the operator is a Jacobian, and will be replaced.
     is_lenient: bool = False  # Whether the adjoint, and so the gradient, may be a little off.
-    matrices: Matrices = field(default_factory=Matrices)  # All that are made from this share them.
+    matrices: Matrices  # All that are made from this share them.
 
     @functools.cached_property
     def terms(self) -> tuple[Any, ...]:

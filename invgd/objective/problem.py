@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from invgd import _checks as check
 from invgd._checks import shape_text
+from invgd.linalg.matrices import Matrices
 from invgd.objective import by_name
 from invgd.objective.betas import is_list, is_rule, leading_rule, weighted_priors
 from invgd.objective.data import NAMES, DataSet, checked_operator, for_each_operator, is_several
@@ -81,6 +82,7 @@ class Problem:
     unknowns: Unknowns | None = None
     unit: Any = None  # The model's, if the data are a quantity.
     is_flow = False
+    matrices: Any = None  # Those of its operators, if several solves are to share them.
 
     def __init__(
         self,
@@ -174,6 +176,7 @@ class Problem:
             unknowns=self.unknowns,
             is_real=self.real,
             is_flow=self.is_flow,
+            matrices=self.matrices or Matrices(),
         )
 
     def stated_beta(self, betas: Sequence[Any]) -> Any:

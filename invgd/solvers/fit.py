@@ -59,11 +59,11 @@ class Fit:
     def __call__(
         self,
         objective: Objective,
-        data: Sequence[NDArray],
+        data: Callable[[WarmRun], Sequence[NDArray]],
         state: State,
         is_enough: Callable[[State], bool],
     ) -> State:
-        """Fit the objective's own data, and each variant in `data` on the same linearisation.
+        """Fit the objective's own data, and the variants that `data` gives for its run.
 
         An iterative method steps all the fits together, so that their errors cancel in a
         difference, until that `is_enough`. Any other solves each in full.
@@ -72,16 +72,16 @@ class Fit:
         if run.count or objective.betas != run.objective.betas:
             run = run.continued(objective)
         if not run.is_gradual:
-            is_solved = finish(run, self.watch, _MOST_TO_FINISH).ending.converged
-            variants = _following(run, data, state.variants)
-            for each in variants:
-                finish(each, most=_MOST_TO_FINISH)
-            return State(run, variants, is_solved)
-        variants, linear = _following(run, data, state.variants), run.linear
+            _, ending, run = finish(run, self.watch, _is_left)  # type: ignore[assignment]
+        others = data(run)
+        variants, linear = _following(run, others, state.variants), run.linear
+        if not run.is_gradual:
+            variants = [finish(each, until=_is_left).run for each in variants]
+            return State(run, variants, ending.converged)
         for _ in range(self.patience * _MOST_STEPS):
             run.step()
             if run.linear is not linear:
-                variants, linear = _following(run, data, variants), run.linear
+                variants, linear = _following(run, others, variants), run.linear
             if run.has_diverged:
                 return State(run, variants)
             self.watch(run)
@@ -93,13 +93,19 @@ class Fit:
         return state
 
 
+def _is_left(run: WarmRun) -> bool:
+    """One that has handed over to an iteration goes on as iterations do."""
+    return run.is_gradual or run.count >= _MOST_TO_FINISH
+
+
 def default_solver(objective: Objective) -> AugmentedLagrangian:
     return ADMM() if objective.proximal else AugmentedLagrangian()
 
 
 def _following(run: WarmRun, data: Sequence[NDArray], last: Sequence[WarmRun]) -> list[Any]:
     objective, variants = run.linear.objective, []
-    for values, before in zip(data, last or [run.linear] * len(data), strict=True):
+    is_alike = len(last) == len(data) and all(type(each) is type(run.linear) for each in last)
+    for values, before in zip(data, last if is_alike else [run.linear] * len(data), strict=True):
         values = values.astype(objective.data.dtype, copy=False)
         variants.append(other := before.continued(replace(objective, data=values)))
         now, then = (norm(each.objective.data - objective.data) for each in (other, before))

@@ -139,10 +139,12 @@ class Outcome(NamedTuple):
 Watch = Callable[[Run], None]
 
 
-def finish(run: Run, watch: Watch = lambda run: None, most: float = np.inf) -> Outcome:
-    """Step until the run ends, or has taken the `most` steps. `watch` sees it after each."""
+def finish(
+    run: Run, watch: Watch = lambda run: None, until: Callable[[Any], Any] = lambda run: False
+) -> Outcome:
+    """Step until the run ends, or `until` is true of it. `watch` sees it after each."""
     kept, least, due = run.model().copy() if run.may_diverge else np.empty(0), np.inf, 0.0
-    while run.count < min(run.solver.max_iter, most):
+    while run.count < run.solver.max_iter and not until(run):
         if not (ending := run.step()):
             if run.has_diverged:
                 run.optimality = None

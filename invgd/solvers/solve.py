@@ -120,7 +120,7 @@ def _solved(monitor: Monitor, solver: Solver, x0: Any, is_checked: bool) -> Resu
     if x0 is None and objective.is_nonlinear:
         _require_slope(objective, start)
     if objective.proximal:  # Constraints that contradict each other end here.
-        obeying(objective, start, _STEPS_TO_REFUSE)
+        obeying(objective, objective.clipped(0 * start), _STEPS_TO_REFUSE)
 
     is_ours = solver.is_warm and solver.tol > 0
     fit = Fit.by(solver, objective, start)

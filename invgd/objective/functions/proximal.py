@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgd import _checks as check
+from invgd.linalg.sparse import is_close
 from invgd.objective.term import Term
 
 
@@ -56,6 +57,17 @@ class ProximalTerm(Term):
         # A constraint holds at a weight of zero too, but PyProximal refuses that.
         weight = self.scale * step or 1e-12 * float(np.abs(v).max() or 1)
         return checked_step(f"the prox of {self!r}", self.function.prox(v.flatten(), weight), v)
+
+    def kink_slopes(self, x: NDArray) -> NDArray | None:
+        """c, if probes show that it is Σ c·|y|, whose proximal step is soft thresholding."""
+        if self.has_schedule or getattr(self.function, "sigma", None) is None:
+            return None
+        term, probe = replace(self, scale=1.0), np.random.default_rng(0).standard_normal(x.size)
+        far = 1e6 * np.max(self.function.sigma)
+        slopes = far - term.prox(np.full(x.size, far), 1.0)
+        v = (2 * slopes * probe).astype(np.result_type(x, float))
+        shrunk = v * (1 - 0.5 / np.abs(probe)).clip(0)
+        return slopes if slopes.min() > 0 and is_close(term.prox(v, 1.0), shrunk) else None
 
     def unused(self) -> "ProximalTerm":
         """A copy, whose steps a schedule does not count."""

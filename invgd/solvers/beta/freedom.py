@@ -73,7 +73,7 @@ class Gauge:
     def __init__(
         self, fit: Fit, run: WarmRun, x: NDArray, residual: NDArray, sigma: float | None
     ) -> None:
-        self.fit, self.objective, self.is_exact = fit, run.objective, run.is_exact
+        self.fit, self.objective = fit, run.objective
         self._data, objective = run.objective.data, run.objective
         self._dtype = np.result_type(self._data, residual)
         self.loss = replace(objective, background=None).loss(np.empty(0, self._dtype))
@@ -118,7 +118,7 @@ class Gauge:
         """
         residual = state.run.residual()
         reading = self._of(residual, max(float(self.leverages(state).sum(dtype=float)), 0))
-        if len(state.variants) + self.is_exact < 2:
+        if len(state.variants) + state.run.is_exact < 2:
             return reading
         dealt, change = self._response(residual, state.variants[0])
         other = residual + change * (dealt != 0)
@@ -131,7 +131,7 @@ class Gauge:
 
     def leverages(self, state: State) -> NDArray:
         """Each datum's share of the degrees of freedom."""
-        if self.is_exact:
+        if state.run.is_exact:
             copies = np.bincount(self._draws + 1)[self._draws + 1] if self._copies > 1 else 1
             return state.run.leverages() * copies
         residual = state.run.residual()
@@ -188,11 +188,11 @@ class Trial(NamedTuple):
             return len(risks) >= steps and is_calm and state.is_solved
 
         variance = max(gauge.variance or 0, before.variance)
-        data = [
-            each
-            for each in (self.spoilt, None if gauge.is_exact else gauge.nudged(variance))
-            if each is not None
-        ]
+
+        def data(run: WarmRun) -> list[NDArray]:
+            spoilt = [] if self.spoilt is None else [self.spoilt]
+            return spoilt if run.is_exact else [*spoilt, gauge.nudged(variance)]
+
         state = gauge.fit(gauge.objective.with_betas(betas), data, self.state, is_enough)
         reading, spoilt = gauge.read(state), self.spoilt
         if spoilt is not None and reading.followed < RESISTS:
@@ -201,7 +201,7 @@ class Trial(NamedTuple):
             Trial(gauge, state, reading, spoilt),
             max(gauge.variance or 0, reading.variance),
         )
-        is_stale = not (gauge.is_exact or found / _STALE <= variance <= found * _STALE)
+        is_stale = not (state.run.is_exact or found / _STALE <= variance <= found * _STALE)
         return trial.at(betas, patience, tries - 1) if is_stale and patience and tries else trial
 
 

@@ -127,7 +127,7 @@ class Walk:
                 break
             low = high
         place, least = 0.0, 2 if run.objective.has_denoiser else max(self._finest, 1)
-        while place > lowest and not _is_over(self.path, gauge.sigma, gauge.is_robust):
+        while place > lowest and not is_over(self.path, gauge.sigma, gauge.is_robust):
             self._visit(place := max(place - max(_stride(self.path), least), lowest))
             is_gaining = self.path.risk[1] > self.path.risk[0] + _RISE or not _has_moved(self.path)
             if not (self._trials[place].state.is_solved or is_gaining):
@@ -208,7 +208,7 @@ def _stride(path: BetaPath) -> int:
     return 3 if gain > 30 * cost > 0 else 2 if gain > 4 * cost or is_past else 1
 
 
-def _is_over(path: BetaPath, sigma: float | None, is_robust: bool) -> bool:
+def is_over(path: BetaPath, sigma: float | None, is_robust: bool) -> bool:
     """Whether no deeper minimum of the risk can lie below. `sigma` is the one that was given."""
     if len(path.beta) < 3 or not _has_moved(path):
         return False

@@ -19,6 +19,7 @@ from invgd.solvers.loop import Run, Solver, WarmRun, require_finite
 from invgd.solvers.methods.newton import NewtonRun
 from invgd.solvers.methods.splits import BoundsSplit, Split, TermSplit
 from invgd.solvers.methods.structure import USUAL_PRODUCTS, structure_within
+from invgd.solvers.methods.working_set import WorkingSetRun, may_select
 from invgd.solvers.optimality import WITHOUT_PRIOR
 from invgd.solvers.start import rough_model
 from invgd.solvers.stopping import Drift, Ending, share_of
@@ -200,6 +201,10 @@ class ADMMRun(WarmRun):
         is_due = is_stalled or (not ending and count >= 128 and count & (count - 1) == 0)
         if not (is_due and solver.tol and is_named(solver.preconditioner, "auto")):
             return None
+        if is_stalled and may_select(solver, objective, x):
+            return WorkingSetRun(
+                replace(solver, max_iter=solver.max_iter - count), objective, self.model(), True
+            )
         terms = [term for term in objective.proximal if not term.limits]
         # Unlike a set's, the proximal step of a term with a value may be an SVD.
         is_costly = any(term.finite_value(term.output(x)) for term in terms)

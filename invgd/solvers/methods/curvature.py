@@ -96,7 +96,7 @@ class Curvature:
         """f: 0 where the penalty is quadratic, and 1 where it is straight."""
         here, there = self._weights, self._weights_at(self._s * (1 + _NUDGE))
         bend = (here - there) / (here + 1e-300) * ((1 + _NUDGE) / _NUDGE)
-        return np.minimum(bend, 1 - max(damping, 1e-7))
+        return np.where(bend > 1 - max(damping, _NUDGE), 1 - damping, bend)
 
     def _shorten(self, entries: NDArray, shares: NDArray) -> None:
         """Each group's rows, along its direction."""

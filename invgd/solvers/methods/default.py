@@ -17,6 +17,7 @@ from invgd.solvers.methods.newton import NewtonRun
 from invgd.solvers.methods.one_step import OneStepRun, is_one_step
 from invgd.solvers.methods.plug_and_play import DenoiserRun
 from invgd.solvers.methods.structure import USUAL_PRODUCTS, structure_within
+from invgd.solvers.methods.working_set import WorkingSetRun, held_columns, may_select
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +44,7 @@ class AugmentedLagrangian(Solver):
     preconditioner: Any = "auto"
     #: The most products that may go to forming a matrix, under a budget.
     _most_formed: float = field(default=math.inf, repr=False)
+    _may_select: bool = field(default=True, repr=False)  # Not once a working set has failed.
     is_warm = True
 
     def require_suited(self, objective: Objective) -> None:
@@ -55,12 +57,19 @@ class AugmentedLagrangian(Solver):
             return DenoiserRun(self, objective, x0, AugmentedLagrangian(tol=0.05, max_iter=60))
         if objective.is_nonlinear:
             return GaussNewtonRun(self, objective, x0)
-        may_factorise = is_named(self.preconditioner, "auto") and all(
-            t.limits for t in objective.proximal
-        )
-        if may_factorise and structure_within(objective, x0, USUAL_PRODUCTS, self._most_formed):
-            return NewtonRun(self, objective, x0)
-        return ADMMRun(self, objective, x0)
+        if not is_named(self.preconditioner, "auto"):
+            return ADMMRun(self, objective, x0)
+        structure = None
+        if all(term.limits for term in objective.proximal):
+            structure = structure_within(objective, x0, USUAL_PRODUCTS, self._most_formed)
+        is_quick = structure and structure.factoriser.cost < 2e-4 + 1e-6 * x0.size
+        if (
+            not is_quick
+            and may_select(self, objective, x0)
+            and held_columns(objective, x0) is not None
+        ):
+            return WorkingSetRun(self, objective, x0)
+        return (NewtonRun if structure else ADMMRun)(self, objective, x0)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -132,7 +132,9 @@ class GaussNewtonRun(WarmRun):
         offset = self._output - forward(jacobian, self._x)
         offset = offset if objective.background is None else offset + objective.background
         data = objective.data.astype(np.result_type(objective.data, offset))
-        return replace(objective, operator=jacobian, data=data, background=offset)
+        return replace(
+            objective, operator=jacobian, data=data, background=offset, is_linearised=True
+        )
 
     def _simulated(self, x: NDArray) -> NDArray:
         with np.errstate(all="ignore"):  # A long move may leave F's domain, and is cut back.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from invgd.linalg.backend import as_real, dot, norm, spread
+from invgd.linalg.backend import as_real, norm, spread
 from invgd.linalg.constrained import Program
 from invgd.linalg.direct import MatrixForm
 from invgd.linalg.sparse import squared
@@ -28,7 +28,7 @@ _MOST_STEPS = 300
 
 
 class NewtonRun(WarmRun):
-    """Primal–dual Newton steps, with kinks that sharpen whenever a full step is taken.
+    """Primal–dual Newton steps, with kinks that sharpen after each long step.
 
     Each step meets the bounds and the limits exactly. Any other term that is not smooth becomes
     its envelope, for one of `mus`. `tie` adds ½‖tie·(x − x0)‖² to the objective.
@@ -49,8 +49,8 @@ class NewtonRun(WarmRun):
         super().__init__(solver, objective)
         self._dtype: np.dtype = earlier._dtype if earlier else x0.dtype
         self._x = x = objective.clipped(x0.astype(np.result_type(x0.dtype, float)))
-        self._start, self._damping = as_real(x), _FIRST_DAMPING
-        self._share = _WARM_ROUNDING if earlier else 1.0
+        self._start, self.damping = as_real(x), _FIRST_DAMPING
+        self.rounding = _WARM_ROUNDING if earlier else 1.0
         self._widest: float = earlier._widest if earlier else spread(x)
         self._structure: Any = structure_of(objective, x)
         self._matrices, self._terms = self._structure.matrices, ordered_terms(objective)
@@ -84,16 +84,16 @@ class NewtonRun(WarmRun):
         changes = [matrix(move) for matrix in self._matrices[: 1 + len(self._priors)]]
         for curvature, change in self._with_curvatures(changes):
             curvature.expect(change)
-        gain, step = -dot(self._gradient, move), 1.0
+        gain, step = -float(self._gradient @ move), 1.0
         if is_feasible and not self.objective.is_quadratic:
             step = self._searched(move, changes, -gain) if gain > 0 else 0.0
         self._x = x = self.objective.clipped(x + step * move.view(x.dtype))
         self._widest, self._outputs = max(self._widest, spread(x)), self._outputs_at(x)
 
-        is_sharp = not was_rounded or self._share <= _LAST_ROUNDING
-        is_full, damping = step > 0.9 or gain <= 0, self._damping
-        self._damping = min(max(damping * (0.2 if is_full else 3), 1e-12), 1)
-        self._share = max(self._share / 5, _LAST_ROUNDING) if is_full else self._share
+        is_sharp = not was_rounded or self.rounding < 2 * _LAST_ROUNDING
+        is_long, damping = step > 0.5 or gain <= 0, self.damping
+        self.damping = min(max(damping * (0.1 if is_long else 3), 1e-12), 1)
+        self.rounding = self.rounding / (10 if is_long and not is_sharp else 1)
         pull = self._freeze()
         self.record(
             step=step,
@@ -160,7 +160,7 @@ class NewtonRun(WarmRun):
 
     def _newton_move(self) -> tuple[NDArray, Any, bool]:
         """Beside it, the limits' share of the gradient, and whether x is within them now."""
-        program = self._linearised(self._damping)
+        program = self._linearised(self.damping)
         if not (self._limits or self.objective.bounds):
             return -program.form.inverse()(self._gradient), 0.0, True
         ends = [self.objective.bounds or (-np.inf, np.inf), *(term.limits for term in self._limits)]
@@ -177,20 +177,22 @@ class NewtonRun(WarmRun):
         return move, program.pull(forces), max(low.max(), -high.min()) <= 1e-9 * size
 
     def _searched(self, move: NDArray, changes: list[NDArray], first: float) -> float:
-        """The step, up to 1, at which the slope has fallen to a tenth. Values are too coarse."""
+        """The step, up to 1, at which the slope is small beside the first. Values are too coarse."""
 
         def slope(step: float) -> float:
             pairs = zip(self._outputs, changes, strict=False)
             fluxes = self._fluxes([y + step * change for y, change in pairs])
-            of_tie = 0.0 if self.tie is None else dot(self._tied(step * move), move)
-            return sum(map(dot, fluxes, changes)) + of_tie
+            of_tie = 0.0 if self.tie is None else self._tied(step * move) @ move
+            return float(
+                sum(np.vdot(*pair).real for pair in zip(fluxes, changes, strict=True)) + of_tie
+            )
 
         low, high, at_low, at_high = 0.0, 1.0, first, slope(1.0)
-        if at_high <= -1e-3 * first:
+        if at_high <= -0.1 * first:
             return 1.0
         for _ in range(30):
             step = low + (high - low) * min(max(at_low / (at_low - at_high), 0.2), 0.8)
-            if 0.1 * first <= (found := slope(step)) <= 0:
+            if 0.3 * first <= (found := slope(step)) <= -0.1 * first:
                 return step
             if found < 0:
                 low, at_low = step, found
@@ -201,7 +203,7 @@ class NewtonRun(WarmRun):
     def _freeze(self) -> float:
         """Take the value and the gradient at x. Returns the norm of the priors' share of that."""
         pairs = self._with_curvatures(self._outputs, are_residuals=True)
-        self._is_rounded = sum(curvature.round_kink(y, self._share) for curvature, y in pairs) > 0
+        self._is_rounded = sum(curvature.round_kink(y, self.rounding) for curvature, y in pairs) > 0
         pairs = zip(self._fluxes(self._outputs), self._matrices, strict=False)
         of_data, *of_priors = (matrix.pulled_back(flux) for flux, matrix in pairs)
         pull = functools.reduce(np.add, of_priors) if of_priors else np.zeros(1)
