@@ -156,16 +156,14 @@ class Batch:
 
 
 def _until_over(whole: BetaPath, sigma: float | None) -> BetaPath | None:
+    """Beyond the walk's end, chance could make a deeper minimum of the risk."""
     names = "beta", "misfit", "penalty", "freedom", "score", "noise", "models"
-    for first in reversed(range(len(whole.beta) - 2)):
-        if (
-            whole.risk[first] < whole.risk[first + 1] - 10
-            or whole.risk[first] > 0.9 * whole.risk[-1] > 10
-        ):
-            continue  # It still gains, or has yet to begin.
-        risk = whole.risk[first:] - whole.risk[first:].min()
-        path = replace(whole, risk=risk, **{name: getattr(whole, name)[first:] for name in names})
+    risk = whole.risk
+    is_lower = risk < np.minimum.accumulate(np.append(risk, np.inf)[:0:-1])[::-1] - 0.5
+    # An end matters only where the risk rises, or rests, before it falls to a new low.
+    for first in np.flatnonzero(~is_lower[1:-2] & is_lower[:-3])[::-1] + 1:
+        parts = {name: getattr(whole, name)[first:] for name in names}
+        path = replace(whole, risk=risk[first:] - risk[first:].min(), **parts)
         if is_over(path, sigma, is_robust=False):
             return path
-    # Within bounds a model cannot blow up, and may creep on though the risk has long been level.
-    return whole if whole.risk[:4].max() < whole.risk[0] + 3 else None
+    return whole if risk[2] < risk[0] + 6 else None

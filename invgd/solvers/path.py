@@ -59,7 +59,7 @@ class BetaPath:
         """
         freedom = np.nan_to_num(self.freedom)
         spent = np.maximum.accumulate((freedom * (self.risk < 10))[::-1])[::-1].clip(freedom)
-        risk = self.risk + 2 * (spent - freedom + 3.5 * np.sqrt(spent.clip(max=300) + 0.25))
+        risk = self.risk + 2 * (spent - freedom + 3.5 * np.sqrt(spent + 0.25))
         return risk - risk.min()
 
     def plot(self, ax: "Axes | None" = None) -> "Figure":

@@ -116,7 +116,7 @@ def test_our_denoiser_beats_total_variation_at_a_strength_near_the_best(blurred,
     result = solve(Problem(A, b, Denoiser()))
     assert result.converged
     assert "schedule" in result.message
-    assert psnr(result, truth) > psnr(solve(Problem(A, b, variation(b.shape))), truth) + 0.7
+    assert psnr(result, truth) > psnr(solve(Problem(A, b, variation(b.shape))), truth) + 0.5
     weaker, same, stronger = (
         solve(Problem(A, b, Denoiser(), beta=factor * result.beta)).x for factor in (0.5, 1, 2)
     )

@@ -201,10 +201,11 @@ class ADMMRun(WarmRun):
         is_due = is_stalled or (not ending and count >= 128 and count & (count - 1) == 0)
         if not (is_due and solver.tol and is_named(solver.preconditioner, "auto")):
             return None
+        solver = replace(solver, max_iter=solver.max_iter - count)
         if is_stalled and may_select(solver, objective, x):
-            return WorkingSetRun(
-                replace(solver, max_iter=solver.max_iter - count), objective, self.model(), True
-            )
+            run = WorkingSetRun(solver, objective, self.model(), is_near=True)
+            if run.selection():
+                return run
         terms = [term for term in objective.proximal if not term.limits]
         # Unlike a set's, the proximal step of a term with a value may be an SVD.
         is_costly = any(term.finite_value(term.output(x)) for term in terms)
@@ -214,7 +215,7 @@ class ADMMRun(WarmRun):
         if not structure_within(objective, x, max(products, USUAL_PRODUCTS), solver._most_formed):
             return None
         mus = [_like_data(self._system.grams, 1 + objective.terms.index(term)) for term in terms]
-        return NewtonRun(replace(solver, max_iter=solver.max_iter - count), objective, x, mus)
+        return NewtonRun(solver, objective, x, mus)
 
     def model(self) -> NDArray:
         """With each copy that has exact zeros or bounds in its place."""

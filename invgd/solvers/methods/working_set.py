@@ -87,7 +87,8 @@ class WorkingSetRun(WarmRun):
     ) -> None:
         """It starts from zero, unless `x0` is near the solution."""
         super().__init__(solver, objective)
-        self._dtype, self._x = x0.dtype, is_near * x0.astype(np.result_type(x0, float))
+        is_kept = is_near * (np.abs(x0) > 0.01 * np.abs(x0).max())
+        self._dtype, self._x = x0.dtype, is_kept * x0.astype(np.result_type(x0, float))
         self._least_mean = 1e-6 * float(np.abs(rough_model(objective, x0)).mean()) or 1.0
         self._columns: dict[int, NDArray] = {}
         self._begin()
@@ -102,27 +103,33 @@ class WorkingSetRun(WarmRun):
         other._begin()
         return other
 
-    def step(self) -> Ending | None:
-        objective, before = self.objective, self._x
-        edges, gradient = self._slopes / self._stiffness, self._data_gradient
-        is_off = np.abs(before) > 1.001 * edges
+    def selection(self) -> tuple[NDArray, ...] | None:
+        """The next set; the other entries, and their output. `None` if this method will not do."""
+        gradient, is_off = self._data_gradient, self._is_off(self._x)
         pulls = np.where(is_off, np.inf, np.abs(gradient) / self._slopes * self._is_free(gradient))
-        size = min(max(_FIRST_SIZE, 2 * np.count_nonzero(is_off)), np.count_nonzero(pulls > 1))
-        chosen = np.sort(np.argpartition(-pulls, max(size, 1) - 1)[: max(size, 1)])
-        x = objective.clipped(-gradient / self._stiffness * (pulls <= 1))
+        size = min(max(_FIRST_SIZE, 2 * np.count_nonzero(is_off)), np.count_nonzero(pulls > 1)) or 1
+        if size > min(_MOST_SIZE, MOST_ENTRIES / self._output.size) or self.count >= _MOST_ROUNDS:
+            return None
+        chosen = np.sort(np.argpartition(-pulls, size - 1)[:size])
+        x = self.objective.clipped(-gradient / self._stiffness * (pulls <= 1))
         x[chosen] = 0
-        others = forward(objective.operator, x)
-        is_soft = (
-            np.sum(self._weights * np.abs(others) ** 2)
-            > np.sum(self._stiffness * np.abs(x) ** 2) / 2
-        )
-        is_large = chosen.size > min(_MOST_SIZE, MOST_ENTRIES / others.size)
-        if is_soft or is_large or self.count >= _MOST_ROUNDS:
+        others = forward(self.objective.operator, x)
+        of_data, of_kinks = self._weights * np.abs(others) ** 2, self._stiffness * np.abs(x) ** 2
+        return None if of_data.sum() > of_kinks.sum() / 2 else (chosen, x, others)
+
+    def step(self) -> Ending | None:
+        if not (selection := self.selection()):
             self._has_failed = True
             return stopping.BARELY_DETERMINED
-
+        objective, before, (chosen, x, others) = self.objective, self._x, selection
+        edges, gradient, is_off = (
+            self._slopes / self._stiffness,
+            self._data_gradient,
+            self._is_off(before),
+        )
         small = self._restricted(chosen, others)
-        if x.dtype.kind != "c" and size:  # On one side of its kink, an entry's penalty is smooth.
+        if x.dtype.kind != "c" and (is_off | (np.abs(gradient) > self._slopes))[chosen].all():
+            # On one side of its kink, an entry's penalty is smooth.
             is_up = np.where(is_off, before, -gradient)[chosen] > 0
             (low, high), edge = small.bounds or (-np.inf, np.inf), edges[chosen]
             low, high = (
@@ -196,11 +203,14 @@ class WorkingSetRun(WarmRun):
         (low, high), x = self.objective.bounds, self._x
         return ~(((x <= low) & (gradient > 0)) | ((x >= high) & (gradient < 0)))
 
+    def _is_off(self, x: NDArray) -> NDArray:
+        return np.abs(x) * self._stiffness > 1.001 * self._slopes
+
     def _exact_zeros(self) -> NDArray:
         """A term that is not smooth has no rounding for its entries to lie in."""
         if not self.objective.proximal:
             return self._x
-        return self._x * (np.abs(self._x) * self._stiffness > 1.001 * self._slopes)
+        return self._x * self._is_off(self._x)
 
     def _restricted(self, chosen: NDArray, others: NDArray) -> Objective:
         """The objective on the `chosen` entries. The prediction of the `others` is a background."""
