@@ -35,7 +35,7 @@ docs: .venv/.has-dev
 
 # Rewrites the tables and pictures in docs/. Run it on an idle machine.
 bench: .venv/.has-bench
-	for part in speed quality priors inverse_problems choice cost stating error_bars captured instruments harm blind large gallery; do $(BIN)/python benchmarks/$$part.py || exit; done
+	for part in speed quality priors specialists inverse_problems choice cost stating error_bars captured instruments harm blind large gallery; do $(BIN)/python benchmarks/$$part.py || exit; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -14,6 +14,7 @@ SOURCES = sorted(EXAMPLES.glob("*.py"))
 # The decibels by which each estimate must beat the baseline, which is printed first.
 MARGINS = {
     "custom": 2,
+    "decay_map": 1,
     "inpainting": 0.5,
     "jax_model": 5,
     "masked_domain": 3,

@@ -73,11 +73,11 @@ def solve(band: NDArray, v: NDArray) -> None:
         for k in range(one, width):
             v[i + k] -= band[i, k] * entry
     for back in range(size):
-        i = size - one - back
-        total = v[i] / band[i, 0]
+        j = size - one - np.uint64(back)
+        total = v[j] / band[j, 0]
         for k in range(one, width):
-            total -= band[i, k] * v[i + k]
-        v[i] = total
+            total -= band[j, k] * v[j + np.uint64(k)]
+        v[j] = total
 
 
 @kernel

@@ -61,7 +61,7 @@ class Program:
         """A few primal–dual active-set steps (Hintermüller, Ito and Kunisch, 2002)."""
         low, high, size = self._low, self._high, self._size
         sides = np.where(low == high, -1, sides)
-        counts: list[int] = []  # Of the corrections, which must keep falling.
+        counts: list[Any] = []  # Of the corrections, which must keep falling.
         while len(counts) < 3 or counts[-1] < 0.7 * counts[-3]:
             ends = np.where(sides < 0, low, np.where(sides > 0, high, 0))
             d, inverse, stiffness = ends[:size], self.inverse(sides), self._stiffness(sides)

@@ -44,7 +44,7 @@ class Inverse:
         self.condition = 0.0 if failed else lapack.dpocon(self._factor, size, "L")[0]
         if self.condition < (1e-17 if is_rough else WELL_CONDITIONED):
             # Forming BᵀB squares the condition number, so work on B itself.
-            triangle = np.linalg.qr(root()[:, self._free] * scale, "r")
+            triangle: Any = np.linalg.qr(root()[:, self._free] * scale, "r")
             if len(triangle) == len(gram) and lapack.dtrcon(triangle)[0] > 100 * _UNSEEN:
                 self._factor = np.asfortranarray(triangle.T)
                 return

@@ -20,7 +20,8 @@ def factoriser(matrices: Sequence[Any], may_band: bool = True) -> Dense | Banded
     whole = Dense(matrices)
     if not (may_band and scipy.sparse.issparse(matrices[0])) or whole.cost < 1e-4:
         return whole
-    return min(whole, Banded(matrices), key=lambda each: each.cost)
+    banded = Banded(matrices)
+    return banded if banded.cost < whole.cost else whole
 
 
 @dataclass(frozen=True, eq=False)

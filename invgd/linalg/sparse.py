@@ -24,7 +24,7 @@ def known_matrix(operator: Any, is_costly: bool = False, may_probe: bool = True)
     One that `is_costly` to apply is probed only if that promises a narrow band.
     """
     if (held := matrix_of(operator)) is not None:
-        return _compact(held)
+        return compact(held)
     if hasattr(operator, "sparse"):
         return operator.sparse()
     if type(operator) is BlockRow:
@@ -93,16 +93,16 @@ def _all(matrices: Any) -> list[Any]:
     return found
 
 
-def _compact(held: Any) -> Any:
+def compact(held: Any) -> Any:
     """Sparse, if most entries are lost in rounding beside the largest of their row and column."""
     if scipy.sparse.issparse(held):
         return scipy.sparse.csr_array(held)
     held = np.asarray(held)
     middle = np.abs(held[len(held) // 2])
-    if 4 * np.count_nonzero(middle > 1e-17 * middle.max()) > middle.size:
+    if 4 * np.count_nonzero(middle > 1e-16 * middle.max()) > middle.size:
         return held
     sizes = np.abs(held)
-    is_kept = sizes > 1e-17 * np.minimum.outer(sizes.max(axis=1), sizes.max(axis=0))
+    is_kept = sizes > 1e-16 * np.minimum.outer(sizes.max(axis=1), sizes.max(axis=0))
     return (
         held
         if 4 * np.count_nonzero(is_kept) > held.size

@@ -9,6 +9,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 from numpy.typing import NDArray
 
+from invgd.linalg.sparse import MOST_ENTRIES, compact, identity
 from invgd.operators.base import Operator, as_operator, matrix_of
 
 #: L⁻¹ or, if the second argument is true, L⁻ᴴ, times the columns of the first.
@@ -23,6 +24,8 @@ class Whitening(Operator):
     A robust loss depends on which root whitens, so it `keeps_order`: L is then Cholesky's factor.
     To least squares all roots are alike, and a sparse matrix is reordered to stay sparse.
     """
+
+    axes = ()
 
     def __init__(
         self, covariance: Any, shape: tuple[int, ...], known: NDArray | None, keeps_order: bool
@@ -41,6 +44,14 @@ class Whitening(Operator):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Whitening, self._arguments  # SuperLU's factors cannot be pickled.
+
+    def sparse(self) -> Any:
+        """L⁻¹, which is nearly banded if the correlations fade; `None` if it is huge."""
+        if self._rows**2 > MOST_ENTRIES:
+            return None
+        small = compact(self._solved(np.eye(self._rows), is_adjoint=False))
+        copies = self.shape[0] // self._rows
+        return small if copies == 1 else scipy.sparse.kron(small, identity(copies), "csr")
 
     def _forward(self, x: NDArray) -> NDArray:
         return self._solved(x, is_adjoint=False)

@@ -107,7 +107,7 @@ def as_operator(name: str, operator: Any) -> pylops.LinearOperator:
 
 def by_rows(values: NDArray, columns: NDArray, size: int) -> scipy.sparse.csr_array:
     """From equally many entries for each row, of which some may be zero or share a column."""
-    starts = np.arange(0, values.size + 1, values.shape[1], np.int32)
+    starts = np.arange(0, values.size + 1, values.shape[1], dtype=np.int32)
     matrix = scipy.sparse.csr_array((values.ravel(), columns.ravel(), starts), (len(values), size))
     matrix.sum_duplicates()
     matrix.eliminate_zeros()

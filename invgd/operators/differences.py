@@ -106,7 +106,7 @@ class Stencil(Differences):
         columns, values = np.zeros((*self.dimsd, most), np.int32), np.zeros((*self.dimsd, most))
         for k, inside, reads in self._windows():
             for tap, (factor, window) in enumerate(reads):
-                columns[k, *inside, tap], values[k, *inside, tap] = places[window], factor
+                columns[k, ..., tap][inside], values[k, ..., tap][inside] = places[window], factor
         values = values if self.factors is None else values * self.factors[..., None]
         return by_rows(values.reshape(-1, most), columns, self.shape[1])
 

@@ -118,7 +118,7 @@ def _rows(
     problem: Problem, data: Any, options: dict[str, Any], executor: Any, measures: bool = False
 ) -> Iterator[Row]:
     size = min(math.ceil(len(data) / _CHUNKS), _LARGEST_CHUNK)
-    chunks = (data[first : first + size] for first in range(0, len(data), size))
+    chunks = [data[first : first + size] for first in range(0, len(data), size)]
     # Only work that is done here in turn can share what it keeps.
     work = functools.partial(_solved, problem, options, None if executor else Matrices(), measures)
     for rows in (executor.map if executor else map)(work, chunks):
@@ -162,7 +162,8 @@ def _by_batch(problem: Problem, chunk: Any) -> list[Row | None]:
         if row:
             dtype = check.working_dtype(check.exact(chunk[k]).dtype)
             rows[k] = row | {name: row[name].astype(dtype) for name in ("x", "residual")}
-    next(filter(None, rows), {})["products"] = products()
+    for row in [row for row in rows if row][:1]:
+        row["products"] = products()
     return rows
 
 
@@ -201,7 +202,7 @@ def _joined(problem: Problem, rows: Sequence[Row]) -> Result:
 
 def _stacked(values: Sequence[Any]) -> Any:
     """In the lists and dicts that each comes in, with NaN for `None`."""
-    first = next((value for value in values if value is not None), None)
+    first: Any = next((value for value in values if value is not None), None)
     if isinstance(first, dict):
         return {key: _stacked([value and value[key] for value in values]) for key in first}
     if check.is_list(first):

@@ -31,7 +31,7 @@ class ProximalTerm(Term):
     @functools.cached_property
     def limits(self) -> Any:
         """PyProximal's `Box` has them by these names. A probe shows that they mean the same."""
-        ends = [getattr(self.function, name, None) for name in ("lower", "upper")]
+        ends: Any = [getattr(self.function, name, None) for name in ("lower", "upper")]
         if any(end is None for end in ends):
             return None
         low, high = (np.ravel(end).astype(float) for end in ends)

@@ -24,12 +24,13 @@ class Curvature:
 
     def __init__(self, term: PenaltyTerm, given: Any, earlier: Any) -> None:
         """`given` weighs each group, unless it is `None`."""
-        self.term, self._penalty, self._width = term, term.penalty, 0.0
+        self.term, self._width = term, 0.0
+        self._penalty: Any = term.penalty
         self._largest: float = earlier._largest if earlier else 0.0
         self._predicted_slopes: Any = earlier._predicted_slopes if earlier else None
         self._gains = 1.0 if term.metric is None else term.metric
         self._factor = term.scale * self._gains * (1.0 if given is None else given)
-        self.is_bent = False  # Whether the last Hessian differed from the frozen one.
+        self.is_bent: Any = False  # Whether the last Hessian differed from the frozen one.
 
     def round_kink(self, y: NDArray, share: float) -> bool:
         """Round it over this share of the mean magnitude. Returns whether it was sharper."""

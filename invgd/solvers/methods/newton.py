@@ -36,7 +36,7 @@ class NewtonRun(WarmRun):
 
     accuracy = 0.01  # The last step's length, beside the tolerance. The one after would be tiny.
     is_exact, may_diverge, unfinished = True, False, stopping.OUT_OF_STEPS
-    tie: NDArray | None = None
+    tie: Any = None
 
     def __init__(
         self,
@@ -52,12 +52,13 @@ class NewtonRun(WarmRun):
         self._start, self.damping = as_real(x), _FIRST_DAMPING
         self.rounding = _WARM_ROUNDING if earlier else 1.0
         self._widest: float = earlier._widest if earlier else spread(x)
-        self._structure: Any = structure_of(objective, x)
-        self._matrices, self._terms = self._structure.matrices, ordered_terms(objective)
+        structure: Any = structure_of(objective, x)
+        self._factoriser, self._matrices = structure.factoriser, structure.matrices
+        self._terms = ordered_terms(objective)
         self._outputs = self._outputs_at(x)
         self._loss = objective.loss(self._outputs[0])
 
-        curved = [(term, None) for term in objective.smooth]
+        curved: Any = [(term, None) for term in objective.smooth]
         curved += [(loss.term, loss.given) for _, loss in self._loss.robust]
         before = earlier._curvatures if earlier else [None] * len(curved)
         self._curvatures: Any = [
@@ -177,7 +178,7 @@ class NewtonRun(WarmRun):
         return move, program.pull(forces), max(low.max(), -high.min()) <= 1e-9 * size
 
     def _searched(self, move: NDArray, changes: list[NDArray], first: float) -> float:
-        """The step, up to 1, at which the slope is small beside the first. Values are too coarse."""
+        """The step, up to 1, at which the slope is small. Values are too coarse to tell by."""
 
         def slope(step: float) -> float:
             pairs = zip(self._outputs, changes, strict=False)
@@ -238,9 +239,7 @@ class NewtonRun(WarmRun):
             rows[number], own = prior.hessian(rows[number], damping)
             each.append(own)
         each += [0.0] * len(self._limits)
-        form = MatrixForm(
-            self._structure.factoriser, rows, each, 0.0 if self.tie is None else self.tie**2
-        )
+        form = MatrixForm(self._factoriser, rows, each, 0.0 if self.tie is None else self.tie**2)
         self._program = Program(form, len(self._limits))
         return self._program
 

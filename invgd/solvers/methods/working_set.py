@@ -107,7 +107,7 @@ class WorkingSetRun(WarmRun):
         """The next set; the other entries, and their output. `None` if this method will not do."""
         gradient, is_off = self._data_gradient, self._is_off(self._x)
         pulls = np.where(is_off, np.inf, np.abs(gradient) / self._slopes * self._is_free(gradient))
-        size = min(max(_FIRST_SIZE, 2 * np.count_nonzero(is_off)), np.count_nonzero(pulls > 1)) or 1
+        size = min(max(_FIRST_SIZE, 2 * int(is_off.sum())), int(np.sum(pulls > 1))) or 1
         if size > min(_MOST_SIZE, MOST_ENTRIES / self._output.size) or self.count >= _MOST_ROUNDS:
             return None
         chosen = np.sort(np.argpartition(-pulls, size - 1)[:size])
