@@ -95,6 +95,7 @@ class Program:
 
         pull = np.abs(gradient / form.curvatures**0.5).max()
         reach = max(ends.max(), pull) or 1.0
+        ends -= 1e-11 * reach  # An equation, or an empty row, would leave no interior.
         d, slope = np.zeros(size), gradient
         slack = np.maximum(-ends, 0) + reach
         force = reach**2 / slack

@@ -107,7 +107,7 @@ def _factorised(matrix: Any, ordering: str) -> Solve:
 
 def _dense(matrix: NDArray) -> tuple[NDArray, Solve]:
     """Beside the solve, the share of each datum's variance that earlier data do not explain."""
-    root = np.linalg.cholesky(matrix)
+    root = scipy.linalg.cholesky(matrix, lower=True)
 
     def solve(columns: NDArray, is_adjoint: bool) -> NDArray:
         way = "C" if is_adjoint else "N"

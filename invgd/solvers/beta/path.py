@@ -122,7 +122,7 @@ class Walk:
             is_held = high.roughness <= max(
                 low.roughness / (64 if top else 4), 1e-4 * start.roughness
             )
-            is_held &= not run.is_exact or low.reading.freedom < 1.1 * high.reading.freedom + 0.5
+            is_held &= not run.is_exact or abs(low.reading.freedom - high.reading.freedom) < 0.5
             if is_held and (top or high.reading.loss <= 1.2 * low.reading.loss):
                 break
             low = high

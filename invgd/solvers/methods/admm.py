@@ -196,12 +196,12 @@ class ADMMRun(WarmRun):
 
     def sequel(self, ending: Ending | None) -> Run | None:
         """Newton's method takes over once these steps have cost as much as it would."""
-        objective, solver, x, count = self.objective, self.solver, self._x, self.count
-        is_stalled = ending == stopping.BARELY_DETERMINED or count == _USUAL_STEPS // 2
-        is_due = is_stalled or (not ending and count >= 128 and count & (count - 1) == 0)
+        objective, solver, x, count = self.objective, self.solver, self._x, self._age
+        is_stalled = ending == stopping.BARELY_DETERMINED or self.count == _USUAL_STEPS // 2
+        is_due = is_stalled or (not ending and count % 128 == 0)
         if not (is_due and solver.tol and is_named(solver.preconditioner, "auto")):
             return None
-        solver = replace(solver, max_iter=solver.max_iter - count)
+        solver = replace(solver, max_iter=solver.max_iter - self.count)
         if is_stalled and may_select(solver, objective, x):
             run = WorkingSetRun(solver, objective, self.model(), is_near=True)
             if run.selection():

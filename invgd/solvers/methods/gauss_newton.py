@@ -77,6 +77,9 @@ class GaussNewtonRun(WarmRun):
 
     def ending(self) -> Ending | None:
         ending = self._inner.ending()
+        if sequel := self._inner.sequel(ending):
+            self._inner, self.is_gradual, self.is_exact = sequel, False, True
+            return None
         if not (ending or self.count >= self.solver.max_iter):
             return None if self._share else stopping.NOT_DOWNHILL
         before, is_whole = self._x, self._accept()

@@ -65,7 +65,7 @@ class NewtonRun(WarmRun):
             Curvature(term, given, old) for (term, given), old in zip(curved, before, strict=True)
         ]
         count = len(objective.smooth)
-        self._envelopes = list(map(Envelope, self._terms[count:], mus))
+        self._mus, self._envelopes = mus, list(map(Envelope, self._terms[count:], mus))
         self._priors = self._curvatures[:count] + self._envelopes
         self._robust = list(zip(self._loss.robust, self._curvatures[count:], strict=True))
         self._limits = self._terms[len(self._priors) :]
@@ -74,7 +74,7 @@ class NewtonRun(WarmRun):
         self._gradient: Any = None
 
     def continued(self, objective: Objective, x0: NDArray | None = None) -> "NewtonRun":
-        return NewtonRun(self.solver, objective, self._x if x0 is None else x0, earlier=self)
+        return NewtonRun(self.solver, objective, self._x if x0 is None else x0, self._mus, self)
 
     def step(self) -> None:
         if self._gradient is None:
