@@ -24,6 +24,7 @@ __all__ = [
     "Result",
     "Tukey",
     "Uncertainty",
+    "calibrate",
     "deblur",
     "deblur_blind",
     "denoise",
@@ -55,6 +56,7 @@ if TYPE_CHECKING:
     from invgd.operators import psf
     from invgd.recipes import deblur, deblur_blind, denoise, estimate_noise
     from invgd.solvers import Interrupted, Result, solve_each
+    from invgd.solvers.calibrate import calibrate
     from invgd.solvers.solve import diffuse, solve
 
 # Names load on first use: PyLops and Numba take a second to import, and `--help` needs neither.
@@ -69,7 +71,7 @@ _HOMES = {
         *("Denoiser", "Problem", "Regularizer"),
     ],
     "operators": ["psf"],
-    "solvers": ["Interrupted", "Result", "diffuse", "solve", "solve_each"],
+    "solvers": ["Interrupted", "Result", "calibrate", "diffuse", "solve", "solve_each"],
 }
 
 

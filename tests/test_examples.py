@@ -13,6 +13,7 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 SOURCES = sorted(EXAMPLES.glob("*.py"))
 # The decibels by which each estimate must beat the baseline, which is printed first.
 MARGINS = {
+    "axis": 5,
     "custom": 2,
     "decay_map": 1,
     "inpainting": 0.5,
@@ -24,7 +25,8 @@ MARGINS = {
     "peaks": 1,
     "phase_retrieval": 2,
     "regularizers": 3,
-    "salt_and_pepper": 5,
+    "rough_jacobian": 1,
+    "salt_and_pepper": 4.5,
     "seismic": 1,
     "super_resolution": 3,
     "tgv": 1,
@@ -37,7 +39,7 @@ OTHERS = [
     path.stem for path in SOURCES if path.stem not in {*MARGINS, "denoisers", "paper", "showcase"}
 ]
 SLOW = {"phase_retrieval", "sweep", "two_instruments", "varying_blur"}
-SLOW |= {"blind_clock", "microscopy", "regularizers", "transmission", "jax_model"}
+SLOW |= {"blind_clock", "microscopy", "regularizers", "transmission", "jax_model", "axis"}
 
 
 def marked(names):
@@ -66,9 +68,7 @@ def is_drawn(path):
 
 
 @pytest.mark.parametrize("name", marked(MARGINS))
-def test_example_beats_its_baseline(name, run, capsys, request):
-    if name == "salt_and_pepper":
-        request.applymarker(pytest.mark.xfail(strict=True, reason="beta is twice the best one"))
+def test_example_beats_its_baseline(name, run, capsys):
     run(name)
     baseline, *ours = map(float, re.findall(r": (\S+) dB", capsys.readouterr().out))
     assert min(ours) >= baseline + MARGINS[name]

@@ -18,11 +18,11 @@ _MARGIN = 2  # Zeros at each end of a row, which spare the loops a test.
 
 class Rays:
     def __init__(
-        self, angles: NDArray, shape: Sequence[int], centre: Sequence[int], count: int
+        self, angles: NDArray, shape: Sequence[int], pivot: Sequence[int], count: int, centre: float
     ) -> None:
         self._shape, self._views, self._count = tuple(shape), angles.size, count
         cos, sin = np.cos(angles), np.sin(angles)
-        first = count // 2 + sin * centre[0] - cos * centre[1]  # The ray through pixel (0, 0).
+        first = centre + sin * pivot[0] - cos * pivot[1]  # The ray through pixel (0, 0).
         is_steep = np.abs(cos) >= np.abs(sin)
         # For each view: the ray at the first pixel, and its change with the row and the column.
         self._halves = [

@@ -128,13 +128,30 @@ class _Inverse:
 
     def __init__(self, band: NDArray, order: Any, free: Any, extra: NDArray | None) -> None:
         self._band, self._order, self._free = band, order, free
-        self._correction = np.zeros((0, len(band)))
-        if extra is not None and extra.any():
-            solved = np.array([self(row) for row in extra])
-            values, vectors = np.linalg.eigh(extra @ solved.T)
-            self._correction = (vectors / np.sqrt(1 + values.clip(0))).T @ solved
+        self._extra = np.zeros((0, len(band))) if extra is None else extra[extra.any(axis=1)]
+        self._correction = solved = np.reshape(
+            [self._of_band(row) for row in self._extra], self._extra.shape
+        )
+        if len(solved):
+            inner = self._extra @ solved.T
+            scale = inner.diagonal().clip(1e-300)[:, None] ** -0.5
+            self._fitted = (
+                scale * np.linalg.pinv(scale * inner * scale.T, hermitian=True) @ (scale * solved)
+            )
+            values, vectors = np.linalg.eigh(scale * (inner + np.eye(len(inner))) * scale.T)
+            self._half = (scale * vectors / np.sqrt(values.clip(1e-15))).T
+            self._correction = self._half @ solved
 
     def __call__(self, v: NDArray) -> NDArray:
+        if not len(self._extra):
+            return self._of_band(v)
+        # The part along E's rows may be huge, and would cancel. So it is solved for apart.
+        along = self._fitted @ v
+        along += self._fitted @ (v - along @ self._extra)
+        v = v - along @ self._extra
+        return self._of_band(v) + (self._half @ along - self._correction @ v) @ self._correction
+
+    def _of_band(self, v: NDArray) -> NDArray:
         size, width = self._band.shape
         work = np.zeros(size + width)
         work[:size] = v if self._order is None else v[self._order]
@@ -143,8 +160,6 @@ class _Inverse:
         if self._order is not None:
             found = np.empty(size)
             found[self._order] = work[:size]
-        if len(self._correction):
-            found -= self._correction @ v @ self._correction
         return found if self._free is None else found * self._free
 
     def variances(self, matrix: Any) -> NDArray:

@@ -40,7 +40,9 @@ class Whitening(Operator):
                 matrix = scipy.sparse.kron(matrix, scipy.sparse.eye(size // self._rows), "csr")
             self._rows, self._known = size, np.flatnonzero(known)  # type: ignore[assignment]
             matrix = matrix[self._known][:, self._known]
-        self._solve = _factorised(matrix, "NATURAL" if keeps_order else "MMD_AT_PLUS_A")
+        pivots, self._solve = _factorised(matrix, "NATURAL" if keeps_order else "MMD_AT_PLUS_A")
+        logs = np.log(pivots * matrix.diagonal().real)
+        self.log_determinant = -float(logs.sum()) / 2 * (size // self._rows)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Whitening, self._arguments  # SuperLU's factors cannot be pickled.
@@ -90,7 +92,7 @@ def _checked_matrix(covariance: Any, shape: tuple[int, ...]) -> Any:
     return matrix
 
 
-def _factorised(matrix: Any, ordering: str) -> Solve:
+def _factorised(matrix: Any, ordering: str) -> tuple[NDArray, Solve]:
     try:
         pivots, solve = (
             _sparse(matrix, ordering) if scipy.sparse.issparse(matrix) else _dense(matrix)
@@ -102,7 +104,7 @@ def _factorised(matrix: Any, ordering: str) -> Solve:
             "covariance must be positive definite, but is singular or has a negative eigenvalue: "
             "add the variance of the independent noise to its diagonal"
         )
-    return solve
+    return pivots, solve
 
 
 def _dense(matrix: NDArray) -> tuple[NDArray, Solve]:

@@ -36,6 +36,7 @@ class DataSet:
     background: Any = None
     saturation: Any = None
     raw: "DataSet | None" = None  # As it was before it was whitened.
+    log_gain: float = 0.0  # The logarithm of that whitening's determinant.
 
     @property
     def dims(self) -> tuple[int, ...]:
@@ -107,13 +108,18 @@ class DataSet:
         residual = residual if self.background is None else residual - self.background
         return residual if self.count == self.data.size else residual * (self.weights > 0)
 
-    def through(self, outer: pylops.LinearOperator, sigma: float) -> "DataSet":
+    def through(self, outer: pylops.LinearOperator, sigma: float, log_gain: float) -> "DataSet":
         def mapped(values: Any) -> Any:
             return None if values is None else forward(outer, values.ravel()).reshape(values.shape)
 
         changes = {"data": mapped(self.data), "background": mapped(self.background)}
         return replace(
-            self, operator=behind(outer, self.operator), sigma=sigma, raw=self, **changes
+            self,
+            operator=behind(outer, self.operator),
+            sigma=sigma,
+            raw=self,
+            log_gain=log_gain,
+            **changes,
         )
 
 
@@ -185,7 +191,9 @@ def _with_error_bars(given: DataSet, sigma: Any) -> DataSet:
         raise ValueError(f"sigma must be positive for each datum, got {bars.min()}")
     factors = (1 / bars.astype(float)).astype(given.data.real.dtype)
     if given.loss is not None:  # A robust loss must see each residual in its own σ.
-        return given.through(pylops.Diagonal(factors, dtype=factors.dtype), 1.0)
+        return given.through(
+            pylops.Diagonal(factors, dtype=factors.dtype), 1.0, -float(np.log(bars).sum())
+        )
     weights = factors**2 * (True if given.weights is None else given.weights)
     check.require_finite("1/sigma²", weights, "; give the data in double precision")
     return replace(given, weights=weights, sigma=1.0)
@@ -201,7 +209,9 @@ def _with_covariance(given: DataSet, covariance: Any, has_bars: bool) -> DataSet
     if given.is_likelihood or given.saturation is not None:
         raise ValueError("covariance needs Gaussian noise: no likelihood, and no saturation")
     whitening = Whitening(covariance, given.shape, weights, keeps_order=given.is_robust)
-    return given.through(whitening, 1.0 if given.sigma is None else given.sigma)
+    return given.through(
+        whitening, 1.0 if given.sigma is None else given.sigma, whitening.log_determinant
+    )
 
 
 def is_several(operator: Any) -> bool:

@@ -92,6 +92,8 @@ class Residents:
             if self._homes.get(number) not in alive:
                 loads = Counter(self._homes.values())
                 self._homes[number] = home = min(sorted(alive), key=lambda name: loads[name])
+                if _is_delayed_on_futures(source):  # Only the scheduler can fetch those.
+                    source = self._client.compute(source, workers=[home], allow_other_workers=True)
                 self._futures[number] = self._client.submit(
                     _built,
                     self._build,
@@ -99,6 +101,15 @@ class Residents:
                     workers=[home],
                     key=f"invgd-block-{uuid.uuid4().hex}",
                 )
+
+
+def _is_delayed_on_futures(source: Any) -> bool:
+    from dask.delayed import Delayed
+
+    graph = dict(source.dask) if isinstance(source, Delayed) else {}
+    needed = (key for task in graph.values() for key in getattr(task, "dependencies", ()))
+    is_held = any(hasattr(task, "add_done_callback") for task in graph.values())
+    return is_held or any(key not in graph for key in needed)
 
 
 class _Parcel:

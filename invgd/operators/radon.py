@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from invgd import _checks as check
-from invgd._kernels import rays
+from invgd._kernels.rays import Rays
 from invgd.operators.base import Operator
 
 
@@ -21,6 +21,8 @@ class Radon(Operator):
         dims: The shape of a slice. Further axes in front hold a stack, and stay in front.
         degrees: The angle of each view.
         circle: As in scikit-image: the rays cover the inscribed circle, or else the diagonal.
+        centre: The place of the axis on the detector, in pixels; by default `rays // 2`.
+        rays: The detector's width, in pixels, in place of the one that `circle` gives.
         dtype: The type declared to PyLops. The output keeps the precision of the input.
 
     >>> Radon((2, 2), [0]) @ np.array([[1.0, 2], [3, 4]])
@@ -33,6 +35,8 @@ class Radon(Operator):
         degrees: ArrayLike,
         *,
         circle: bool = True,
+        centre: float | None = None,
+        rays: int | None = None,
         dtype: DTypeLike = np.float64,
     ) -> None:
         dims = check.shape("dims", dims)
@@ -42,10 +46,12 @@ class Radon(Operator):
         if self.degrees.ndim > 1:
             raise ValueError(f"degrees must be a list of angles, got shape {self.degrees.shape}")
         count = min(dims[-2:]) if circle else math.ceil(math.sqrt(2) * max(dims[-2:]))
-        super().__init__(dims, (*dims[:-2], self.degrees.size, count), dtype)
         # With `circle`, scikit-image turns an oblong slice about the centre of its middle square.
-        centre = [(n - count + 1) // 2 + count // 2 if circle else n // 2 for n in dims[-2:]]
-        self._rays = rays.Rays(np.radians(self.degrees), dims[-2:], centre, count)
+        pivot = [(n - count + 1) // 2 + count // 2 if circle else n // 2 for n in dims[-2:]]
+        count = count if rays is None else check.integer("rays", rays)
+        self.centre = count // 2 if centre is None else check.real("centre", centre)
+        super().__init__(dims, (*dims[:-2], self.degrees.size, count), dtype)
+        self._rays = Rays(np.radians(self.degrees), dims[-2:], pivot, count, self.centre)
 
     def _forward(self, x: NDArray) -> NDArray:
         if np.iscomplexobj(x):

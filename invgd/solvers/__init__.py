@@ -1,6 +1,7 @@
 """Solvers for any `Problem`, and the choice of β. Nothing here knows of images."""
 
 from invgd.solvers.beta.formula import estimate_beta
+from invgd.solvers.calibrate import calibrate as calibrate
 from invgd.solvers.each import solve_each as solve_each
 from invgd.solvers.figures import along as along
 from invgd.solvers.figures import panels as panels

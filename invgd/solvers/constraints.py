@@ -27,7 +27,7 @@ def obeying(objective: Objective, x: NDArray, steps: int = _MOST_STEPS) -> tuple
     from scipy.optimize import Bounds, minimize
 
     start = x.astype(np.result_type(x, float))
-    sets = [term.unused() for term in objective.proximal if _is_constraint(term, start)]
+    sets = [term.unused() for term in objective.proximal if is_constraint(term, start)]
     if all(_violation(term, start) <= _STRICT for term in sets):
         return x, True
     size = max(norm(start), *(norm(_miss(term, start)) / _gain(term) for term in sets))
@@ -71,7 +71,7 @@ def obeying(objective: Objective, x: NDArray, steps: int = _MOST_STEPS) -> tuple
     return objective.clipped(point).astype(x.dtype), worst <= _CLEAR
 
 
-def _is_constraint(term: ProximalTerm, x: NDArray) -> bool:
+def is_constraint(term: ProximalTerm, x: NDArray) -> bool:
     """Whether its step moves some point even with no weight: it is then the projection."""
     if term.is_denoiser:
         return False

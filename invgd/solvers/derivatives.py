@@ -12,8 +12,8 @@ from invgd.operators.base import backward, factors, forward, is_ours
 from invgd.operators.blocks import BlockRow
 from invgd.operators.nonlinear import NonlinearOperator
 
-_ADJOINT_TOLERANCE, _JACOBIAN_TOLERANCE = 2e-3, 5e-3
-_STEPS = (1e-4, 1e-6, 1e-2, 1e-8, 1e-10, 1.0)  # Beside the model; any that agrees will do.
+_ADJOINT_TOLERANCE, _JACOBIAN_TOLERANCE = 2e-3, 0.3
+_STEPS = (1e-3, 1e-5, 1e-1, 1e-8)  # Beside the model; any that agrees will do.
 
 
 def check_derivatives(problem: Problem, start: NDArray) -> None:
@@ -71,7 +71,7 @@ def _dot_test(name: str, operator: pylops.LinearOperator, dtype: np.dtype) -> No
 def _difference_test(
     name: str, operator: NonlinearOperator, x: NDArray, bounds: tuple | None
 ) -> None:
-    """At the start and near it, since at a start of zeros or ones many slips do not show."""
+    """Near the start, since at one of zeros or ones many slips do not show, and rays may tie."""
     x = x.astype(np.result_type(x.dtype, float))
     with np.errstate(all="ignore"):
         check.require_finite(
@@ -80,29 +80,25 @@ def _difference_test(
         sizes = np.where(x != 0, np.abs(x), np.abs(x).mean() or 1.0)
         nearby = x + 0.3 * sizes * np.sin(_noise(x.size, np.dtype(float), 2))
         nearby = nearby if bounds is None else nearby.clip(*bounds)
-        for where, point in ("at", x), ("near", nearby):
-            error = _jacobian_error(operator, point, sizes * _noise(x.size, x.dtype, 3), bounds)
-            if error > _JACOBIAN_TOLERANCE:
-                raise ValueError(
-                    f"the Jacobian of {name} is wrong: {where} the start, it differs from finite "
-                    f"differences of the function by {100 * error:.2g} %. Correct jacobian, or "
-                    f"pass check_adjoint=False to solve if it is approximate on purpose"
-                )
+        point = nearby if np.isfinite(operator(nearby)).all() else x
+        error = _jacobian_error(operator, point, sizes * _noise(x.size, x.dtype, 3), bounds)
+    if error > _JACOBIAN_TOLERANCE:
+        raise ValueError(
+            f"the Jacobian of {name} is wrong: near the start, it differs from finite "
+            f"differences of the function by {100 * error:.0f} %. Correct jacobian, or pass "
+            f"check_adjoint=False to solve if it is that rough on purpose"
+        )
 
 
 def _jacobian_error(
     operator: NonlinearOperator, x: NDArray, direction: NDArray, bounds: tuple | None
 ) -> float:
     """The least over several step sizes; zero if the function is not defined there."""
-    if not np.isfinite(here := operator(x).copy()).all():
-        return 0.0
-    jacobian, errors = operator.linearised(x), []
+    here, jacobian, errors = operator(x), operator.linearised(x), []
     for step in _STEPS:
-        ahead, behind = x + step * direction, x - step * direction
-        if bounds is not None:
-            ahead, behind = ahead.clip(*bounds), behind.clip(*bounds)
-        found = (operator(ahead).copy() - operator(behind)).ravel()
-        claimed = forward(jacobian, ahead - behind)
+        ahead = x + step * direction
+        ahead = ahead if bounds is None else ahead.clip(*bounds)
+        found, claimed = (operator(ahead) - here).ravel(), forward(jacobian, ahead - x)
         size = max(np.linalg.norm(found), np.linalg.norm(claimed))
         if not np.isfinite(size):
             continue

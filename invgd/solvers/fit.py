@@ -71,6 +71,7 @@ class Fit:
         run = state.run
         if run.count or objective.betas != run.objective.betas:
             run = run.continued(objective)
+            run = run.sequel(None) or run  # type: ignore[assignment]
         if not run.is_gradual:
             _, ending, run = finish(run, self.watch, _is_left)  # type: ignore[assignment]
         others = data(run)

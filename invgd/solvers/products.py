@@ -1,5 +1,6 @@
 """Counting how often the user's operator is applied."""
 
+import hashlib
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,8 @@ from invgd.objective.data import for_each_operator
 from invgd.objective.problem import Problem
 from invgd.operators.base import Operator, backward, before_product, factors, forward, matrix_of
 from invgd.operators.nonlinear import NonlinearOperator
+
+_REMEMBERED = 1 << 24  # Bytes.
 
 
 def counted(problem: Problem) -> tuple[Problem, Callable[[], int]]:
@@ -42,19 +45,38 @@ class _CountedModel(NonlinearOperator):
     def __init__(self, model: NonlinearOperator) -> None:
         super().__init__(model.function, model.jacobian, model.dims, model.dimsd)
         self._given, self.count, self.is_complex = model, 0, model.is_complex
+        self._outputs: dict[bytes, NDArray] = {}
+        self._last: tuple[Any, Any] = None, None  # A model's key, and its Jacobian.
 
     def __call__(self, x: Any) -> NDArray:
-        before_product.get()()
-        self.count += 1
-        return self._given(x)
+        """No model is simulated twice, as long as the outputs fit in a little memory."""
+        if (key := _key_of(x)) not in self._outputs:
+            before_product.get()()
+            self.count += 1
+            output = np.array(self._given(x))
+            while len(self._outputs) > max(_REMEMBERED // (output.nbytes + 200), 3):
+                del self._outputs[next(iter(self._outputs))]
+            self._outputs[key] = output
+        return self._outputs[key].copy()
 
     def __repr__(self) -> str:
         return repr(self._given)
 
     def linearised(self, x: Any) -> pylops.LinearOperator:
-        if self.jacobian is None:  # Its differences are counted, and their matrix costs nothing.
-            return super().linearised(x)
-        return _CountedJacobian(self._given.linearised(x), self)
+        if (key := _key_of(x)) != self._last[0]:
+            if (
+                self.jacobian is None
+            ):  # Its differences are counted, and their matrix costs nothing.
+                self._last = key, super().linearised(x)
+            else:
+                self._last = key, _CountedJacobian(self._given.linearised(x), self)
+        return self._last[1]
+
+
+def _key_of(x: Any) -> bytes:
+    return hashlib.blake2b(
+        np.asarray(x, np.result_type(x, float)).tobytes(), digest_size=16
+    ).digest()
 
 
 class _CountedJacobian(Operator):

@@ -1,6 +1,7 @@
 """What every solver and recipe returns."""
 
 import functools
+import pickle
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -67,6 +68,9 @@ class Result:
         stages: The results of a recipe's stages, by name, in order.
         psf: The kernel that a deblurring recipe used or found.
         noise: The `Noise` that a recipe measured or was given.
+        parameters: From `calibrate`, its estimates by name. It gives the next two as well.
+        parameter_std: Their standard deviations.
+        problem: The one that they state. It is left out of a pickle if it cannot be pickled.
     """
 
     x: Any
@@ -85,6 +89,9 @@ class Result:
     freedom: Any = _Figure()
     score: Any = _Figure()
     path: BetaPath | None = None
+    parameters: dict[str, float] | None = None
+    parameter_std: dict[str, float] | None = None
+    problem: Any = None
     _channel_axis: int | None = None
     _residual: NDArray | None = None  # Weighted, and shaped as the data.
 
@@ -109,6 +116,10 @@ class Result:
             f"{name}={short(value)}"
             for name, value in chosen.items()
             if not (value is None or callable(value))
+        ]
+        details += [
+            f"{name}={value:.5g} ± {(self.parameter_std or {}).get(name, np.nan):.2g}"
+            for name, value in (self.parameters or {}).items()
         ]
         details += [f"stages {' -> '.join(self.stages)}"] * (len(self.stages) > 1)
         return f"Result({', '.join(details)}: {self.message})"
@@ -144,6 +155,10 @@ class Result:
         state = {name: None if callable(value) else value for name, value in vars(self).items()}
         with suppress(Exception):  # An operator that no longer works must not cost the model.
             state |= {name: getattr(self, name) for name in _FIGURES}
+        try:
+            pickle.dumps(self.problem)
+        except Exception:  # Nor must one that is made of local functions.
+            state["problem"] = None
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -18,6 +18,8 @@ class Ending(NamedTuple):
 SOLVED = Ending("the optimality fell below tol", True)
 SMALL_CHANGE = Ending("the relative change fell below tol", True)
 AT_PRECISION = Ending("reached the limit of the floating-point precision", True)
+AT_ROUGHNESS = Ending("reached the accuracy that the Jacobian allows", True)
+TOO_ROUGH = Ending("the Jacobian is too rough to lead further downhill")
 AS_ASKED = Ending("took the steps asked for", True)
 NOT_DOWNHILL = Ending("diverged: the direction is not finite or does not lead downhill")
 DIVERGED = Ending("diverged: the objective grew without bound, so an earlier model is returned")

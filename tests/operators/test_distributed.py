@@ -31,6 +31,14 @@ def test_it_is_the_stack_and_gives_the_same_solution(client, rng):
     assert_allclose(solve(Problem(A, b, R)).x, solve(Problem(whole, b, R)).x)
 
 
+@pytest.mark.slow
+def test_blocks_from_data_that_are_on_the_cluster_already(client):
+    scattered = [dask.delayed(pylops.MatrixMult)(each) for each in client.scatter(BLOCKS)]
+    persisted = client.persist([dask.delayed(np.array)(each) for each in BLOCKS])
+    for blocks in scattered, persisted, [dask.delayed(np.array)(each) for each in persisted]:
+        assert_allclose(Distributed(list(blocks), client).matvec(X), np.vstack(BLOCKS) @ X)
+
+
 def test_blocks_are_built_once_on_their_workers_and_stay_there(client):
     def build():
         born, calls = os.getpid(), []

@@ -103,3 +103,40 @@ def test_a_function_that_is_not_linear_is_named(library):
         solve(Problem(A, np.ones(5)))
     with pytest.raises(TypeError, match="must return one array"):
         library.wrap(lambda x: (x, x), np.ones(5))
+
+
+def test_a_model_with_reverse_mode_only(library):
+    real, module = MATRIX.real / 10, pytest.importorskip(library.wrap.__name__[5:])
+    if library.wrap is from_jax:
+        project = module.custom_vjp(lambda x: real @ x)
+        project.defvjp(lambda x: (real @ x, None), lambda _, y: (y @ real,))
+    else:
+
+        class Wrapped(module.autograd.Function):
+            forward = staticmethod(lambda _, x: module.tensor(real @ x.detach().numpy()))
+            backward = staticmethod(lambda _, y: module.tensor(y.detach().numpy() @ real))
+
+        project = Wrapped.apply
+    truth = np.linspace(0, 1, 8)
+    model = library.wrap(lambda x: library.math.exp(project(x)) + x.sum(), np.zeros(8))
+    assert_allclose(
+        model.linearised(truth).todense(), np.exp(real @ truth)[:, None] * real + 1, 1e-6
+    )
+    assert_allclose(solve(Problem(model, model(truth))).x, truth, atol=1e-5)
+
+
+def test_pytorch_in_inference_mode():
+    torch = pytest.importorskip("torch")
+    with torch.inference_mode():
+        model = from_torch(torch.exp, torch.zeros(3, dtype=torch.float64))
+        assert_allclose(solve(Problem(model, [1.0, 2, 3])).x, np.log([1, 2, 3]), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "example", [{"a": np.ones(2)}, [np.ones(2), np.ones(3)], 1.0, "x"], ids=repr
+)
+def test_an_example_that_will_not_do_is_named(library, example):
+    with pytest.raises(TypeError, match="x must be an example input"):
+        library.wrap(lambda x: x, example)
+    with pytest.raises(ValueError, match=r"fails on the example x, of shape \(3,\)"):
+        library.wrap(lambda x: x.reshape(2, 2), np.ones(3))

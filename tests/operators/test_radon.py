@@ -58,3 +58,14 @@ def test_a_stack_is_its_slices_and_keeps_its_type(rng):
 def test_bad_input(dims, degrees, cause):
     with pytest.raises(ValueError, match=cause):
         Radon(dims, degrees)
+
+
+def test_the_axis_may_lie_anywhere_on_a_detector_of_any_width(rng):
+    image = rng.random((20, 20))
+    usual, wide = Radon((20, 20), DEGREES) @ image, Radon((20, 20), DEGREES, centre=17, rays=33)
+    assert_allclose((wide @ image)[:, 7:27], usual, atol=1e-12)
+    between = Radon((20, 20), DEGREES, centre=20.3, rays=40)
+    spot = np.exp(-np.sum((np.indices((20, 20)) - 10) ** 2, axis=0) / 8)
+    views = between @ spot
+    assert_allclose(views @ np.arange(40) / views.sum(axis=1), 20.3, atol=0.01)
+    assert np.vdot(between @ image, views) == pytest.approx(np.vdot(image, between.H @ views))

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import least_squares
 
-from invgd import Huber, Problem, Quadratic, Regularizer, psf, solve
+from invgd import ConvergenceWarning, Huber, Problem, Quadratic, Regularizer, psf, solve
 from invgd.operators import Blur, Gradient, NonlinearOperator
 from invgd.solvers import IRLS, GradientDescent, NonlinearCG
 
@@ -107,7 +107,7 @@ def test_a_step_out_of_the_domain_is_cut_back():
     ("function", "jacobian", "cause"),
     [
         (decay, lambda x: decay_jacobian(x) * [1, -1, 1], "Jacobian of operator is wrong"),
-        (decay, lambda x: decay_jacobian([1, *x[1:]]), "near the start"),
+        (decay, lambda x: decay_jacobian(x) * x[0] ** 9, "near the start"),
         (decay, lambda x: decay_jacobian(x).T, "jacobian returned shape"),
         (lambda x: decay(x)[1:], decay_jacobian, "function returned shape"),
         (lambda x: np.log(decay(x) - 9), decay_jacobian, "give an x0"),
@@ -122,3 +122,32 @@ def test_faults_are_named(function, jacobian, cause):
     prior = Regularizer(np.eye(3), Quadratic(), reference=np.ones(3))
     with pytest.raises(ValueError, match=cause):
         solve(Problem(NonlinearOperator(function, jacobian, 3, 50), CURVE, prior, beta=1e-3))
+
+
+@pytest.mark.parametrize("roughness", [0, 0.05])
+@pytest.mark.parametrize("penalty", [Quadratic(), Huber()], ids=repr)
+def test_beta_is_chosen_in_few_simulations_and_none_twice(rng, roughness, penalty):
+    depths = np.linspace(0, 1, 50)
+    kernel = np.exp(-np.abs(depths - rng.random((45, 1))) / 0.1)
+    rough, seen = kernel * rng.normal(1, roughness, kernel.shape), []
+
+    def simulate(x):
+        seen.append(x.tobytes())
+        return np.log(kernel @ np.exp(x))
+
+    truth = 4 + 1.5 * np.cos(8 * depths)
+    b = rng.normal(simulate(truth), 0.01)
+    model = NonlinearOperator(
+        simulate, lambda x: rough * np.exp(x) / (kernel @ np.exp(x))[:, None], 50, 45
+    )
+    result = solve(Problem(model, b, Regularizer(Gradient(50), penalty)), x0=np.full(50, 2.0))
+    assert len(set(seen)) == len(seen) <= 40
+    assert result.converged
+    assert result.sigma == pytest.approx(0.01, rel=0.5)
+    assert np.std(result.x - truth) < 0.3
+
+
+def test_a_jacobian_that_leads_nowhere_says_so():
+    model = NonlinearOperator(decay, lambda x: -decay_jacobian(x), 3, 50)
+    with pytest.warns(ConvergenceWarning, match="too rough"):
+        solve(Problem(model, CURVE), x0=np.ones(3), check_adjoint=False)

@@ -91,6 +91,10 @@ class LeastSquares:
         """The factor on each datum's ∂y/∂b in the degrees of freedom (Efron, 2004)."""
         return np.ones(y.size, y.real.dtype)
 
+    def shares(self, y: NDArray) -> NDArray:
+        """How much each datum counts in `scatter`, and so in exact degrees of freedom."""
+        return np.ones(y.size)
+
     def _weighted(self, values: NDArray) -> NDArray:
         return values if self.given is None else self.given * values
 
@@ -218,6 +222,9 @@ class Piecewise(LeastSquares):
 
     def gain(self, y: NDArray) -> NDArray:
         return np.concatenate([loss.gain(own) for loss, own in self._split(y)])
+
+    def shares(self, y: NDArray) -> NDArray:
+        return np.concatenate([loss.shares(own) for loss, own in self._split(y)])
 
     def _split(self, y: NDArray) -> list[tuple[LeastSquares, NDArray]]:
         """A likelihood's share is real, though that of the other data be complex."""

@@ -56,7 +56,7 @@ class Poisson(LeastSquares):
         """Pearson's statistic, in which data that expect almost no light do not count."""
         means = np.maximum(self._means(y), 0)
         variances = means + self._least_mean
-        shares = (means / variances) * (True if self.given is None else self.given > 0)
+        shares = self.shares(y) * (True if self.given is None else self.given > 0)
         return self._total((means - self.data) ** 2 / variances), float(shares.sum(dtype=float))
 
     def deviance(self, y: NDArray) -> float:
@@ -70,6 +70,10 @@ class Poisson(LeastSquares):
     def gain(self, y: NDArray) -> NDArray:
         """The natural parameter is the logarithm of the mean."""
         return self.data / (np.maximum(self._means(y), 0) + self._least_mean)
+
+    def shares(self, y: NDArray) -> NDArray:
+        means = np.maximum(self._means(y), 0)
+        return means / (means + self._least_mean)
 
     def _means(self, y: NDArray) -> NDArray:
         return y if self._background is None else y + self._background

@@ -13,6 +13,7 @@ from invgd.objective.lower import Objective
 from invgd.solvers.beta import rules
 from invgd.solvers.beta.freedom import Trial
 from invgd.solvers.beta.noise_levels import Levelled
+from invgd.solvers.beta.occam import on_linearisations
 from invgd.solvers.beta.sample import sampled
 from invgd.solvers.beta.weights import chosen_weights, depends_on_beta
 from invgd.solvers.fit import Fit
@@ -55,6 +56,14 @@ def choose(
     _require_enough_to_choose_by(whole, stated, rule if free else None)
     if not (free or levels):
         return Choice(Levelled(whole))
+    if (
+        whole.is_nonlinear
+        and hasattr(run := fit.begin(whole, start.copy()), "linearised")
+        and run.is_exact
+    ):
+        return on_linearisations(
+            whole, lambda linear, *rest: choose(linear, stated, *rest), fit, run
+        )
     if rule == "auto" and (sigma := _level_for_our_denoiser(whole)) is not None:
         chosen = Levelled(whole.with_sets(whole.sets.with_levels({0: sigma})))
         return Choice(chosen.with_betas([sigma**2 / whole.terms[0].scale] * len(stated)))

@@ -133,7 +133,9 @@ class Gauge:
         """Each datum's share of the degrees of freedom."""
         if state.run.is_exact:
             copies = np.bincount(self._draws + 1)[self._draws + 1] if self._copies > 1 else 1
-            return state.run.leverages() * copies
+            return (
+                state.run.leverages() * copies * self.loss.shares(state.run.residual() + self._data)
+            )
         residual = state.run.residual()
         nudge, change = self._response(residual, state.variants[-1])
         change = change * self.loss.gain(residual + self._data)

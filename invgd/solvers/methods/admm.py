@@ -198,7 +198,7 @@ class ADMMRun(WarmRun):
         """Newton's method takes over once these steps have cost as much as it would."""
         objective, solver, x, count = self.objective, self.solver, self._x, self._age
         is_stalled = ending == stopping.BARELY_DETERMINED or self.count == _USUAL_STEPS // 2
-        is_due = is_stalled or (not ending and count % 128 == 0)
+        is_due = is_stalled or (not ending and (count % 128 == 0 or not self.count))
         if not (is_due and solver.tol and is_named(solver.preconditioner, "auto")):
             return None
         solver = replace(solver, max_iter=solver.max_iter - self.count)
@@ -209,7 +209,7 @@ class ADMMRun(WarmRun):
         terms = [term for term in objective.proximal if not term.limits]
         # Unlike a set's, the proximal step of a term with a value may be an SVD.
         is_costly = any(term.finite_value(term.output(x)) for term in terms)
-        products = USUAL_PRODUCTS if is_costly else _LAST_RESORT if is_stalled else 2 * count
+        products = USUAL_PRODUCTS if is_costly else _LAST_RESORT if is_stalled else 4 * count
         if any(term.has_schedule for term in terms):
             return None
         if not structure_within(objective, x, max(products, USUAL_PRODUCTS), solver._most_formed):

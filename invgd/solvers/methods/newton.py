@@ -81,13 +81,14 @@ class NewtonRun(WarmRun):
             self._freeze()
             require_finite(self._value, self._x.dtype)
         x, value, was_rounded = self._x, self._value, self._is_rounded
-        move, reaction, is_feasible = self._newton_move()
+        move, reaction = self._newton_move()
         changes = [matrix(move) for matrix in self._matrices[: 1 + len(self._priors)]]
         for curvature, change in self._with_curvatures(changes):
             curvature.expect(change)
-        gain, step = -float(self._gradient @ move), 1.0
-        if is_feasible and not self.objective.is_quadratic:
-            step = self._searched(move, changes, -gain) if gain > 0 else 0.0
+        # With the limits' share, the move leads downhill even from outside them.
+        gain, step = -float((self._gradient + reaction) @ move), 1.0
+        if not self.objective.is_quadratic:
+            step = self._searched(move, changes, -gain, reaction) if gain > 0 else 0.0
         self._x = x = self.objective.clipped(x + step * move.view(x.dtype))
         self._widest, self._outputs = max(self._widest, spread(x)), self._outputs_at(x)
 
@@ -104,6 +105,7 @@ class NewtonRun(WarmRun):
         )
 
         of_gain = math.sqrt(share_of(abs(gain), abs(value)))
+        self._has_pull = pull > 0 or self.objective.is_quadratic
         left = self._free_part(self._gradient + reaction)
         self.optimality = share_of(norm(left), pull) if pull else of_gain
         is_sharp &= all(envelope.gap <= AGREED for envelope in self._envelopes)
@@ -151,7 +153,7 @@ class NewtonRun(WarmRun):
     def _has_arrived(self, move: NDArray, change: NDArray, of_gain: float, damping: float) -> bool:
         """Whether the move is short, and changes neither the objective nor the fit."""
         accuracy = self.solver.tol * self.accuracy
-        if self.objective.is_quadratic and self.optimality < accuracy**2:
+        if self.optimality < accuracy**2 and self._has_pull:
             return True
         is_bent = any(curvature.is_bent for curvature in self._curvatures)
         distance = norm(move) * max(is_bent * damping / _SMALL_DAMPING, 1)
@@ -159,11 +161,11 @@ class NewtonRun(WarmRun):
         is_near = distance <= stopping.allowed_distance(self._x, self._widest, accuracy)
         return is_near and (of_gain <= accuracy or is_lost)
 
-    def _newton_move(self) -> tuple[NDArray, Any, bool]:
-        """Beside it, the limits' share of the gradient, and whether x is within them now."""
+    def _newton_move(self) -> tuple[NDArray, Any]:
+        """Beside it, the limits' share of the gradient."""
         program = self._linearised(self.damping)
         if not (self._limits or self.objective.bounds):
-            return -program.form.inverse()(self._gradient), 0.0, True
+            return -program.form.inverse()(self._gradient), 0.0
         ends = [self.objective.bounds or (-np.inf, np.inf), *(term.limits for term in self._limits)]
         outputs = [as_real(self._x), *self._outputs[1 + len(self._priors) :]]
         low, high = (
@@ -174,18 +176,23 @@ class NewtonRun(WarmRun):
         move, self._sides, forces = program.minimum(self._gradient, low, high, guess)
         # A little too far, so that clipping puts them exactly on their bounds.
         move = move * (1 + 1e-12 * (self._sides[: move.size] != 0))
-        size = max(np.abs(y).max() for y in outputs)
-        return move, program.pull(forces), max(low.max(), -high.min()) <= 1e-9 * size
+        return move, program.pull(forces)
 
-    def _searched(self, move: NDArray, changes: list[NDArray], first: float) -> float:
+    def _searched(
+        self, move: NDArray, changes: list[NDArray], first: float, reaction: Any
+    ) -> float:
         """The step, up to 1, at which the slope is small. Values are too coarse to tell by."""
+
+        of_limits = np.sum(reaction * move)
 
         def slope(step: float) -> float:
             pairs = zip(self._outputs, changes, strict=False)
             fluxes = self._fluxes([y + step * change for y, change in pairs])
             of_tie = 0.0 if self.tie is None else self._tied(step * move) @ move
             return float(
-                sum(np.vdot(*pair).real for pair in zip(fluxes, changes, strict=True)) + of_tie
+                sum(np.vdot(*pair).real for pair in zip(fluxes, changes, strict=True))
+                + of_tie
+                + of_limits
             )
 
         low, high, at_low, at_high = 0.0, 1.0, first, slope(1.0)

@@ -46,8 +46,9 @@ def structure_within(
     rows = objective.data.size + sum(x.size if D is None else D.shape[0] for D in operators[1:])
     # Iterations end far sooner on a quadratic, too.
     count = _FACTORISATIONS / (8 if objective.is_quadratic and not objective.bounds else 1)
-    is_slow = objective.unknowns or objective.proximal  # Signal passes slowly among their copies.
-    allowed = products * (2 if is_slow else 0.5) * (1e-4 * (1 + len(objective.terms)) + 4e-8 * rows)
+    # Iterations are slow to pass signal among unknowns, and to find which constraints hold.
+    slowness = 4 if objective.unknowns or objective.proximal else 2 if objective.bounds else 1
+    allowed = products * slowness / 2 * (1e-4 * (1 + len(objective.terms)) + 4e-8 * rows)
     band = max(map(least_bandwidth, operators))
     if count * size * band * (1e-8 + 1e-10 * band) > allowed:
         return None
