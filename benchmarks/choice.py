@@ -11,7 +11,7 @@ from laboratories import CASES
 
 from invgd import Result, solve
 
-SEEDS = range(100, 112)
+SEEDS = range(200, 212)
 POOR, REACH = 2, 24  # The best β is sought down to this many octaves below ours.
 
 

@@ -107,7 +107,7 @@ def test_a_step_out_of_the_domain_is_cut_back():
     ("function", "jacobian", "cause"),
     [
         (decay, lambda x: decay_jacobian(x) * [1, -1, 1], "Jacobian of operator is wrong"),
-        (decay, lambda x: decay_jacobian(x) * x[0] ** 9, "near the start"),
+        (decay, lambda x: decay_jacobian(x) * (1 + 9 * np.ptp(x)), "near the start"),
         (decay, lambda x: decay_jacobian(x).T, "jacobian returned shape"),
         (lambda x: decay(x)[1:], decay_jacobian, "function returned shape"),
         (lambda x: np.log(decay(x) - 9), decay_jacobian, "give an x0"),

@@ -37,6 +37,7 @@ class NewtonRun(WarmRun):
     accuracy = 0.01  # The last step's length, beside the tolerance. The one after would be tiny.
     is_exact, may_diverge, unfinished = True, False, stopping.OUT_OF_STEPS
     tie: Any = None
+    _arrivals = 0  # The last steps in a row that were too short to matter.
 
     def __init__(
         self,
@@ -111,17 +112,20 @@ class NewtonRun(WarmRun):
         is_sharp &= all(envelope.gap <= AGREED for envelope in self._envelopes)
         # A proximal step that is itself iterative has errors far above rounding.
         is_stuck = step < 1e-6 and bool(self._envelopes)
-        self._has_ended = is_sharp and (
+        has_arrived = is_sharp and (
             is_stuck or self._has_arrived(move, changes[0], of_gain, damping)
         )
+        self._arrivals = has_arrived * (self._arrivals + 1)
         if self._envelopes and (self.optimality < _BALANCED or is_stuck):
             for envelope in self._envelopes:
                 envelope.update()
             self._freeze()
 
     def ending(self) -> Ending | None:
-        if self._has_ended:
-            return stopping.SOLVED if self.optimality < self.solver.tol else stopping.AT_PRECISION
+        if self._arrivals and self.optimality < self.solver.tol:
+            return stopping.SOLVED
+        if self._arrivals > 3:  # Beside a sharp kink, a tiny move may still mend the gradient.
+            return stopping.AT_PRECISION
         return stopping.UNRESOLVED if self.count >= _MOST_STEPS else None
 
     def model(self) -> NDArray:
