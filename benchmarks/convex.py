@@ -71,6 +71,7 @@ def distance_from_minimiser(problem: Problem, x: NDArray) -> float | None:
     # A minimiser that is flat or zero has no spread, so a little of the data's scale stands in.
     unit = np.abs(problem.data - problem.operator @ np.full(x.size, exact.mean())).max()
     least = 1e-4 * unit / np.linalg.norm(problem.operator.A, 2) * np.sqrt(x.size)
+    least = max(least, 1e-12 * np.linalg.norm(exact))  # A hundredth of less would be rounding.
     return float(np.linalg.norm(x - exact) / max(np.linalg.norm(exact - exact.mean()), least))
 
 

@@ -122,6 +122,13 @@ class Objective:
     def clipped(self, x: NDArray) -> NDArray:
         return x if self.bounds is None else self.terms[-1].prox(x, 1.0)
 
+    def free_part(self, x: NDArray, gradient: NDArray) -> NDArray:
+        """Without the entries that push against a bound."""
+        if self.bounds is None:
+            return gradient
+        low, high = self.bounds
+        return gradient * ~(((x <= low) & (gradient > 0)) | ((x >= high) & (gradient < 0)))
+
     def with_betas(self, betas: Sequence[float]) -> "Objective":
         return replace(self, betas=tuple(betas))
 

@@ -54,49 +54,49 @@ def score_of(
     loss.gradient(output, flux := np.empty_like(output))
     flux, count = flux * per_root, (1 + np.iscomplexobj(objective.data)) * objective.count
     changes = [_change(objective, other, root, x, run.is_exact) for other in nearby]
-    slopes = np.array([*(change(x, residual) for change in changes), root * output])
+
+    def slopes_at(model: NDArray, own: NDArray) -> NDArray:
+        return np.array([change(model, own) for change in changes])
+
+    slopes = np.vstack([slopes_at(x, residual), root * output])
 
     size = _NUDGE * (norm(flux) or 1e-9 * norm(slopes[-1])) / math.sqrt(count)
     probes = 1 if count > 2000 else 8
-    signs = [
-        random_signs(as_real(output).size, seed=k).view(np.result_type(output, float))
-        for k in range(probes)
+    signs = (random_signs(as_real(output).size, seed=k) for k in range(probes))
+    nudges = [
+        each.view(np.result_type(output, float)) * loss.nudges(size / loss.at_zero**0.5)
+        for each in signs
     ]
-    nudges = [each * loss.nudges(size * loss.at_zero**-0.5) for each in signs]
     scales = size * math.sqrt(count) / np.linalg.norm(slopes, axis=1).clip(1e-300)
     nudges += list(slopes * scales[:, None] * per_root)
     data = [objective.data + each for each in nudges]
     data = [each.clip(0) for each in data] if loss.has_gain else data
     state = fit(objective, lambda _: data, State(run), lambda s: s.run.count >= _SHARED_STEPS)
 
-    here, base = state.run.model() + np.float64(0), state.run.residual()
-    responses = [
-        root * (each.residual() - base + nudge)
-        for each, nudge in zip(state.variants, nudges, strict=True)
-    ]
-    traces = np.zeros(len(slopes))
-    base = objective.residual(objective.output(here)) if state.run.is_gradual else base
-    at_base = [change(here, base) for change in changes] if state.run.is_gradual else slopes[:-1]
+    base = state.run.residual()
+    pairs = zip(state.variants, nudges, strict=True)
+    responses = np.array([root * (each.residual() - base + nudge) for each, nudge in pairs])
+
+    def slopes_of(each: Any, nudge: Any) -> NDArray:
+        """Only a direct solve of a linear problem knows its residual to the last digits."""
+        model = each.model() + np.float64(0)
+        if each.is_exact and not objective.is_nonlinear:
+            return slopes_at(model, each.residual() + nudge)
+        return slopes_at(model, objective.residual(objective.output(model)))
+
+    before, traces = slopes_of(state.run, 0.0), np.zeros(len(slopes))
     for variant, nudge, response in zip(state.variants[:probes], nudges, responses, strict=False):
-        there = variant.model() + np.float64(0)
-        own = (
-            objective.residual(objective.output(there))
-            if state.run.is_gradual or objective.is_nonlinear
-            else variant.residual() + nudge
-        )
-        moved = [
-            change(there, own) - before for change, before in zip(changes, at_base, strict=True)
-        ]
-        traces += (np.conj([*moved, response]) @ (root * nudge)).real / (probes * size**2)
+        moved = np.vstack([slopes_of(variant, nudge) - before, response])
+        traces += (moved.conj() @ (root * nudge)).real / (probes * size**2)
     variance = norm(flux) ** 2 / max(count - traces[-1], 0.05 * count)
     if objective.is_least_squares and (sigma := objective.sets.whole.sigma):
         variance = max(variance, sigma**2 * objective.count / count)
     traces[-1] -= unseen
     traces[:-1] -= [_log_gain(other) - _log_gain(objective) for other in nearby]
-    left = slopes - np.array(responses[probes:]) / scales[:, None]
+    left = slopes - responses[probes:] / scales[:, None]
     curvature = (slopes.conj() @ left.T).real / variance
     slope = (slopes.conj() @ flux).real / variance + traces
-    return Score(slope, (curvature + curvature.T) / 2, variance, here)
+    return Score(slope, (curvature + curvature.T) / 2, variance, state.run.model())
 
 
 def _change(
@@ -132,15 +132,15 @@ def _shift(objective: Objective, other: Objective, x: NDArray) -> Callable:
     normal = rows.T @ rows
     ridge = 1e-12 * normal.diagonal().max() * scipy.sparse.eye_array(normal.shape[0])
     solve = scipy.sparse.linalg.splu((normal + ridge).tocsc(), "MMD_AT_PLUS_A").solve
-    return lambda model: solve((output(other, model) - output(objective, model)) @ rows).view(
-        x.dtype
-    )
+
+    def shift(model: NDArray) -> NDArray:
+        return solve((output(other, model) - output(objective, model)) @ rows).view(x.dtype)
+
+    return shift
 
 
 def _log_gain(objective: Objective) -> float:
     """log det of all that weighs the data, without which larger error bars would always win."""
     weights, each = objective.weights, objective.sets.each
-    of_weights = (
-        0.0 if weights is None else float(np.log(weights[weights > 0], dtype=float).sum()) / 2
-    )
+    of_weights = 0 if weights is None else np.log(weights[weights > 0], dtype=float).sum() / 2
     return (1 + np.iscomplexobj(objective.data)) * (of_weights + sum(one.log_gain for one in each))

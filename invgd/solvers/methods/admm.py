@@ -2,7 +2,7 @@
 
 import copy
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,15 @@ _LAST_RESORT = 50_000  # The products that finishing a run is worth, if these st
 _PATIENCE = 25  # Steps without progress, after which a prior may be going round in circles.
 
 
+@dataclass
+class _DataMu:
+    """The loss's μ, which all runs on one linear system share. Zero asks for a new one."""
+
+    mu: float = 0.0
+    least: float = 0.0
+    most: float = 1.0
+
+
 class ADMMRun(WarmRun):
     """The loss is split on its residual, and with μ = 1 least squares is its own quadratic.
 
@@ -48,10 +57,7 @@ class ADMMRun(WarmRun):
     _best_at: int  # and its step.
     _outputs: list[NDArray]  # Of the terms, if the record has needed them.
     _unconfirmed: NDArray | None
-    _last_change = (
-        0.0,
-        1.0,
-    )  # The residual's norm before the weights last changed, and their factor.
+    _last_change = 0.0, 1.0  # The residual's norm before β last changed, and that factor.
     _age = 0  # The steps of this run and of those that it goes on from.
 
     def __init__(self, solver: Solver, objective: Objective, x0: NDArray) -> None:
@@ -69,8 +75,7 @@ class ADMMRun(WarmRun):
             elif term in objective.proximal:
                 split.mu = _FIRST_MU * _like_data(grams, -1)
         self._system = RecycledCG(grams, self._mus, solver.preconditioner, x0, self._residual)
-        # All runs on the system share the loss's μ: the least allowed, the most, and the present.
-        self._shared = {"least": 0.0, "most": 1.0, "mu": 0.0}
+        self._shared = _DataMu()
         self._drift, self._widest = Drift(x0), spread(x0)
         self._restart_record()
 
@@ -136,16 +141,16 @@ class ADMMRun(WarmRun):
         """Chosen along with the preconditioner, whenever the priors' have left that behind."""
         system, shared, objective = self._system, self._shared, self.objective
         most = min(2 * self._loss.usual_share(self._residual), 1.0) or 1.0
-        if system.is_stale(self._mus) or not (shared["mu"] and 0.5 < most / shared["most"] < 2):
+        if system.is_stale(self._mus) or not (shared.mu and 0.5 < most / shared.most < 2):
             mu = 1.0
             if self._loss.varies or not all(split.is_quadratic for split in self._splits):
                 numbers = objective.count * (1 + np.iscomplexobj(objective.data))
                 sharers = len(objective.unknowns.dims) if objective.unknowns else 1
                 seen = min(numbers / as_real(self._x).size, 0.5 / sharers)
-                mu = max(min(system.balancing_factor(self._mus, seen), most), shared["least"])
-            shared.update(mu=mu, most=most)
+                mu = max(min(system.balancing_factor(self._mus, seen), most), shared.least)
+            shared.mu, shared.most = mu, most
             system.prepare(np.append(mu, self._mus[1:]))
-        return shared["mu"]
+        return shared.mu
 
     def ending(self) -> Ending | None:
         tol, history, x = self.solver.tol, self.history, self._x
@@ -190,7 +195,7 @@ class ADMMRun(WarmRun):
         mu, before = self._fit.mu, self._unconfirmed
         if mu > 1 / _CONFIRMING or (before is not None and norm(self._x - before) <= allowed):
             return True
-        self._shared.update(least=_CONFIRMING * mu, mu=0.0)
+        self._shared.least, self._shared.mu = _CONFIRMING * mu, 0.0
         self._unconfirmed, self._drift = self._x.copy(), Drift(self._x, self._age)
         return False
 

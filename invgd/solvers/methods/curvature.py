@@ -84,10 +84,9 @@ class Curvature:
             spread = spread.repeat(2) if y.dtype.kind == "c" else spread
         return matrix, spread
 
-    def expect(self, change: NDArray | None) -> None:
-        """Note the slopes that the last Hessian predicts after this change of y; or forget them."""
-        self._predicted_slopes = None
-        if change is not None and not self.term.is_quadratic:
+    def expect(self, change: NDArray) -> None:
+        """Note the slopes that the last Hessian predicts after this change of y."""
+        if not self.term.is_quadratic:
             y, squares, weights, flattening = self._frozen
             change = change.reshape(y.shape)
             lost = change if self._is_scalar else self._inner(change, y) / (squares + 1e-300) * y

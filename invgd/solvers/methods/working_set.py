@@ -106,7 +106,8 @@ class WorkingSetRun(WarmRun):
     def selection(self) -> tuple[NDArray, ...] | None:
         """The next set; the other entries, and their output. `None` if this method will not do."""
         gradient, is_off = self._data_gradient, self._is_off(self._x)
-        pulls = np.where(is_off, np.inf, np.abs(gradient) / self._slopes * self._is_free(gradient))
+        pulls = np.abs(self.objective.free_part(self._x, gradient)) / self._slopes
+        pulls[is_off] = np.inf
         size = min(max(_FIRST_SIZE, 2 * int(is_off.sum())), int(np.sum(pulls > 1))) or 1
         if size > min(_MOST_SIZE, MOST_ENTRIES / self._output.size) or self.count >= _MOST_ROUNDS:
             return None
@@ -122,21 +123,7 @@ class WorkingSetRun(WarmRun):
             self._has_failed = True
             return stopping.BARELY_DETERMINED
         objective, before, (chosen, x, others) = self.objective, self._x, selection
-        edges, gradient, is_off = (
-            self._slopes / self._stiffness,
-            self._data_gradient,
-            self._is_off(before),
-        )
         small = self._restricted(chosen, others)
-        if x.dtype.kind != "c" and (is_off | (np.abs(gradient) > self._slopes))[chosen].all():
-            # On one side of its kink, an entry's penalty is smooth.
-            is_up = np.where(is_off, before, -gradient)[chosen] > 0
-            (low, high), edge = small.bounds or (-np.inf, np.inf), edges[chosen]
-            low, high = (
-                np.where(is_up, np.minimum(edge, high), low),
-                np.where(is_up, high, np.maximum(-edge, low)),
-            )
-            small = replace(small, bounds=(low, high))
         self._inner = NewtonRun(self.solver, small, before[chosen])
         if x.dtype.kind != "c":
             self._inner.rounding, self._inner.damping = 0.0, 1e-12
@@ -178,9 +165,8 @@ class WorkingSetRun(WarmRun):
         self._output = objective.output(x) if output is None else output
         self._loss, self._of_loss = objective.frozen_loss(self._output)
         self._weights = 1.0 if self._loss.weights is None else self._loss.weights
-        self._loss.gradient(
-            self._output.astype(self._loss.data.dtype), flux := np.empty_like(self._loss.data)
-        )
+        flux = np.empty_like(self._loss.data)
+        self._loss.gradient(self._output.astype(flux.dtype), flux)
         self._data_gradient = backward(objective.operator, flux, real=not np.iscomplexobj(x))
         self._penalties, weights = [], np.zeros(x.size)
         self._stiffness, self._slopes = np.zeros(x.size), np.zeros(x.size)
@@ -193,15 +179,8 @@ class WorkingSetRun(WarmRun):
             self._stiffness += term.scale * factors**2 * weight_at(penalty, 0.0)
             if not term.is_quadratic:
                 self._slopes += term.scale * factors * weight_at(penalty, 0.0) * _edge_of(penalty)
-        gradient = self._data_gradient + weights * x
-        self.optimality = share_of(norm(gradient * self._is_free(gradient)), norm(weights * x))
-
-    def _is_free(self, gradient: NDArray) -> Any:
-        """Whether a step against the gradient would move each entry."""
-        if self.objective.bounds is None:
-            return True
-        (low, high), x = self.objective.bounds, self._x
-        return ~(((x <= low) & (gradient > 0)) | ((x >= high) & (gradient < 0)))
+        left = objective.free_part(x, self._data_gradient + weights * x)
+        self.optimality = share_of(norm(left), norm(weights * x))
 
     def _is_off(self, x: NDArray) -> NDArray:
         return np.abs(x) * self._stiffness > 1.001 * self._slopes
@@ -225,10 +204,22 @@ class WorkingSetRun(WarmRun):
             operator=pylops.MatrixMult(columns, dtype=columns.dtype),
             data=objective.data.astype(np.result_type(objective.data, others)),
             background=others + (0 if objective.background is None else objective.background),
-            bounds=objective.bounds
-            and tuple(e[chosen] if np.ndim(e) else e for e in objective.bounds),
+            bounds=self._bounds_of(chosen),
             dims=chosen.shape,
             unknowns=None,
+        )
+
+    def _bounds_of(self, chosen: NDArray) -> Any:
+        """On one side of its kink, a real entry's penalty is smooth. So each keeps to its side."""
+        x, gradient = self._x[chosen], self._data_gradient[chosen]
+        ends = self.objective.bounds or (-np.inf, np.inf)
+        low, high = (np.broadcast_to(end, self._x.size)[chosen] for end in ends)
+        is_off, slopes = self._is_off(self._x)[chosen], self._slopes[chosen]
+        if np.iscomplexobj(x) or not np.all(is_off | (np.abs(gradient) > slopes)):
+            return self.objective.bounds and (low, high)
+        is_up, edges = np.where(is_off, x, -gradient) > 0, slopes / self._stiffness[chosen]
+        return np.where(is_up, edges.clip(max=high), low), np.where(
+            is_up, high, -edges.clip(max=-low)
         )
 
     def _columns_of(self, chosen: NDArray) -> NDArray:
