@@ -58,25 +58,28 @@ def interior_point(b: NDArray, beta: float, order: int) -> NDArray:
 
 
 def hybrid_lsqr(A: Any, b: NDArray) -> NDArray:
-    """Golub and Kahan's process, with GCV over all the data on each projected problem."""
+    """With a weighted GCV on each projected problem (Chung, Nagy and O'Leary, 2008)."""
     size, basis, matrix = np.linalg.norm(b), np.empty((200, A.shape[1])), np.zeros((201, 200))
-    u, last = b / size, np.zeros(0)
+    u, y, weights, changes = b / size, np.zeros(0), [], [1.0, 1.0]
     for k in range(200):
-        v = A.rmatvec(u)
+        v = A.rmatvec(u) - (matrix[k, k - 1] * basis[k - 1] if k else 0)
         v -= basis[:k] @ v @ basis[:k]
         basis[k] = v / (alpha := np.linalg.norm(v))
         u = A.matvec(basis[k]) - alpha * u
         matrix[k : k + 2, k] = alpha, np.linalg.norm(u)
         u /= matrix[k + 1, k]
         left, s, right = np.linalg.svd(matrix[: k + 2, : k + 1])
-        kept = s**2 / (s**2 + s[0] ** 2 * np.logspace(-8, 0, 100)[:, None])
-        squares = ((1 - kept) ** 2) @ left[0, :-1] ** 2 + left[0, -1] ** 2
-        y = (
-            kept[np.argmin(squares / (k + 2 - 0.7 * kept.sum(axis=1)) ** 2)] * left[0, :-1] / s
-        ) @ right
-        if np.linalg.norm(y - np.append(last, 0)) < 5e-4 * np.linalg.norm(y):
+        betas = np.append(s[-1] ** 2 * np.array([1, 1.001]), s[0] ** 2 * np.logspace(-9, 0, 150))
+        kept = s**2 / (s**2 + betas[:, None])
+        squares, traces = (1 - kept) ** 2 @ left[0, :-1] ** 2 + left[0, -1] ** 2, kept.sum(axis=1)
+        # The weight that would make the score level at the least singular value.
+        ratio = np.sqrt(squares[1] / squares[0])
+        weights.append(min((k + 2) * (ratio - 1) / (ratio * traces[0] - traces[1]), 1))
+        best = np.argmin(squares / (k + 2 - np.mean(weights) * traces) ** 2)
+        y, last = (kept[best] * left[0, :-1] / s) @ right, np.append(y, 0)
+        changes.append(np.linalg.norm(y - last) / np.linalg.norm(y))
+        if max(changes[-3:]) < 1e-3:
             break
-        last = y
     return size * y @ basis[: k + 1]
 
 
