@@ -35,8 +35,12 @@ class MatrixForm:
     _inverses: dict[bytes, Any] = field(default_factory=dict, init=False)
 
     def times(self, v: NDArray) -> NDArray:
-        pairs = zip(self.matrices, self.weights, strict=True)
-        return sum(((w * (m @ v)) @ m for m, w in pairs if np.any(w)), self.diagonal * v)
+        return sum((back @ (w * (m @ v)) for m, w, back in self._weighted), self.diagonal * v)
+
+    @functools.cached_property
+    def _weighted(self) -> list[tuple[Any, Any, Any]]:
+        """With each transpose, which SciPy is slow to make."""
+        return [(m, w, m.T) for m, w in zip(self.matrices, self.weights, strict=True) if np.any(w)]
 
     def inverse(self, free: NDArray | None = None, is_rough: bool = False) -> Any:
         """On the entries that are `free`; the others stay. The last one is kept."""

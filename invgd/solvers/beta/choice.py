@@ -44,9 +44,14 @@ class Choice:
 
 
 def choose(
-    whole: Objective, stated: Sequence[Any], fit: Fit, start: NDArray, may_sample: bool = True
+    whole: Objective,
+    stated: Sequence[Any],
+    fit: Fit,
+    start: NDArray,
+    may_sample: bool = True,
+    known: Any = None,
 ) -> Choice:
-    """`stated` has a number or a rule for each weight."""
+    """`stated` has a number or a rule for each weight. `known` are levels to start from."""
     rule, levels = leading_rule(stated), whole.sets.open_levels
     if not (rule or levels):
         return Choice(Levelled(whole))
@@ -69,11 +74,17 @@ def choose(
         return Choice(chosen.with_betas([sigma**2 / whole.terms[0].scale] * len(stated)))
 
     objective, start = sampled(whole, start) if may_sample else (whole, start)
-    levelled = Levelled(objective).with_levels({k: whole.sets.each[k].first_level for k in levels})
+    levelled = Levelled(objective).with_levels(
+        known or {k: whole.sets.each[k].first_level for k in levels}
+    )
     if free:
         levelled, trial, path = _in_turn(levelled, fit, start, free, rule)
     else:
-        if whole.sets.are_listed and (given := [k for k in weighty if whole.betas[k]]):
+        if (
+            whole.sets.are_listed
+            and not known
+            and (given := [k for k in weighty if whole.betas[k]])
+        ):
             # Under a given β, levels that take all the data for noise may bear themselves out too.
             levelled = _in_turn(levelled, fit, start, given, "auto", False)[0]
             levelled = levelled.with_betas(whole.betas)

@@ -9,7 +9,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from invgd.objective.lower import Objective
 from invgd.solvers.fit import Fit
@@ -19,17 +18,11 @@ _MOST_MOVES = 25
 _LEFT = 0.1  # The share of the excess misfit that a move aims to leave (Hanke, 1997).
 
 
-def on_linearisations(
-    objective: Objective, choose: Callable[[Objective, Fit, NDArray], Any], fit: Fit, run: Any
-) -> Any:
+def on_linearisations(objective: Objective, choose: Callable[..., Any], fit: Fit, run: Any) -> Any:
     """The last `Choice` that `choose` makes, with a Gauss–Newton run near its solution."""
-    last = None
+    quiet, last, levels = Fit(fit.begin, patience=fit.patience), None, None
     for _ in range(_MOST_MOVES):
-        choice = choose(
-            run.linearised(objective),
-            replace(fit, watch=lambda _: None, prefer=lambda _: None),
-            run.model(),
-        )
+        choice = choose(run.linearised(objective), quiet, run.model(), False, levels)
         sets = objective.sets.with_levels(choice.levelled.levels)
         chosen = objective.with_sets(sets).with_betas(choice.objective.betas)
         factor = _caution(choice.figures.get("path"), chosen.squares(run.residual()) / chosen.count)
@@ -40,7 +33,7 @@ def on_linearisations(
         is_steady = last is not None and np.abs(now - last).max(initial=0) < 0.4
         if factor == 1 and run.is_faithful and (is_steady or run.is_stuck):
             break
-        last = now
+        last, levels = now, choice.levelled.levels if run.is_faithful else None
     levelled = replace(choice.levelled, objective=chosen)
     return replace(choice, levelled=levelled, run=run.continued(chosen))
 
