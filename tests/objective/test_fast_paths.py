@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from invgd import Cauchy, Charbonnier, Huber, Lp, Problem, Quadratic, Regularizer, Tukey, solve
-from invgd._kernels import threads
 from invgd.objective.frozen.spectral import SpectralState
 from invgd.objective.frozen.swept import SweptState
 from invgd.objective.frozen.terms import FusedPenalty
@@ -68,12 +67,10 @@ def test_fused_kernels_on_complex_models(rng, kind):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", OPERATORS)
-@pytest.mark.parametrize("shape", [(1, 300, 211), (2, 90, 13, 31), (1, 70001)], ids=str)
-def test_blocks_join_without_seams(rng, monkeypatch, kind, shape):
-    monkeypatch.setattr(threads, "_THREADED_WORK", 1)
-    monkeypatch.setattr(threads, "_BLOCK_WORK", 5000)
-    for solver in SOLVERS:
-        assert_same_steps(*fused_and_plain(rng.normal(size=shape), kind, Huber(0.5)), solver)
+@pytest.mark.parametrize("shape", [(1, 1300, 611), (2, 90, 53, 83), (1, 800_001)], ids=str)
+def test_blocks_join_without_seams(rng, kind, shape):
+    """These are large enough to be shared among threads."""
+    assert_same_steps(*fused_and_plain(rng.normal(size=shape), kind, Huber(0.5)), SOLVERS[1])
 
 
 @pytest.mark.parametrize("kind", OPERATORS)

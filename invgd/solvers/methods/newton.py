@@ -98,7 +98,8 @@ class NewtonRun(WarmRun):
     def ending(self) -> Ending | None:
         if self._arrivals and self.optimality < self.solver.tol:
             return stopping.SOLVED
-        if self._arrivals > 12:  # Beside a sharp kink, a tiny move may still mend the gradient.
+        # Beside a sharp kink, a tiny move may still mend the gradient.
+        if self._arrivals > 12 * bool(self._local.curvatures and not self.objective.is_quadratic):
             return stopping.AT_PRECISION
         return stopping.UNRESOLVED if self.count >= _MOST_STEPS else None
 
