@@ -125,7 +125,7 @@ class Dense:
         self._base: Any = None
         self.entries = size**2
         #: Nominal seconds for one factorisation, and for forming each matrix's Gram matrix.
-        self.cost = size**2 * (1e-8 + 2e-11 * size)
+        self.cost = dense_cost(size)
         self.forming = [gram_cost(matrix) for matrix in matrices]
 
     def gram(self, matrices: Sequence[Any], weights: Sequence[Any], diagonal: Any) -> NDArray:
@@ -193,6 +193,11 @@ def gram(matrix: Any, weights: Any) -> NDArray:
     whole = upper + upper.T
     np.fill_diagonal(whole, upper.diagonal())
     return whole
+
+
+def dense_cost(size: int) -> float:
+    """Of one factorisation, in nominal seconds."""
+    return size**2 * (1e-8 + 2e-11 * size)
 
 
 def gram_cost(matrix: Any) -> float:

@@ -182,7 +182,7 @@ class Gram:
         noise = rng.standard_normal(root.size * (2 - self.is_output_real))
         return self.pulled_back(root * noise.view(float if self.is_output_real else complex))
 
-    def _draw(self, seed: int) -> NDArray:
+    def draw(self, seed: int) -> NDArray:
         """Random signs on the operator's output, times √weights."""
         root = np.sqrt(self._all_weights(), dtype=self._real).ravel()
         if self.is_output_real or (self.operator or self).dtype.kind != "c":
@@ -227,7 +227,7 @@ class Gram:
 
     @cached_property
     def _probes(self) -> list[NDArray]:
-        return [self.pulled_back(self._draw(seed)) for seed in range(_PROBES)]
+        return [self.pulled_back(self.draw(seed)) for seed in range(_PROBES)]
 
     def _mean_square(self, transform: Callable[[NDArray], NDArray]) -> NDArray:
         """Neighbours are averaged too, as far as chance explains their differences."""

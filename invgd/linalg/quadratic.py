@@ -53,13 +53,20 @@ class QuadraticForm:
         return lambda residual: touched * inverse(residual)
 
     def inverted(self, eigenvalues: NDArray) -> NDArray:
-        return 1 / np.maximum(eigenvalues, self.floor * eigenvalues.max() or 1)
+        """But for those that nothing decides, along which rounding would move the model."""
+        most = eigenvalues.max()
+        return (eigenvalues > self.floor**2 * most) / np.maximum(
+            eigenvalues, self.floor * most or 1
+        )
 
-    def without_data(self) -> "QuadraticForm":
-        """But for a trace, so that what only the data decide, such as the level, is not lost."""
+    def with_data_times(self, share: float) -> "QuadraticForm":
+        """Never so little that what only the data decide, such as the level, is lost."""
+        if share == 1:
+            return self
         means = [np.mean(self.total("diagonal", of), dtype=float) for of in (DATA, PRIORS)]
         least = means[1] / (means[0] or np.inf) / self.data.diagonal.size**2 if means[1] else 1.0
-        return replace(self, terms=[(self.terms[0][0] * min(least, 1.0), self.data), *self.priors])
+        factor = self.terms[0][0] * min(max(share, float(least)), 1.0)
+        return replace(self, terms=[(factor, self.data), *self.priors])
 
 
 DATA, PRIORS = slice(1), slice(1, None)

@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import brentq
 
+from invgd.linalg.backend import norm
 from invgd.linalg.gram import Gram
-from invgd.linalg.preconditioners.choice import FEW_DIRECTIONS, kind_of
+from invgd.linalg.preconditioners.choice import is_named, kind_of
 from invgd.linalg.quadratic import DATA, PRIORS, QuadraticForm
 from invgd.linalg.subspace import Subspace
 from invgd.operators.base import forward
@@ -30,6 +31,7 @@ class RecycledCG:
         self._kind = kind_of(choice, self.form(factors))
         self._subspace = Subspace(x, image, len(grams), self._products, grams[0].effective_rank)
         self._built_for: Any = None
+        self._steps, self._unknown_share, self._is_ours = 0, 1.0, is_named(choice, "auto")
 
     def form(self, factors: NDArray) -> QuadraticForm:
         return QuadraticForm(list(zip(factors.tolist(), self.grams, strict=True)), self._floor)
@@ -52,7 +54,8 @@ class RecycledCG:
         return bool(np.any((ratios > _STALE) | (ratios < 1 / _STALE)))
 
     def prepare(self, factors: NDArray) -> None:
-        self._inverse, self._built_for = self._kind.build(self.form(factors)), factors
+        form = self.form(factors).with_data_times(self._unknown_share if self._is_ours else 1.0)
+        self._inverse, self._built_for = self._kind.build(form), factors
         for gram in self.grams:
             gram.forget_probes()
 
@@ -61,7 +64,21 @@ class RecycledCG:
         if self._built_for is None:
             self.prepare(factors)
         self._subspace.extend(self._inverse(gradient), factors)
+        self._steps += 1
+        if self._steps >= 8 and self._steps & (self._steps - 1) == 0:
+            self._measure_unknown_share()
         return self._subspace.minimum(gradient, factors)
+
+    def _measure_unknown_share(self) -> None:
+        """Of the data term's trace, the share that lies outside the subspace.
+
+        Only that needs a preconditioner. As it vanishes, the priors' inverse is left.
+        """
+        data = self.grams[0]
+        left = self._subspace.unexplained(data.draw(0).astype(self._image_dtype), data.weights)
+        share = norm(data.pulled_back(left)) ** 2 / (data.diagonal.sum(dtype=float) or 1) or 1e-30
+        if not 1 / _STALE < share / self._unknown_share < _STALE:
+            self._unknown_share, self._built_for = share, None
 
     def balancing_factor(self, factors: NDArray, most: float) -> float:
         """The largest τ ≤ 1 for which mean(τ·data / (τ·data + priors)) ≤ `most`, over the spectrum.
@@ -69,9 +86,7 @@ class RecycledCG:
         That mean is the share of all directions that the preconditioner takes the data to decide.
         If it is more than they can, the others seem stiffer than they are, and would barely move.
         """
-        if self.grams[0].effective_rank < FEW_DIRECTIONS:  # The subspace comes to hold them all.
-            return 1.0
-        form = self.form(np.append(1.0, factors[1:]))
+        form = self.form(np.append(1.0, factors[1:])).with_data_times(self._unknown_share)
         both = (form.total(self._kind.approximation, of) for of in (DATA, PRIORS))
         of_data, of_priors = (
             each.flat[:: each.size // _SAMPLE | 1].astype(float)

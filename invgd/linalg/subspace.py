@@ -68,6 +68,14 @@ class Subspace:
         move, image = (self._stored(coefficients) @ each[:count] for each in self._arrays)
         return _as(move, self._dtypes[0]), _as(image, self._dtypes[1])
 
+    def unexplained(self, weighted: NDArray, weights: NDArray | None) -> NDArray:
+        """What is left of W·y once y has been projected off the images that a restart keeps."""
+        count = min(self.count, len(self._images) // 2)
+        images = self._images[:count]
+        shares = self._solved(self._grams[0, :count, :count], images @ self._stored(weighted))
+        explained = _as(self._stored(shares) @ images, self._dtypes[1])
+        return weighted - (explained if weights is None else weights * explained)
+
     def renew(self, factors: NDArray) -> None:
         """The operator has changed: apply it afresh to the directions that matter most."""
         if self.count > (kept := min(len(self._directions) // 2, _RENEWED)):

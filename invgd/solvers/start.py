@@ -53,6 +53,7 @@ def _default_start(objective: Objective, finds_level: bool) -> NDArray:
     if objective.unknowns:  # One that starts with another's signal is slow to give it up.
         return 0 * _back_projected(objective, None) + (0 if reference is None else reference)
 
+    finds_level &= not objective.sets.whole.is_likelihood  # A level would light up a dark field.
     base = _level(objective, data) if reference is None and finds_level else reference
     start = _back_projected(objective, base)
     is_alike = np.iscomplexobj(start) == np.iscomplexobj(data) and start.size == data.size

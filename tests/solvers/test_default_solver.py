@@ -223,3 +223,11 @@ def test_minimum_in_a_box(seed, condition, is_one_sided):
     found = solve(Problem(matrix, target, bounds=(low, high))).x
     exact = lsq_linear(matrix, target, (low, high), "bvls", tol=1e-14, max_iter=1000).x
     assert relative(found, exact) < 1e-3
+
+
+def test_a_level_that_nothing_decides_stays_at_the_reference(rng):
+    truth = 1 + np.kron(rng.random((6, 6)), np.ones((30, 30)))
+    A, prior = Gradient(truth.shape, axes=0), Gradient(truth.shape)
+    edges = Regularizer(prior, Huber(), reference=np.full(truth.shape, truth.mean()))
+    x = solve(Problem(A, rng.normal(A @ truth, 0.05), edges, beta=0.05)).x
+    assert x.mean() == pytest.approx(truth.mean(), abs=1e-6)

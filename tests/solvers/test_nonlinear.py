@@ -151,3 +151,13 @@ def test_a_jacobian_that_leads_nowhere_says_so():
     model = NonlinearOperator(decay, lambda x: -decay_jacobian(x), 3, 50)
     with pytest.warns(ConvergenceWarning, match="too rough"):
         solve(Problem(model, CURVE), x0=np.ones(3), check_adjoint=False)
+
+
+def test_a_simulator_that_raises_far_away_gets_a_shorter_step():
+    def simulate(x):
+        if x.max() > 6:
+            raise RuntimeError("the matrix is singular")
+        return np.exp(x)
+
+    model = NonlinearOperator(simulate, lambda x: np.diag(np.exp(x)), 2, 2)
+    assert_allclose(solve(Problem(model, np.exp([4.0, 1.0]))).x, [4, 1], 1e-5)

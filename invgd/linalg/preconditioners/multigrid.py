@@ -47,7 +47,7 @@ def regularizer_inverse(form: QuadraticForm) -> Inverse:
     L⁻¹·(AᴴWA + βL) is β times the identity but for those directions, so conjugate gradients take
     about a step for each (Calvetti and Somersalo, 2005). Any guess at AᴴWA would smear the rest.
     """
-    return multigrid(form.without_data())
+    return multigrid(form.with_data_times(0.0))
 
 
 def _diagonal_matrix(values: NDArray) -> scipy.sparse.csr_array:

@@ -175,7 +175,7 @@ class Trial(NamedTuple):
 
         With no patience, a few steps must do.
         """
-        gauge, before, risks = self.gauge, self.reading, []
+        gauge, before, risks, losses = self.gauge, self.reading, [], []
         steps = patience * gauge.fit.patience
 
         def is_enough(state: State) -> bool:
@@ -186,7 +186,11 @@ class Trial(NamedTuple):
             known = gauge.variance if reading.variance < (gauge.variance or 0) else None
             risks.append(risk_change(before, reading.allowing_for(before.outliers), known))
             calm = max(0.1 * abs(risks[-1]), 0.03 * reading.freedom, 0.5)
-            is_calm = np.ptp(risks[-steps:]) < calm or len(risks) >= 5 * steps
+            losses.append(reading.loss)
+            is_overdue = len(risks) >= 5 * steps and max(losses[-steps:]) < 1.1 * min(
+                losses[-steps:]
+            )
+            is_calm = np.ptp(risks[-steps:]) < calm or is_overdue
             return len(risks) >= steps and is_calm and state.is_solved
 
         variance = max(gauge.variance or 0, before.variance)

@@ -217,7 +217,9 @@ class ADMMRun(WarmRun):
         products = USUAL_PRODUCTS if is_costly else _LAST_RESORT if is_stalled else 4 * count
         if any(term.has_schedule for term in terms):
             return None
-        if not structure_within(objective, x, max(products, USUAL_PRODUCTS), solver._most_formed):
+        # A Jacobian would have to be formed again and again.
+        most = min(solver._most_formed, USUAL_PRODUCTS if objective.is_linearised else math.inf)
+        if not structure_within(objective, x, max(products, USUAL_PRODUCTS), most):
             return None
         mus = [_like_data(self._system.grams, 1 + objective.terms.index(term)) for term in terms]
         return NewtonRun(solver, objective, x, mus)

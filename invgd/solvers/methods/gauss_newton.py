@@ -143,7 +143,12 @@ class GaussNewtonRun(WarmRun):
         self._inner_steps, self.has_moved, tries = 0, True, list[tuple[float, float]]()
         for share in (0.5 ** np.arange(_MOST_HALVINGS)).tolist():
             x = self._x + share * move
-            expected, found = self._output + share * change, self._simulated(x)
+            try:
+                expected, found = self._output + share * change, self._simulated(x)
+            except (ArithmeticError, RuntimeError, ValueError):  # A simulator may fail far away.
+                if share < 1e-6:
+                    raise
+                continue
             of_expected, of_found = self._loss_of(expected), self._loss_of(found)
             gain, error = value - of_expected - objective.penalty(x), norm(found - expected)
             self._roughness = share_of(error, share * norm(change))

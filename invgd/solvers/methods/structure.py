@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgd.linalg.backend import as_real
+from invgd.linalg.dense import dense_cost
 from invgd.linalg.direct import factoriser
 from invgd.linalg.matrices import Matrix, aligned
 from invgd.linalg.sparse import LONGEST_ROW, MOST_ENTRIES, least_bandwidth
@@ -52,7 +53,10 @@ def structure_within(
     band = max(map(least_bandwidth, operators))
     if count * size * band * (1e-8 + 1e-10 * band) > allowed:
         return None
-    found = structure_of(objective, x, min(products, most_formed))
+    may_be_dense = (
+        count * dense_cost(size) <= allowed + products * 5e-10 * size * objective.data.size
+    )
+    found = structure_of(objective, x, min(products, most_formed) * may_be_dense)
     if found is None:
         return None
     plan, entries = found.factoriser, sum(each.rows.size for each in found.matrices)
