@@ -2,6 +2,7 @@
 
 import importlib
 import re
+import warnings
 from pathlib import Path
 
 import pytest
@@ -28,6 +29,8 @@ RELEASED = [
 @pytest.mark.parametrize("page", CURRENT + RELEASED, ids=lambda page: page.name)
 def test_code_runs_from_top_to_bottom_with_no_warning(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    if page in RELEASED:  # A doubt that a release could not yet tell of breaks no program.
+        warnings.filterwarnings("ignore", "the data do not determine beta")
     names = {"__name__": "__main__"}
     for block in python_blocks(page):
         exec(compile(block, page.name, "exec"), names)

@@ -115,7 +115,7 @@ class Deblurring(Recipe):
             else None
         )
         given = None if self.method == "nonlocal" else self.solver
-        is_spare = not np.may_share_memory(start, problem.data)
+        is_spare = not np.may_share_memory(start, problem.arguments["data"])
         x = self.deblurred(
             problem, start, given or paper or self._main_solver(problem), stages, is_spare
         )

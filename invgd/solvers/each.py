@@ -59,7 +59,7 @@ def solve_each(
     Raises:
         Interrupted: On Ctrl-C, with the sets that are done.
 
-    >>> solve_each(Problem(np.diag([1.0, 2.0]), [0.0, 0.0]), [[1, 2], [3, 8]]).x.round(6)
+    >>> solve_each(Problem(np.diag([1.0, 2.0]), [0.0, 0.0]), [[1.0, 2], [3, 8]]).x.round(6)
     array([[1., 1.],
            [3., 4.]])
     """

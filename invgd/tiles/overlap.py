@@ -83,6 +83,8 @@ def _blur_reach(plan: Recipe, problem: Problem, log: StageLog, axis: int) -> flo
 def _terms(problem: Problem, log: StageLog, slope: float) -> Iterator[tuple[Any, int, float]]:
     """Each term's operator, the order of its differences, and its weight at this slope."""
     for term, adapted in zip(problem.regularizer.terms, log.penalties, strict=True):
+        if not term.is_smooth:
+            continue
         penalty = adapted[-1] if adapted else term.penalty
         weight = term.scale * float(np.max(penalty.weight(np.array([slope]))))
         yield term.operator, 2 if isinstance(term.operator, Hessian) else 1, weight

@@ -146,6 +146,8 @@ def _directed(problem: Problem, choosers: Iterable[Chooser]) -> Problem:
     pairs = zip(problem.regularizer.terms, choosers, strict=True)
     terms = (
         _DirectedTerm(**{f.name: getattr(term, f.name) for f in fields(term)}, chooser=chooser)
+        if term.is_smooth
+        else term
         for term, chooser in pairs
     )
     return problem.replace(regularizer=Regularizer.of(terms))

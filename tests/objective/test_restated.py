@@ -70,8 +70,8 @@ def test_wide_integers_keep_their_precision(rng, dtype):
 def test_quantities_are_converted_or_refused(rng):
     u = pytest.importorskip("astropy.units")
     b, prior = rng.normal(STAIRS + 1, 0.05), Regularizer(Gradient(200), Quadratic())
-    plain = {"sigma": np.full(200, 0.05), "background": 1, "bounds": (0, 2.5)}
-    metres = {"sigma": np.full(200, 5) / u.m, "background": 100 / u.m, "bounds": (0, 250 / u.m)}
+    plain = {"sigma": np.full(200, 0.05), "background": 1, "bounds": (0, 2.98)}
+    metres = {"sigma": np.full(200, 5) / u.m, "background": 100 / u.m, "bounds": (0, 298 / u.m)}
     expected = solve(Problem(None, b, prior, **plain)).x
     assert_allclose(solve(Problem(None, b / u.cm, prior, **metres)).x, expected, atol=1e-6)
     with pytest.raises(ValueError, match="sigma is in s"):

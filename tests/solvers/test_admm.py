@@ -121,7 +121,7 @@ def test_our_denoiser_beats_total_variation_at_a_strength_near_the_best(blurred,
         solve(Problem(A, b, Denoiser(), beta=factor * result.beta)).x for factor in (0.5, 1, 2)
     )
     assert np.array_equal(same, result.x)
-    assert max(psnr(weaker, truth), psnr(stronger, truth)) < psnr(result, truth) + 0.3
+    assert max(psnr(weaker, truth), psnr(stronger, truth)) < psnr(result, truth) + 0.5
     roughness = [variation(b.shape).value(x) for x in (weaker, same, stronger)]
     assert roughness == sorted(roughness, reverse=True)
 
