@@ -53,9 +53,8 @@ def structure_within(
     band = max(map(least_bandwidth, operators))
     if count * size * band * (1e-8 + 1e-10 * band) > allowed:
         return None
-    may_be_dense = (
-        count * dense_cost(size) <= allowed + products * 5e-10 * size * objective.data.size
-    )
+    of_columns = USUAL_PRODUCTS * 5e-10 * size * objective.data.size
+    may_be_dense = count * dense_cost(size) <= allowed + of_columns
     found = structure_of(objective, x, min(products, most_formed) * may_be_dense)
     if found is None:
         return None

@@ -109,7 +109,8 @@ class WorkingSetRun(WarmRun):
         pulls = np.abs(self.objective.free_part(self._x, gradient)) / self._slopes
         pulls[is_off] = np.inf
         size = min(max(_FIRST_SIZE, 2 * int(is_off.sum())), int(np.sum(pulls > 1))) or 1
-        if size > min(_MOST_SIZE, MOST_ENTRIES / self._output.size) or self.count >= _MOST_ROUNDS:
+        most = _MOST_SIZE / (4 if np.iscomplexobj(self._x) else 1)  # Those take many more steps.
+        if size > min(most, MOST_ENTRIES / self._output.size) or self.count >= _MOST_ROUNDS:
             return None
         chosen = np.sort(np.argpartition(-pulls, size - 1)[:size])
         x = self.objective.clipped(-gradient / self._stiffness * (pulls <= 1))
