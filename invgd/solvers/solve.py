@@ -12,11 +12,13 @@ from numpy.typing import ArrayLike, NDArray
 from invgd import _checks as check
 from invgd._kernels.threads import limited_to
 from invgd.linalg.backend import random_signs
+from invgd.linalg.matrices import Matrices
 from invgd.objective.betas import is_rule
 from invgd.objective.lower import Objective
 from invgd.objective.problem import Flow, Problem
 from invgd.objective.regularizer import Regularizer
 from invgd.solvers.beta.choice import Choice, choose
+from invgd.solvers.beta.noise_levels import Levelled
 from invgd.solvers.beta.path import folded
 from invgd.solvers.beta.rules import is_belied
 from invgd.solvers.constraints import obeying
@@ -171,10 +173,16 @@ def _completed(
     result = monitor.result(x, objective, ending, optimality=optimality, **left, **choice.figures)
     if choice.figures:
         return result
-    levelled, x = replace(choice.levelled, objective=objective), x.copy()
+    # A result must not keep the factorisations alive, so each measurement makes its own.
+    bare, opened, x = replace(objective, matrices=Matrices()), choice.levelled.open, x.copy()
+
+    def figures() -> dict[str, Any]:
+        levelled = Levelled(replace(bare, matrices=Matrices()), opened)
+        return levelled.figures(levelled.measured(fit, x))
+
     has_level = result.sigma is None and not objective.sets.whole.is_likelihood
     names = ["freedom", "score"] + ["sigma"] * has_level
-    return measured_later(result, lambda: levelled.figures(levelled.measured(fit, x)), names)
+    return measured_later(result, figures, names)
 
 
 def _in_safe_precision(problem: Problem) -> Problem:

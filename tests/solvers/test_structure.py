@@ -1,5 +1,6 @@
 """Problems with structure are solved exactly, whatever their size."""
 
+import gc
 import tracemalloc
 
 import numpy as np
@@ -180,5 +181,23 @@ def test_a_factorisation_that_would_fill_in_is_not_begun(rng):
     try:
         assert solve(problem).converged
         assert tracemalloc.get_traced_memory()[1] < 400 * problem.data.nbytes
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_result_keeps_no_factorisation(rng):
+    problem = Problem(
+        rng.normal(size=(300, 300)),
+        rng.normal(size=300),
+        Regularizer(Gradient(300), Quadratic()),
+        beta=1,
+    )
+    solve(problem)
+    tracemalloc.start()
+    try:
+        results = [solve(problem) for _ in range(5)]
+        assert all(result.freedom > 200 for result in results)
+        gc.collect()
+        assert tracemalloc.get_traced_memory()[0] < 8 * 300**2
     finally:
         tracemalloc.stop()
