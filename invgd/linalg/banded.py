@@ -13,8 +13,7 @@ from scipy.linalg import lapack
 
 from invgd._kernels import bands
 from invgd.linalg.backend import random_signs
-from invgd.linalg.dense import WELL_CONDITIONED, csr_parts, gram_cost
-from invgd.linalg.sparse import dense
+from invgd.linalg.dense import WELL_CONDITIONED, csr_parts, gram_cost, weighted
 
 _NARROW = 12  # Up to this width, rotations are quicker than LAPACK's calls for each column.
 
@@ -60,7 +59,7 @@ class Banded:
         outside = sum(matrices[k].shape[0] for k in self._wide)
         self.entries = size * (self._width + outside)
         #: Nominal seconds for one factorisation, and for forming each matrix's Gram matrix.
-        self.cost = self.entries * (1e-8 + 1e-10 * (self._width + outside))
+        self.cost = band_cost(size, self._width + outside)
         self.forming = [gram_cost(each) * (k in self._narrow) for k, each in enumerate(matrices)]
         self._of_data: Any = None  # Its part of the band, which may stay.
 
@@ -88,7 +87,7 @@ class Banded:
         if band is None:
             band = self._begun(first)
             bands.rotate_in(*rows, self._rows, self._firsts, band)
-        roots = [np.sqrt(np.reshape(weights[k], (-1, 1))) * dense(matrices[k]) for k in self._wide]
+        roots = [weighted(matrices[k], weights[k]) for k in self._wide]
         return _Inverse(band, self.order, free, np.vstack(roots) if roots else None)
 
     def _begun(self, diagonal: Any) -> NDArray:
@@ -169,6 +168,11 @@ class _Inverse:
             columns = np.argsort(self._order).astype(np.int32)[columns]
         forms = bands.quadratic_forms(values, columns, starts, bands.invert(self._band))
         return forms - np.sum((matrix @ self._correction.T) ** 2, axis=1)
+
+
+def band_cost(size: int, width: float) -> float:
+    """Of one factorisation, in nominal seconds."""
+    return size * width * (1e-8 + 1e-10 * width)
 
 
 def _is_wide(matrix: Any) -> bool:

@@ -148,7 +148,7 @@ class Dense:
     ) -> Any:
         def root() -> NDArray:
             pairs = zip(matrices, weights, strict=True)
-            roots = [np.sqrt(np.reshape(w, (-1, 1))) * dense(m) for m, w in pairs if np.any(w)]
+            roots = [weighted(m, w) for m, w in pairs if np.any(w)]
             extra = np.sqrt(diagonal) * np.eye(self._size if np.any(diagonal) else 1, self._size)
             return np.vstack([*roots, extra])
 
@@ -183,10 +183,15 @@ class Dense:
         return known[2]
 
 
+def weighted(matrix: Any, weights: Any) -> NDArray:
+    """√W·M, dense."""
+    return np.sqrt(np.reshape(weights, (-1, 1))) * dense(matrix)
+
+
 def gram(matrix: Any, weights: Any) -> NDArray:
     """MᵀWM, dense."""
     if not scipy.sparse.issparse(matrix):
-        root = matrix * np.sqrt(np.reshape(weights, (-1, 1))) if np.any(weights != 1) else matrix
+        root = weighted(matrix, weights) if np.any(weights != 1) else matrix
         return root.T @ root
     upper = np.zeros((matrix.shape[1],) * 2)
     bands.add_gram(*csr_parts(matrix), weights * np.ones(matrix.shape[0]), upper, 0)

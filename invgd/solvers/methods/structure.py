@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from invgd.linalg.backend import as_real
+from invgd.linalg.banded import band_cost
 from invgd.linalg.dense import dense_cost
 from invgd.linalg.direct import factoriser
 from invgd.linalg.matrices import Matrix, aligned
@@ -51,7 +52,7 @@ def structure_within(
     slowness = 4 if objective.unknowns or objective.proximal else 2 if objective.bounds else 1
     allowed = products * slowness / 2 * (1e-4 * (1 + len(objective.terms)) + 4e-8 * rows)
     band = max(map(least_bandwidth, operators))
-    if count * size * band * (1e-8 + 1e-10 * band) > allowed:
+    if count * band_cost(size, band) > allowed:
         return None
     of_columns = USUAL_PRODUCTS * 5e-10 * size * objective.data.size
     may_be_dense = count * dense_cost(size) <= allowed + of_columns
